@@ -1,0 +1,3 @@
+from .methods.protocol import Method as Method
+from .space.bounds import Bounds as Bounds
+from .status import Status as Status

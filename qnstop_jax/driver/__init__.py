@@ -1,0 +1,1 @@
+"""Running a method: starts, budgets, stopping, results and checkpoints."""

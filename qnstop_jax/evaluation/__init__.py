@@ -1,0 +1,1 @@
+"""Turning points into values: compiled objectives, host objectives and worker pools."""

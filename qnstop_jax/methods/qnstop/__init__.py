@@ -1,0 +1,1 @@
+"""QNSTOP: its steps, and the three modes made of them."""

@@ -1,0 +1,1 @@
+"""Bounds, the map to the unit cube, and start points."""
