@@ -1,0 +1,16 @@
+"""The papers that the problems come from."""
+
+AMOS = (
+    "Amos, Easterling, Watson, Thacker, Castle and Trosset, "
+    "QNSTOP: Quasi-Newton Algorithm for Stochastic Optimization"
+)
+EASTERLING = (
+    "Easterling et al., "
+    "Parallel Deterministic and Stochastic Global Minimization of Functions with Very Many Minima"
+)
+TADDY = "Taddy, Lee, Gray and Griffin, Bayesian Guided Pattern Search for Robust Local Optimization"
+CHANG = "Chang, Hong and Wan, Stochastic Trust-Region Response-Surface Method (STRONG)"
+GIUNTA = (
+    "Giunta and Eldred, "
+    "Implementation of a Trust Region Model Management Strategy in the DAKOTA Optimization Toolkit"
+)
