@@ -5,7 +5,7 @@ AMOS = (
     "QNSTOP: Quasi-Newton Algorithm for Stochastic Optimization"
 )
 EASTERLING = (
-    "Easterling et al., "
+    "Easterling, Watson, Madigan, Castle and Trosset, "
     "Parallel Deterministic and Stochastic Global Minimization of Functions with Very Many Minima"
 )
 TADDY = "Taddy, Lee, Gray and Griffin, Bayesian Guided Pattern Search for Robust Local Optimization"

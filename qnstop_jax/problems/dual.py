@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnstop_jax.linalg import matmul
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.problems import citations
 from qnstop_jax.problems.problem import Problem, as_floats, cube, like, ordinary_point
@@ -50,8 +51,9 @@ def quadratic_dual(blocks: int = 19) -> Problem:
 
 def _dual(x: Array) -> Array:
     x = as_floats(x)
-    a, b, c = x.reshape(-1, 3).T
+    a, b, c = x[0::3], x[1::3], x[2::3]
     # B repeats one 3 x 10 block. Written out, it fuses into a single pass over the blocks.
     columns = like(np.vstack([_B, _F]).T, x)
     kinks = sum(jnp.abs(i * a + j * b + k * c + f) for i, j, k, f in columns)
-    return jnp.sum((a * a + b * b + c * c) / 2 - kinks)
+    # On the CPU, XLA runs a large batch of these several times faster than with `jnp.sum`.
+    return matmul((a * a + b * b + c * c) / 2 - kinks, jnp.ones_like(a))
