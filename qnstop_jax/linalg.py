@@ -33,3 +33,22 @@ def solve_lower(factor: Array, b: Array, *, transpose: bool = False) -> Array:
 def cho_solve(factor: Array, b: Array) -> Array:
     """Solve `factor @ factor.T @ x = b` for a vector `b`."""
     return solve_lower(factor, solve_lower(factor, b), transpose=True)
+
+
+def magnitude(a: Array) -> Array:
+    """Return the largest absolute entry, kept above zero so that it can divide."""
+    return jnp.maximum(jnp.max(jnp.abs(a)), jnp.finfo(a.dtype).tiny)
+
+
+def norm(vector: Array) -> Array:
+    """Return the Euclidean norm, also where squares would overflow or vanish in float32."""
+    scale = magnitude(vector)
+    return scale * jnp.sqrt(jnp.sum((vector / scale) ** 2))
+
+
+def invert_lower(factor: Array) -> Array:
+    """Return the inverse of a lower triangle."""
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    return sequential_vmap(
+        lambda factor: jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    )(factor)

@@ -1,0 +1,55 @@
+"""The designed experiment: sites in an ellipsoid, and their projection into the unit cube."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from qnstop_jax import linalg
+from qnstop_jax.methods import sampling
+
+
+def uniform_in_ball(key: Array, count: int, dimension: int) -> Array:
+    """Draw (count, p) points uniformly from the unit ball, in float32."""
+    # Dropping two coordinates of a uniform point on a sphere leaves a uniform point in a ball.
+    draws = sampling.normal(key, (count, dimension + 2), jnp.float32)
+    # The margin keeps rounding from placing a point outside.
+    scale = (1 - 1e-6) * lax.rsqrt(jnp.sum(draws**2, axis=1, keepdims=True))
+    return draws[:, :dimension] * scale
+
+
+def thin(points: Array, count: int) -> Array:
+    """Keep the `count` points that lie farthest from any earlier one."""
+    if count == len(points):
+        return points
+    lengths = jnp.sum(points**2, axis=1)
+    distances = lengths[:, None] + lengths - 2 * linalg.matmul(points, points.T)
+    earlier = jnp.tri(len(points), k=-1, dtype=bool)
+    isolation = jnp.min(jnp.where(earlier, distances, jnp.inf), axis=1)
+    return points[lax.top_k(isolation, count)[1]]
+
+
+def axis_ends(shape: Array) -> Array:
+    """Return the (2p, p) ends of the axes of the ellipsoid xᵀWx = 1."""
+    eigenvalues, eigenvectors = linalg.eigh(shape)
+    ends = (eigenvectors * lax.rsqrt(eigenvalues)).T
+    return jnp.concatenate([ends, -ends])
+
+
+def onto_integers(key: Array, sites: Array, steps: ArrayLike) -> Array:
+    """Scatter integer variables over neighboring values, or a small design would see no slope."""
+    scattered = reflect(sites + steps * (2 * sampling.uniform(key, sites.shape, sites.dtype) - 1))
+    steps = jnp.asarray(steps, sites.dtype)
+    # The regression should see the value that the objective sees: the middle of its cell.
+    snapped = jnp.minimum((jnp.floor(scattered / steps) + 0.5) * steps, 1 - steps / 2)
+    return jnp.where(steps > 0, snapped, sites)
+
+
+def reflect(points: Array) -> Array:
+    """Mirror points at the faces of the unit cube until they lie inside it."""
+    return jnp.abs(points - 2 * jnp.round(points / 2))
+
+
+def pull_radially(points: Array) -> Array:
+    """Move points outside the unit cube toward its middle until they touch it."""
+    reach = 2 * jnp.max(jnp.abs(points - 0.5), axis=-1, keepdims=True)
+    return jnp.clip(jnp.where(reach > 1, 0.5 + (points - 0.5) / reach, points), 0, 1)

@@ -1,0 +1,231 @@
+"""The iteration that QNSTOP's two published modes share (Amos et al., section 3.5)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from qnstop_jax import linalg
+from qnstop_jax.methods import sampling
+from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number, static
+from qnstop_jax.methods.qnstop import design, regression, shape
+from qnstop_jax.status import Status
+
+
+class State(NamedTuple):
+    """One start: the ellipsoid of the coming iteration, and the model of the last."""
+
+    key: Array
+    iteration: Array
+    center: Array
+    radius: Array
+    shape: Array
+    whitener: Array
+    """The T for which TWTᵀ = I; its transpose maps the unit ball onto the ellipsoid."""
+    gradient: Array
+    hessian: Array
+    mu: Array
+    step: Array
+    """The s of the next secant update; zero if there is none."""
+    secant_gradient: Array
+    first_mu: Array
+    """The trust-region multiplier of the first fit; negative before it."""
+    refuge: Array
+    """The best site of the last design in which the objective worked; negative before it."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PublishedQNSTOP(Method):
+    """The options and steps common to both modes, which differ in three rules."""
+
+    design_size: int | None = static(None)
+    radius: ArrayLike | Callable[[Array], ArrayLike] = 0.1
+    min_radius: ArrayLike = 0.0
+    gamma_v: ArrayLike = 20.0
+    gamma_w: ArrayLike = 20.0
+    oversampling: int | None = static(None)
+    projection: str = "nearest"
+    gradient: str = "regression"
+    design: str = "uniform"
+
+    def __post_init__(self) -> None:
+        check_count("design_size", self.design_size)
+        check_count("oversampling", self.oversampling)
+        if not callable(self.radius):
+            check_number("radius", self.radius, above=0)
+        check_number("min_radius", self.min_radius, at_least=0)
+        check_number("gamma_v", self.gamma_v, at_least=1)
+        check_number("gamma_w", self.gamma_w, at_least=1)
+        check_choice("projection", self.projection, ("nearest", "radial"))
+        check_choice("gradient", self.gradient, ("regression", "autodiff"))
+        check_choice("design", self.design, ("uniform", "axes"))
+
+    def _decay(self, iteration: Array) -> ArrayLike:
+        """Return the radius of an iteration as a share of the first."""
+        raise NotImplementedError
+
+    def _update_hessian(self, hessian: Array, step: Array, change: Array) -> Array:
+        raise NotImplementedError
+
+    def _take_step(self, state: State) -> State:
+        """Set `step` and `mu` from the state's model."""
+        raise NotImplementedError
+
+    @property
+    def _replicated(self) -> bool:
+        return False
+
+    @property
+    def needs_gradients(self) -> bool:
+        return self.gradient == "autodiff"
+
+    def init(self, key: Array, x0: Array) -> State:
+        center = jnp.asarray(x0, jnp.result_type(jnp.asarray(x0), float))
+        self._site_count(len(center))
+        identity, zeros = jnp.eye(len(center), dtype=center.dtype), jnp.zeros_like(center)
+        return State(
+            key=sampling.as_key(sampling.key_words(key)),
+            iteration=jnp.int32(0),
+            center=center,
+            radius=self._radius_at(jnp.int32(0), center),
+            shape=identity,
+            whitener=identity,
+            gradient=zeros,
+            hessian=identity,
+            mu=zeros[0],
+            step=zeros,
+            secant_gradient=zeros,
+            first_mu=zeros[0] - 1,
+            refuge=zeros - 1,
+        )
+
+    def ask(self, state: State) -> tuple[Array, State]:
+        """Return the center, then the design."""
+        key, design_key, integer_key = sampling.split(state.key, 3)
+        sites = state.center + state.radius * self._offsets(design_key, state)
+        sites = design.reflect(sites) if self.projection == "nearest" else self._project(sites)
+        if jnp.ndim(self.setting.steps):
+            sites = design.onto_integers(integer_key, sites, self.setting.steps)
+        rows = [state.center[None], sites]
+        if self._replicated:
+            rows.append(state.center[None] if self.needs_gradients else sites)
+        return jnp.concatenate(rows), state._replace(key=key)
+
+    def tell(
+        self, state: State, points: Array, values: Array, gradients: Array | None = None
+    ) -> State:
+        """Fit the model, step, and shape the next ellipsoid."""
+        points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
+        used = regression.usable(values)
+        fit, secant_gradient = self._fit(points, values, used, gradients)
+        hessian = self._update_hessian(
+            state.hessian, state.step, secant_gradient - state.secant_gradient
+        )
+        new = state._replace(
+            center=points[0], gradient=fit.gradient, secant_gradient=secant_gradient, hessian=hessian
+        )
+        new = self._take_step(new)
+        new = self._reshape(new, fit)
+        new = self._move(new)
+        new = _recover(state, new, points, values, used)
+        iteration = state.iteration + 1
+        return new._replace(iteration=iteration, radius=self._radius_at(iteration, new.center))
+
+    def status(self, state: State) -> Array:
+        small = state.radius < self.min_radius * len(state.center) ** 0.5
+        return jnp.where(small, Status.MIN_RADIUS.value, Status.RUNNING.value)
+
+    def _site_count(self, dimension: int) -> int:
+        if self.design == "axes":
+            if self.design_size not in (None, 2 * dimension):
+                raise ValueError(
+                    f'design="axes" has 2p = {2 * dimension} sites, not design_size='
+                    f"{self.design_size}"
+                )
+            return 2 * dimension
+        if self.design_size is None:
+            return max((3 * dimension + 4) // 2, dimension + 2)
+        if self.design_size < dimension + 2 and not self.needs_gradients:
+            raise ValueError(
+                f"design_size must be at least p + 2 = {dimension + 2} to fit a plane and its "
+                f"error, got {self.design_size}"
+            )
+        return self.design_size
+
+    def _radius_at(self, iteration: Array, center: Array) -> Array:
+        if callable(self.radius):
+            fraction = self.radius(iteration)
+        else:
+            fraction = self.radius * jnp.asarray(self._decay(iteration.astype(center.dtype)))
+        return jnp.asarray(fraction * len(center) ** 0.5, center.dtype)
+
+    def _offsets(self, key: Array, state: State) -> Array:
+        """Return the design in the ellipsoid of radius 1 around the origin."""
+        if self.design == "axes":
+            return design.axis_ends(state.shape)
+        dimension = len(state.center)
+        count = self._site_count(dimension)
+        # Thinning prevents degenerate designs in the plane. In more dimensions random points
+        # lie far apart as they are.
+        oversampling = self.oversampling or (2 if dimension <= 5 else 1)
+        ball = design.thin(design.uniform_in_ball(key, oversampling * count, dimension), count)
+        return linalg.matmul(ball.astype(state.center.dtype), state.whitener)
+
+    def _fit(
+        self, points: Array, values: Array, used: Array, gradients: Array | None
+    ) -> tuple[regression.Fit, Array]:
+        """Return the fit that sets the step, and the gradient for the secant update."""
+        end = 1 + self._site_count(points.shape[1]) if self._replicated else len(points)
+        fit = regression.least_squares(points[1:end], values[1:end], used[1:end])
+        if self.needs_gradients:
+            if gradients is None:
+                raise TypeError('With gradient="autodiff", tell needs gradients= at the points')
+            # The regression stands in at a kink, where the objective's own gradient may be NaN.
+            own = jnp.where(jnp.isfinite(gradients) & used[:, None], gradients, fit.gradient)
+            return fit._replace(gradient=own[0]), own[-1 if self._replicated else 0]
+        if self._replicated:
+            return fit, regression.least_squares(points[end:], values[end:], used[end:]).gradient
+        return fit, fit.gradient
+
+    def _reshape(self, state: State, fit: regression.Fit) -> State:
+        curvature = state.hessian + state.mu * state.shape
+        new = shape.next_shape(curvature, fit.information, self.gamma_v, self.gamma_w)
+        # An exact fit gives no confidence region, and a vanished model gives NaN.
+        valid = fit.inexact & jnp.all(jnp.isfinite(new[1]))
+        matrix, whitener = _choose(valid, new, (state.shape, state.whitener))
+        return state._replace(shape=matrix, whitener=whitener)
+
+    def _project(self, points: Array) -> Array:
+        if self.projection == "nearest":
+            return jnp.clip(points, 0, 1)
+        return design.pull_radially(points)
+
+    def _move(self, state: State) -> State:
+        center = self._project(state.center + state.step)
+        # The radial projection follows the Fortran, whose secant update ignores the projection.
+        step = center - state.center if self.projection == "nearest" else state.step
+        return state._replace(center=center, step=step)
+
+
+def _recover(old: State, new: State, points: Array, values: Array, used: Array) -> State:
+    """Keep a start alive when the objective fails around it or its model breaks down."""
+    best_site = points[jnp.argmin(jnp.where(used, values, jnp.inf))]
+    refuge = jnp.where(jnp.any(used), best_site, old.refuge)
+    elsewhere = sampling.uniform(old.key, old.center.shape, old.center.dtype)
+    retreat = old._replace(
+        center=jnp.where(refuge[0] < 0, elsewhere, refuge),
+        step=jnp.zeros_like(old.step),
+        hessian=jnp.eye(len(refuge), dtype=refuge.dtype),
+    )
+    # A failure of the center alone is a stray one; with failed sites it marks a region.
+    stranded = (~used[0] & ~jnp.all(used[1:])) | (jnp.sum(used[1:]) < min(2, len(used) - 1))
+    broken = ~jnp.isfinite(jnp.sum(new.step) + jnp.sum(new.gradient) + new.mu)
+    return _choose(stranded | broken, retreat, new)._replace(refuge=refuge)
+
+
+def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

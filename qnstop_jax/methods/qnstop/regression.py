@@ -1,0 +1,52 @@
+"""The least-squares gradient."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnstop_jax import linalg
+
+# A response this many times farther above the lowest than is typical is a penalty for a failed
+# simulation, not part of the surface. Smooth functions stay orders of magnitude below it.
+PENALTY_RATIO = 1e6
+
+
+class Fit(NamedTuple):
+    gradient: Array
+    information: Array
+    """DᵀD of the centered sites D, up to a factor."""
+    inexact: Array
+    """Whether the residual variance σ² is more than rounding error."""
+
+
+def usable(values: Array) -> Array:
+    """Mark the responses that may enter a fit: finite, and not a penalty."""
+    finite = jnp.isfinite(values)
+    values = jnp.where(finite, values, jnp.inf)
+    gaps = values - jnp.min(values)
+    # The typical gap is the first nonzero one past the lowest third. Counting beats sorting here.
+    ranks = jnp.sum(gaps <= gaps[:, None], axis=1, dtype=jnp.int32)
+    typical = jnp.min(jnp.where((gaps > 0) & (ranks > len(values) // 3), gaps, jnp.inf))
+    return finite & (gaps <= PENALTY_RATIO * typical)
+
+
+def least_squares(sites: Array, values: Array, used: Array) -> Fit:
+    """Fit a plane to the `used` ones of (N,) responses at (N, p) sites."""
+    dimension, eps = sites.shape[1], jnp.finfo(sites.dtype).eps
+    count = jnp.maximum(jnp.sum(used, dtype=sites.dtype), 1)
+    values = jnp.where(used, values, 0)
+    rows = jnp.where(used[:, None], sites, 0)
+    rows = jnp.where(used[:, None], rows - jnp.sum(rows, axis=0) / count, 0)
+    responses = jnp.where(used, values - jnp.sum(values / count), 0)
+
+    information = linalg.matmul(rows.T, rows)
+    # The ridge guards a degenerate design. With too few sites it picks the shortest gradient.
+    ridge = jnp.where(count > dimension, eps, jnp.sqrt(eps) / dimension) * jnp.sum(rows**2)
+    ridge = jnp.maximum(ridge, jnp.finfo(sites.dtype).tiny)
+    information += ridge * jnp.eye(dimension, dtype=sites.dtype)
+    gradient = linalg.cho_solve(linalg.cholesky(information), linalg.matmul(responses, rows))
+
+    residual = linalg.magnitude(responses - linalg.matmul(rows, gradient))
+    rounding = eps * (8 * linalg.magnitude(values) + 1000 * linalg.magnitude(responses))
+    return Fit(gradient, information, (residual > rounding) & (count > dimension + 1))

@@ -1,0 +1,59 @@
+"""Random numbers for designs, from a counter hash that XLA fuses into the code that uses it.
+
+On the CPU `jax.random` runs its cipher as a loop of its own at each call, which costs more than the
+rest of an iteration at small p. A design needs only well-mixed bits, the same on every backend.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+
+def fold_in(words: Array, data: ArrayLike) -> Array:
+    """Return the (..., 2) key words that the two `words` and each integer in `data` stand for."""
+    counter = 2 * jnp.asarray(data, jnp.uint32)[..., None] + np.arange(2, dtype=np.uint32)
+    # Swapping the words keeps derived keys apart from the numbers drawn with this one.
+    return _hash(words[1], ~words[0], counter)
+
+
+def key_words(key: Array) -> Array:
+    """Return two uint32 words for a JAX key of any kind."""
+    data = jax.random.key_data(key)
+    return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def as_key(words: ArrayLike) -> Array:
+    """Return the JAX keys with these (..., 2) words."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def split(key: Array, count: int = 2) -> Array:
+    """Return `count` independent keys."""
+    return as_key(fold_in(key_words(key), np.arange(count)))
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Draw from the open interval (0, 1), on a grid of 2**23 values that float32 holds exactly."""
+    words = key_words(key)
+    bits = _hash(words[0], words[1], lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+    return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Draw from the standard normal distribution, to float32's accuracy."""
+    return (math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, jnp.float32) - 1)).astype(dtype)
+
+
+def _hash(first: Array, second: Array, counter: Array) -> Array:
+    return _mix(_mix(counter * np.uint32(0x9E3779B9) + first) ^ second)
+
+
+def _mix(x: Array) -> Array:
+    """Spread every bit over the whole word, with the constants of MurmurHash3's finalizer."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
