@@ -1,13 +1,15 @@
 """The problems by name."""
 
 import difflib
-import inspect
 from collections.abc import Callable
 
+from qnstop_jax.problems.balance import balance_recovery
 from qnstop_jax.problems.classic import griewank, quasi_sinusoid, rosenbrock, shubert
 from qnstop_jax.problems.dual import quadratic_dual
 from qnstop_jax.problems.problem import Problem
+from qnstop_jax.problems.robust import robust_design
 from qnstop_jax.problems.strong import STRONG_GAPS, strong_scenario
+from qnstop_jax.problems.tumor import tumor_recurrence
 from qnstop_jax.problems.wave import wave_annihilation
 
 _FACTORIES: dict[str, Callable[..., Problem]] = {
@@ -17,6 +19,9 @@ _FACTORIES: dict[str, Callable[..., Problem]] = {
     "quasi-sinusoid": quasi_sinusoid,
     "quadratic-dual": quadratic_dual,
     "wave-annihilation": wave_annihilation,
+    "balance": balance_recovery,
+    "tumor": tumor_recurrence,
+    "robust-design": robust_design,
 }
 
 
@@ -32,7 +37,7 @@ def get(name: str) -> Problem:
     family, _, number = str(name).rpartition("-")
     factory = strong_scenario if family == "strong" else _FACTORIES.get(family)
     if factory and number.isdecimal():
-        if not inspect.signature(factory).parameters:
+        if factory in (shubert, balance_recovery, tumor_recurrence):
             raise ValueError(f"{family} comes in one size only, got {name!r}")
         return factory(int(number))
     close = difflib.get_close_matches(str(name), names(), n=1)

@@ -10,9 +10,9 @@ from qnstop_jax.problems.problem import Problem, as_floats, cube, like, ordinary
 
 
 def griewank(dimension: int = 10) -> Problem:
-    """A wide bowl covered in cosine ripples, on [-600, 600]^p."""
+    """A wide bowl covered in cosine ripples, as in the authors' sample program: on [-20, 30]^p."""
     check_count("dimension", dimension)
-    bounds = cube(-600, 600, dimension)
+    bounds = cube(-20, 30, dimension)
     return Problem(
         f"griewank-{dimension}",
         _griewank,
@@ -20,7 +20,7 @@ def griewank(dimension: int = 10) -> Problem:
         x0=ordinary_point(bounds),
         minimum=0.0,
         minimizer=np.zeros(dimension),
-        citation="Griewank's function, with the usual divisor of 4000",
+        citation=f"{citations.AMOS}, sample program",
     )
 
 
@@ -68,7 +68,7 @@ def quasi_sinusoid(dimension: int = 2) -> Problem:
 def _griewank(x: Array) -> Array:
     x = as_floats(x)
     ripples = jnp.cos(x * like(np.arange(1, len(x) + 1) ** -0.5, x))
-    return jnp.sum(x**2) / 4000 + (1 - jnp.prod(ripples))
+    return jnp.sum(x**2) / 500 + (1 - jnp.prod(ripples))
 
 
 def _rosenbrock(x: Array) -> Array:
