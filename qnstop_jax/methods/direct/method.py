@@ -1,0 +1,178 @@
+"""DIRECT (Jones, Perttunen and Stuckman, 1993) with pVTdirect's additions (Easterling et al.)."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from qnstop_jax.methods import hosted
+from qnstop_jax.methods.direct.partition import Boxes, Partition
+from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState
+from qnstop_jax.methods.protocol import check_count, check_number, static
+from qnstop_jax.status import Status
+
+# The first center stays this far inside the cube, so that no side of it is squeezed to nothing.
+MARGIN = 0.25
+# Under noise, the answer is one of this many divided boxes with the lowest values.
+FINALISTS = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Direct(HostMethod):
+    """Divide every box that could hold the minimum. All points of an iteration are one batch."""
+
+    name: ClassVar[str] = "direct"
+
+    epsilon: float = 0.0
+    """A box must promise to beat the best value by this fraction of it. More is more global."""
+    aggressive: bool = static(False)
+    """Divide the best box of every size: larger batches, for many workers."""
+    subdomains: int = static(1)
+    """Cut the box into this many equal parts, each with a search of its own."""
+    min_diameter: float = 0.0
+    """Stop when the best point's box is this small, as a fraction of the diagonal."""
+    min_improvement: float = 0.0
+    """Stop when an iteration lowers the best value, but by less than this fraction of it."""
+
+    def __post_init__(self) -> None:
+        for name in ("epsilon", "min_diameter", "min_improvement"):
+            check_number(name, getattr(self, name), at_least=0)
+        check_count("subdomains", self.subdomains)
+
+    def begin(self, seed: np.ndarray, x0: np.ndarray) -> "DirectState":
+        return DirectState(self, x0)
+
+
+class DirectState(HostState):
+    """Each half of an axis is stretched so that the cube's middle falls on the start."""
+
+    def __init__(self, method: Direct, x0: np.ndarray) -> None:
+        self.method, self.center = method, x0.astype(float)
+        self.middle = np.clip(self.center, MARGIN, 1 - MARGIN)
+        self.corners, self.sides = _subdomains(len(x0), method.subdomains)
+        # Boxes narrower than one integer, or than the objective's precision, hold nothing new.
+        resolution = np.maximum(method.integer_steps(len(x0)), 2 * np.finfo(x0.dtype).eps)
+        widest = 2 * np.maximum(self.middle, 1 - self.middle) * self.sides
+        finest = np.ceil(np.log(widest / resolution) / math.log(3) - 1e-9).clip(0).astype(int)
+        self.partitions = [Partition(levels) for levels in finest]
+        self.chosen: list[Boxes] = []
+        """The boxes that this iteration divides, for each subdomain; none in the first."""
+        self.batch = self._first_batch()
+        self.values = np.empty(len(self.batch))
+        self.asked = self.told = self.rounds = 0
+        self.best, self.usual, self.converged = math.inf, 0.0, False
+
+    @property
+    def iterations(self) -> int:
+        return max(self.rounds - 1, 0)
+
+    @property
+    def status(self) -> Status:
+        return Status.CONVERGED if self.converged else Status.RUNNING
+
+    def ask(self, limit: int) -> np.ndarray:
+        points = self.batch[self.asked : self.asked + limit]
+        self.asked += len(points)
+        return points
+
+    def tell(self, points: np.ndarray, values: np.ndarray) -> None:
+        self.values[self.told : self.told + len(values)] = values
+        self.told += len(values)
+        if self.told == len(self.batch):
+            self._divide()
+            method = self.method
+            self.chosen = [p.select(method.epsilon, method.aggressive) for p in self.partitions]
+            self._sample()
+            self.asked = self.told = 0
+            self.rounds += 1
+            self.converged |= not len(self.batch)
+
+    def estimate(self) -> np.ndarray:
+        """The divided box whose neighborhood is lowest on average: one low value may be luck."""
+        centers = np.vstack([self._placed(i, np.array(p.centers)) for i, p in self._parts()])
+        means = np.concatenate([partition.means for partition in self.partitions])
+        centers, means = centers[np.isfinite(means)], means[np.isfinite(means)]
+        if not len(means):
+            return self.center
+        finalists, count = centers[means.argsort()[:FINALISTS]], math.isqrt(len(means))
+        nearest = cdist(finalists, centers).argpartition(count - 1, axis=1)[:, :count]
+        return finalists[means[nearest].mean(axis=1).argmin()]
+
+    def arrays(self) -> Arrays:
+        arrays = {name: np.array(getattr(self, name)) for name in ("center", *_SCALARS)}
+        arrays["values"] = self.values[: self.told].copy()
+        for index, partition in self._parts():
+            arrays |= hosted.nested(f"subdomain{index}", partition.arrays())
+        for index, boxes in enumerate(self.chosen):
+            arrays |= hosted.nested(f"chosen{index}", boxes._asdict())
+        return arrays
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        for name in _SCALARS:
+            setattr(self, name, arrays[name].item())
+        self.center, self.told = arrays["center"], len(arrays["values"])
+        for index, partition in self._parts():
+            partition.restore(hosted.part(f"subdomain{index}", arrays))
+        if self.rounds:
+            self.chosen = [Boxes(**hosted.part(f"chosen{i}", arrays)) for i, _ in self._parts()]
+            self._sample()
+        self.values[: self.told] = arrays["values"]
+
+    def _first_batch(self) -> np.ndarray:
+        """The start, unless it is one of them, and the centers of the subdomains."""
+        centers = np.vstack([self._placed(i, np.array(p.centers)) for i, p in self._parts()])
+        known = (centers == self.center).all(axis=1).any()
+        return centers if known else np.vstack([self.center, centers])
+
+    def _sample(self) -> None:
+        blocks = [self._placed(i, p.samples(self.chosen[i])) for i, p in self._parts()]
+        self.ends = np.cumsum([len(block) for block in blocks])
+        self.batch = np.vstack(blocks)
+        self.values = np.empty(len(self.batch))
+
+    def _divide(self) -> None:
+        self.usual = max(self.usual, hosted.usual_size(self.values))
+        values = hosted.without_penalties(self.values, self.usual)
+        if not self.chosen:
+            for partition, value in zip(self.partitions[::-1], values[::-1], strict=False):
+                partition.plant(value)
+        else:
+            blocks = np.split(values, self.ends[:-1])
+            for partition, boxes, block in zip(self.partitions, self.chosen, blocks, strict=True):
+                partition.divide(boxes, block)
+        lowest = float(np.fmin.reduce(values))
+        if lowest < self.best:
+            self.converged = self.best - lowest < self.method.min_improvement * abs(self.best)
+            self.best, self.center = lowest, self.batch[np.nanargmin(values)].copy()
+        index, leader = min(self._parts(), key=lambda pair: pair[1].lowest)
+        diameter = leader.diameters[leader.best_depth] * math.sqrt(np.mean(self.sides[index] ** 2))
+        self.converged |= bool(0 < self.method.min_diameter >= diameter)
+
+    def _parts(self) -> list[tuple[int, Partition]]:
+        return list(enumerate(self.partitions))
+
+    def _placed(self, subdomain: int, points: np.ndarray) -> np.ndarray:
+        """Map points of a subdomain's own cube to the unit cube."""
+        offsets = self.sides[subdomain] * points + (self.corners[subdomain] - 0.5)
+        return self.middle + offsets * np.where(offsets < 0, 2 * self.middle, 2 - 2 * self.middle)
+
+
+_SCALARS = ("asked", "rounds", "best", "usual", "converged")
+
+
+def _subdomains(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest corners and the sides of `count` boxes of equal volume that fill the cube."""
+
+    def split(corner: np.ndarray, sides: np.ndarray, parts: int) -> list[np.ndarray]:
+        if parts == 1:
+            return [np.array([corner, sides])]
+        axis, lower = np.arange(dimension) == sides.argmax(), parts // 2
+        cut = axis * sides * lower / parts
+        below = split(corner, np.where(axis, cut, sides), lower)
+        return below + split(corner + cut, sides - cut, parts - lower)
+
+    boxes = np.array(split(np.zeros(dimension), np.ones(dimension), count))
+    return boxes[:, 0], boxes[:, 1]

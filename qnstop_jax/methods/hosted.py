@@ -1,0 +1,121 @@
+"""What the driver needs of a method whose batches vary in size, so that its state is on the host."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from qnstop_jax.methods.protocol import Method
+from qnstop_jax.status import Status
+
+Arrays = dict[str, np.ndarray]
+
+# A value this many times the usual size is a simulator's way to report a failure.
+PENALTY_RATIO = 1e12
+
+
+class HostState(abc.ABC):
+    """The search from one start. It changes in place, and its points are float64 in the unit cube."""
+
+    center: np.ndarray
+    """The point that the search stands at."""
+
+    @property
+    @abc.abstractmethod
+    def iterations(self) -> int:
+        """How many iterations are complete."""
+
+    @property
+    @abc.abstractmethod
+    def status(self) -> Status:
+        """`Status.RUNNING`, or the reason why this start has nothing left to do."""
+
+    @abc.abstractmethod
+    def ask(self, limit: int) -> np.ndarray:
+        """Return at most `limit` new points; none if there is nothing to do before a `tell`."""
+
+    @abc.abstractmethod
+    def tell(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Take the values of points as `ask` gave them. NaN marks a failed evaluation.
+
+        They come in the order of asking, unless the method is `asynchronous`.
+        """
+
+    @abc.abstractmethod
+    def arrays(self) -> Arrays:
+        """Return all that has changed since `begin`. Checkpoints hold it, so the names stay."""
+
+    @abc.abstractmethod
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        """Take up the search that `arrays` came from."""
+
+    def estimate(self) -> np.ndarray:
+        """Return the best guess at the minimizer, which is the answer under noise."""
+        return self.center
+
+    def chore(self) -> Callable[[], Any] | None:
+        """Return the slow computation that is due, if any. Another thread may run it.
+
+        It stays due until its result goes to `finish_chore`; `ask` works in the meantime.
+        """
+        return None
+
+    def finish_chore(self, outcome: Any) -> None:
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class HostMethod(Method):
+    """The options of such a method. `begin` takes the place of `init`, `ask` and `tell`."""
+
+    name: ClassVar[str] = "hosted"
+
+    def begin(self, seed: np.ndarray, x0: np.ndarray) -> HostState:
+        """Return the search from `x0`, whose type is the objective's. `seed` is an integer array."""
+        raise NotImplementedError
+
+    @property
+    def batch_limit(self) -> float:
+        """The most points to ask for at once, where the driver waits for them all."""
+        return math.inf
+
+    @property
+    def asynchronous(self) -> bool:
+        """Whether workers should each get a new point as soon as they return one."""
+        return False
+
+    def init(self, key: Array, x0: Array) -> Any:
+        raise TypeError(
+            f"method {self.name!r} keeps its state on the host and cannot be traced: "
+            "use minimize or Optimizer"
+        )
+
+    def integer_steps(self, dimension: int) -> np.ndarray:
+        """Return `setting.steps` with one entry for each variable."""
+        return np.broadcast_to(np.asarray(self.setting.steps, float), dimension)
+
+
+def usual_size(values: np.ndarray) -> float:
+    """Return the lower median of the finite values' magnitudes, or 0 if there is none."""
+    sizes = np.sort(np.abs(values[np.isfinite(values)]))
+    return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 0.0
+
+
+def without_penalties(values: np.ndarray, usual: float) -> np.ndarray:
+    """Return `values` with NaN for those that dwarf the `usual` size."""
+    return np.where(values / PENALTY_RATIO > usual, np.nan, values) if usual else values
+
+
+def nested(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    """Return the arrays of a part, named so that they can stand beside those of its owner."""
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def part(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    """Undo `nested`."""
+    start = f"{prefix}/"
+    return {name.removeprefix(start): arrays[name] for name in arrays if name.startswith(start)}

@@ -1,0 +1,182 @@
+"""Pattern search in which each direction goes at its own pace (Kolda, 2005; Taddy et al., 2008)."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from qnstop_jax.methods import hosted
+from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState
+from qnstop_jax.methods.pattern.cache import Cache
+from qnstop_jax.methods.protocol import check_count, check_number, static
+from qnstop_jax.status import Status
+
+# A move of length s must gain FORCING * s² times the objective's scale: sufficient decrease.
+FORCING = 1e-4
+# After this many random draws that were all evaluated before, an integer box counts as used up.
+DRAWS = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class PatternSearch(HostMethod):
+    """Try a step up and down each axis, move to any better point, and halve the steps that fail."""
+
+    name: ClassVar[str] = "pattern"
+
+    step: float = 0.25
+    """The first and longest step, as a fraction of each side of the box."""
+    min_step: float = 1e-8
+    """The search has converged when no step this long gives a better point."""
+    min_decrease: float = 0.0
+    """A better point must gain more than this, in the objective's units: the size of its noise."""
+    batch_size: int | None = static(None)
+    """Evaluate up to this many points at a time and wait for them all, whatever the workers."""
+
+    def __post_init__(self) -> None:
+        check_number("step", self.step, above=0)
+        check_number("min_step", self.min_step, above=0)
+        check_number("min_decrease", self.min_decrease, at_least=0)
+        check_count("batch_size", self.batch_size)
+        if not self.min_step <= self.step <= 1:
+            raise ValueError(
+                f"step must lie between min_step ({self.min_step}) and 1, got {self.step}"
+            )
+
+    @property
+    def batch_limit(self) -> float:
+        return self.batch_size or 1
+
+    @property
+    def asynchronous(self) -> bool:
+        return self.batch_size is None
+
+    def begin(self, seed: np.ndarray, x0: np.ndarray) -> "PatternState":
+        return PatternState(self, seed, x0)
+
+
+class PatternState(HostState):
+    """Direction 2i goes up axis i and direction 2i + 1 goes down it.
+
+    A direction's step is halved when its trial goes out, not when it fails. That is the same search
+    for one worker, and it gives work to more workers than there are directions.
+    """
+
+    def __init__(self, method: PatternSearch, seed: np.ndarray, x0: np.ndarray) -> None:
+        self.method, self.seed, self.dimension = method, seed, len(x0)
+        self.cache = Cache(method.integer_steps(len(x0)))
+        self.min_step = min(max(method.min_step, 2 * float(np.finfo(x0.dtype).eps)), method.step)
+        self.center, self.value = x0.astype(float), math.inf
+        self.steps = np.full(2 * len(x0), float(method.step))
+        self.direction = -1
+        """The direction of the last trial."""
+        self.success = -1
+        """The direction of the last move; -1 if it was not along an axis."""
+        self.scale = 0.0
+        """The least change of value among the first trials: what a decrease is measured against."""
+        self.draws = 0
+        """How many random generators have been made. The seed and this count fix the next one."""
+        self.used_up = False
+
+    @property
+    def iterations(self) -> int:
+        """An iteration is as many evaluations as there are directions."""
+        return max(len(self.cache.values) - 1, 0) // len(self.steps)
+
+    @property
+    def status(self) -> Status:
+        finished = self.used_up or (self.converged and not self.cache.pending)
+        return Status.CONVERGED if finished else Status.RUNNING
+
+    @property
+    def converged(self) -> bool:
+        return self.value < math.inf and bool(self.steps.max() < self.min_step)
+
+    def ask(self, limit: int) -> np.ndarray:
+        points: list[np.ndarray] = []
+        while len(points) < limit and (point := self._next_point()) is not None:
+            self.cache.send(point)
+            points.append(point)
+        return np.reshape(points, (-1, self.dimension))
+
+    def tell(self, points: np.ndarray, values: np.ndarray) -> None:
+        # The best goes first, so that a batch makes one move.
+        for row in values.argsort(kind="stable"):
+            value = float(values[row])
+            self.cache.receive(points[row], value)
+            change = abs(value - self.value)
+            if len(self.cache.values) <= len(self.steps) + 1 and 0 < change < math.inf:
+                self.scale = min(self.scale or change, change)
+            self._consider(points[row], value)
+
+    def arrays(self) -> Arrays:
+        own = {name: np.array(getattr(self, name)) for name in self._saved}
+        return own | hosted.nested("cache", self.cache.arrays())
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        for name in self._saved:
+            setattr(self, name, arrays[name].copy() if arrays[name].ndim else arrays[name].item())
+        self.cache.restore(hosted.part("cache", arrays))
+
+    _saved: ClassVar[tuple[str, ...]] = (
+        *("center", "value", "steps", "direction", "success", "scale", "draws", "used_up"),
+    )
+
+    def _next_point(self) -> np.ndarray | None:
+        if self.center not in self.cache:
+            return self.center
+        # Where every value so far has failed, shorter steps would only fail again.
+        lost = self.value == math.inf and len(self.cache.values) > len(self.steps)
+        trial = None if lost else self._trial()
+        return self._random_point() if trial is None and self.value == math.inf else trial
+
+    def _trial(self) -> np.ndarray | None:
+        """Return the next new point of the pattern: the longest step, and directions in turn."""
+        while (step := self.steps.max()) >= self.min_step:
+            ready = np.flatnonzero(self.steps == step)
+            self.direction = int(ready[np.searchsorted(ready, self.direction + 1) % len(ready)])
+            self.steps[self.direction] /= 2
+            axis, down = divmod(self.direction, 2)
+            length = max(step, self.cache.steps[axis])
+            point = self.center.copy()
+            point[axis] = min(max(point[axis] + (-length if down else length), 0.0), 1.0)
+            point[axis] = self.cache.snapped(point)[axis]
+            if point not in self.cache:
+                return point
+            self._consider(point, self.cache.value(point))
+        return None
+
+    def _consider(self, point: np.ndarray, value: float) -> None:
+        """Move to `point` if it gives a sufficient decrease, wherever it came from."""
+        if not value < self.value:
+            return
+        move = point - self.center
+        axis = int(np.abs(move).argmax())
+        length = abs(float(move[axis]))
+        if self.value - value <= max(self.method.min_decrease, FORCING * self.scale * length**2):
+            return
+        first, self.center, self.value = self.value == math.inf, point, value
+        if first and not length:
+            return
+        direction = 2 * axis + int(move[axis] < 0) if np.count_nonzero(move) == 1 else -1
+        # Rounding must not make one of two equal steps look longer, so they stay on one ladder.
+        rungs = max(round(math.log2(self.method.step / max(length, self.min_step))), 0)
+        self.steps[:] = max(self.method.step / 2**rungs, self.min_step)
+        if direction >= 0:
+            self.direction = direction - 1
+            if direction == self.success:
+                self.steps[direction] = min(2 * self.steps[direction], self.method.step)
+        self.success = direction
+
+    def _random_point(self) -> np.ndarray | None:
+        rng = self._generator()
+        for _ in range(DRAWS):
+            if (point := self.cache.snapped(rng.random(self.dimension))) not in self.cache:
+                return point
+        self.used_up = not self.cache.pending
+        return None
+
+    def _generator(self) -> np.random.Generator:
+        self.draws += 1
+        return np.random.default_rng([*self.seed.tolist(), self.draws])

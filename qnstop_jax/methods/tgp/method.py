@@ -1,0 +1,153 @@
+"""Pattern search with points suggested by a treed Gaussian process (Taddy et al., 2008)."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from qnstop_jax.methods.hosted import Arrays
+from qnstop_jax.methods.pattern.method import PatternSearch, PatternState
+from qnstop_jax.methods.protocol import check_count, check_number, static
+from qnstop_jax.methods.tgp import oracle, ranking
+from qnstop_jax.methods.tgp import tree as trees
+from qnstop_jax.methods.tgp.oracle import Advice, Evidence
+from qnstop_jax.methods.tgp.tree import Tree
+from qnstop_jax.status import Status
+
+# Rounds grow with the run, so that the number of fits grows only as its logarithm.
+ROUND_SHARE = 0.03
+# Ranked points kept for workers that would otherwise be idle.
+SPARE = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class TGPPatternSearch(PatternSearch):
+    """A Latin hypercube first; then the model's ranked points, and pattern search between them."""
+
+    name: ClassVar[str] = "tgp-pattern"
+
+    min_step: float = 1e-6
+    design_size: int | None = static(None)
+    """Points in the first Latin hypercube: 10p by default, or a third of a smaller budget."""
+    ranked: int = static(4)
+    """How many of the model's points go ahead of the pattern after each fit."""
+    candidates: int = static(2000)
+    """Points in the Latin hypercube that they are chosen from. The ball adds half as many."""
+    exponent: float = 1.0
+    """g in the improvement max(best - f, 0) ** g. A larger one explores more."""
+    patience: int | None = static(None)
+    """Stop after this many evaluations without a better point, once the pattern has converged.
+    The default is 200 + 50p."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("design_size", self.design_size, at_least=0)
+        check_count("ranked", self.ranked)
+        check_count("candidates", self.candidates)
+        check_number("exponent", self.exponent, at_least=0)
+        check_count("patience", self.patience, at_least=0)
+
+    def begin(self, seed: np.ndarray, x0: np.ndarray) -> "GuidedState":
+        return GuidedState(self, seed, x0)
+
+
+class GuidedState(PatternState):
+    method: TGPPatternSearch
+
+    def __init__(self, method: TGPPatternSearch, seed: np.ndarray, x0: np.ndarray) -> None:
+        super().__init__(method, seed, x0)
+        size = method.design_size
+        if size is None:
+            size = int(min(10 * len(x0), float(np.asarray(method.setting.max_evals)) / 3))
+        self.queue = ranking.latin_hypercube(self._generator(), size, len(x0))
+        """The points that go ahead of the pattern: the design, and later the model's."""
+        self.spare = self.queue[:0]
+        self.trees: dict[str, Tree | None] = {"box_tree": None, "window_tree": None}
+        self.next_fit = max(size, len(x0) + 2)
+        """The model is fitted again when this many values are known."""
+        self.fits = self.last_move = 0
+
+    @property
+    def status(self) -> Status:
+        patience = self.method.patience
+        patience = 200 + 50 * self.dimension if patience is None else patience
+        waited = len(self.cache.values) - self.last_move >= patience
+        finished = self.used_up or (self.converged and waited and not len(self.queue))
+        return Status.CONVERGED if finished else Status.RUNNING
+
+    def tell(self, points: np.ndarray, values: np.ndarray) -> None:
+        before = self.value
+        super().tell(points, values)
+        if self.value < before:
+            self.last_move = len(self.cache.values)
+
+    def chore(self) -> Callable[[], dict[str, Advice]] | None:
+        if len(self.cache.values) < self.next_fit or len(self.queue) or self.value == math.inf:
+            return None
+        # All that the fit reads is copied here, because the search goes on while it runs.
+        evidence, starts, count = self._evidence(), dict(self.trees), self._ranked_count()
+        rng = np.random.default_rng([*self.seed.tolist(), 0, self.fits])
+        advisers = {"box_tree": (oracle.advise, count + SPARE)}
+        if not self.converged:
+            advisers["window_tree"] = (oracle.advise_nearby, count // 2)
+        candidates, exponent = self.method.candidates, self.method.exponent
+        return lambda: {
+            name: advise(
+                rng, evidence, starts[name], count=n, candidates=candidates, exponent=exponent
+            )
+            for name, (advise, n) in advisers.items()
+        }
+
+    def finish_chore(self, outcome: dict[str, Advice]) -> None:
+        count, wide = self._ranked_count(), outcome["box_tree"].points
+        near = outcome["window_tree"].points if "window_tree" in outcome else wide[:0]
+        self.queue = np.vstack([near, wide[: count - len(near)]])
+        self.spare = wide[count - len(near) :]
+        self.trees |= {name: advice.tree for name, advice in outcome.items()}
+        self.fits += 1
+        # Left to itself, a quick model would never let the pattern have a turn.
+        self.next_fit = len(self.cache.values) + 2 * count
+
+    def estimate(self) -> np.ndarray:
+        """The evaluated point where the model's mean is lowest."""
+        rng = np.random.default_rng(self.seed.tolist())
+        model = oracle.fit(rng, self._evidence()._replace(noisy=True), None)
+        return self.center if model is None else model.points[model.mean(model.points).argmin()]
+
+    def arrays(self) -> Arrays:
+        tables = {name: trees.to_array(tree) for name, tree in self.trees.items() if tree}
+        return super().arrays() | tables
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        super().restore(arrays)
+        self.trees |= {
+            name: trees.from_array(arrays[name]) for name in self.trees if name in arrays
+        }
+
+    _saved = (*PatternState._saved, "queue", "spare", "next_fit", "fits", "last_move")
+
+    def _next_point(self) -> np.ndarray | None:
+        if self.center not in self.cache:
+            return self.center
+        point, self.queue = self._first_new(self.queue)
+        if point is None:
+            point = super()._next_point()
+        if point is None:
+            point, self.spare = self._first_new(self.spare)
+        return self._random_point() if point is None else point
+
+    def _first_new(self, queue: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+        for row, point in enumerate(self.cache.snapped(queue)):
+            if point not in self.cache:
+                return point, queue[row + 1 :]
+        return None, queue[:0]
+
+    def _ranked_count(self) -> int:
+        return max(self.method.ranked, int(ROUND_SHARE * len(self.cache.values)))
+
+    def _evidence(self) -> Evidence:
+        known = self.cache.arrays()
+        noisy = bool(self.method.setting.noisy)
+        return Evidence(known["points"], known["values"], known["pending"], noisy).usable()

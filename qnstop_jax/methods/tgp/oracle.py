@@ -1,0 +1,142 @@
+"""From the evaluations so far to a ranked list of points that are worth evaluating."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from qnstop_jax.methods import hosted
+from qnstop_jax.methods.tgp import emulator, ranking
+from qnstop_jax.methods.tgp.emulator import Emulator
+from qnstop_jax.methods.tgp.tree import Tree
+
+# A fit costs the cube of its points, so it takes at most this many, spread over the box.
+MOST_POINTS = 200
+# Sweeps of the chain. It resumes from the last fit's tree, which is most of its burn-in.
+FIRST_BURN_IN, BURN_IN, SAMPLES, THINNING = 150, 20, 3, 5
+
+
+class Evidence(NamedTuple):
+    """What a search knows, in the unit cube."""
+
+    points: np.ndarray
+    values: np.ndarray
+    """NaN where an evaluation failed."""
+    pending: np.ndarray
+    noisy: bool
+
+    def usable(self) -> "Evidence":
+        """Return the same with penalties marked as failures."""
+        values = hosted.without_penalties(self.values, hosted.usual_size(self.values))
+        return self._replace(values=values)
+
+
+class Advice(NamedTuple):
+    points: np.ndarray
+    """The best first."""
+    tree: Tree | None
+    """Where the chain stopped, and so where the next one starts."""
+
+
+def advise(
+    rng: np.random.Generator,
+    evidence: Evidence,
+    tree: Tree | None,
+    *,
+    count: int,
+    candidates: int,
+    exponent: float,
+) -> Advice:
+    """Rank candidates from a Latin hypercube and from a ball around the best point."""
+    dimension = evidence.points.shape[1]
+    model = fit(rng, evidence, tree)
+    if model is None:
+        return Advice(np.empty((0, dimension)), tree)
+    # Under noise the lowest value is a lucky one, and nothing would seem likely to improve on it.
+    fitted = model.mean(model.points) if evidence.noisy else model.values
+    center, best = model.points[fitted.argmin()], float(fitted.min())
+    sources = [
+        ranking.ball(rng, candidates // 2 + 1, center),
+        ranking.latin_hypercube(rng, candidates, dimension),
+    ]
+    sources = [_away_from_failures(sites, evidence) for sites in sources]
+    lists = [sites[ranking.shortlist(model, sites, best)] for sites in sources]
+    sites = np.vstack([evidence.pending, *lists])
+    draws = model.draw(rng, sites, ranking.DRAWS_PER_TREE)
+    order = ranking.rank(ranking.improvements(draws, best, exponent), count, len(evidence.pending))
+    return Advice(np.vstack([sites[order], lists[1]])[:count], model.samples[-1])
+
+
+def advise_nearby(
+    rng: np.random.Generator,
+    evidence: Evidence,
+    tree: Tree | None,
+    *,
+    count: int,
+    candidates: int,
+    exponent: float,
+) -> Advice:
+    """Do the same in a window that holds just the best point's neighbors.
+
+    One model of the whole box cannot resolve values a millionth of their range apart, as they are
+    at the bottom of a valley.
+    """
+    points, dimension = evidence.points, evidence.points.shape[1]
+    center = points[np.nanargmin(evidence.values)]
+    distances = np.linalg.norm(points - center, axis=1)
+    near = distances.argsort(kind="stable")[: min(10 * dimension + 5, MOST_POINTS // 2)]
+    reach = distances[near[-1]]
+    low, high = np.maximum(center - reach, 0), np.minimum(center + reach, 1)
+    pending = evidence.pending[((low <= evidence.pending) & (evidence.pending <= high)).all(axis=1)]
+    window = evidence._replace(
+        points=(points[near] - low) / (high - low),
+        values=evidence.values[near],
+        pending=(pending - low) / (high - low),
+    )
+    advice = advise(rng, window, tree, count=count, candidates=candidates, exponent=exponent)
+    return advice._replace(points=np.clip(low + advice.points * (high - low), 0, 1))
+
+
+def fit(rng: np.random.Generator, evidence: Evidence, tree: Tree | None) -> Emulator | None:
+    """Return a model of the values' order and rough size; None if they are all alike."""
+    finite = np.isfinite(evidence.values)
+    points, values = evidence.points[finite], evidence.values[finite]
+    if len(values) < 3 or not np.ptp(values):
+        return None
+    rows = _spread(points, int(values.argmin()))
+    return emulator.fit(
+        rng,
+        points[rows],
+        _compressed(values[rows]),
+        burn_in=FIRST_BURN_IN if tree is None else BURN_IN,
+        samples=SAMPLES,
+        thinning=THINNING,
+        noisy=evidence.noisy,
+        start=tree,
+    )
+
+
+def _spread(points: np.ndarray, first: int) -> np.ndarray:
+    """Return the rows of at most MOST_POINTS points, each the farthest from those before it."""
+    if len(points) <= MOST_POINTS:
+        return np.arange(len(points))
+    rows, gaps = [first], np.full(len(points), np.inf)
+    while len(rows) < MOST_POINTS:
+        gaps = np.minimum(gaps, cdist(points[rows[-1:]], points, "sqeuclidean")[0])
+        rows.append(int(gaps.argmax()))
+    return np.array(rows)
+
+
+def _compressed(values: np.ndarray) -> np.ndarray:
+    """Put the lowest value at 0, and take the logarithm of those far above the rest."""
+    excess = values - values.min()
+    knee = 3 * (np.quantile(excess, 0.75) or excess.max() or 1.0)
+    return np.minimum(excess, knee) / knee + np.log(np.maximum(excess, knee) / knee)
+
+
+def _away_from_failures(sites: np.ndarray, evidence: Evidence) -> np.ndarray:
+    """Drop the sites whose nearest evaluation failed: the model knows nothing of those."""
+    failed = np.isnan(evidence.values)
+    if not failed.any():
+        return sites
+    return sites[~failed[cdist(sites, evidence.points, "sqeuclidean").argmin(axis=1)]]
