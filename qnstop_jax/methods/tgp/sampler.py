@@ -8,6 +8,7 @@ import numpy as np
 
 from qnstop_jax.methods.tgp import process
 from qnstop_jax.methods.tgp import tree as trees
+from qnstop_jax.methods.tgp.cuts import Cuts
 from qnstop_jax.methods.tgp.tree import Leaf, Path, Split, Tree
 
 T = TypeVar("T")
@@ -35,6 +36,7 @@ class Chain:
         self.nugget_rate, self.min_leaf = nugget_rate, min_leaf
         self.dimension = points.shape[1]
         self.tree = trees.trimmed(tree, points, min_leaf)
+        self.cuts = Cuts(points, values)
         self._scores: dict[bytes, float] = {}
 
     def sweep(self) -> Tree:
@@ -55,34 +57,49 @@ class Chain:
     def _grow(self) -> Proposal:
         """Split a leaf. One child keeps its parameters and the other draws new ones."""
         path, leaf = self._pick(trees.leaves(self.tree))
+        tree, log_ratio = self._recut_parent(self.tree, path)
         axis = int(self.rng.integers(self.dimension))
-        cut = self.rng.uniform(*trees.extent(self.tree, path, axis))
+        low, high = trees.extent(tree, path, axis)
+        if not low < high or not low < (cut := self.cuts.draw(self.rng, axis, low, high)) < high:
+            return None
         new = self._draw_sibling(leaf)
-        children = (leaf, new) if self.rng.random() < 0.5 else (new, leaf)
-        grown = trees.replaced(self.tree, path, Split(axis, cut, *children))
-        return grown, self._log_growth_ratio(grown, path, axis, leaf, new)
+        node = Split(axis, cut, *((leaf, new) if self.rng.random() < 0.5 else (new, leaf)))
+        grown = trees.replaced(tree, path, node)
+        return grown, log_ratio + self._log_growth_ratio(grown, path, node, leaf, new)
 
     def _prune(self) -> Proposal:
         """Join two leaves, keeping the parameters of either."""
         if isinstance(self.tree, Leaf):
             return None
-        path, axis, kept, lost = self._pick(_prunable(self.tree))
+        path, node, kept, lost = self._pick(_prunable(self.tree))
         if self.rng.random() < 0.5:
             kept, lost = lost, kept
-        pruned = trees.replaced(self.tree, path, kept)
-        return pruned, -self._log_growth_ratio(self.tree, path, axis, kept, lost)
+        pruned, log_ratio = self._recut_parent(trees.replaced(self.tree, path, kept), path)
+        return pruned, log_ratio - self._log_growth_ratio(self.tree, path, node, kept, lost)
+
+    def _recut_parent(self, tree: Tree, path: Path) -> tuple[Tree, float]:
+        """Half of the time, draw the cut above a leaf anew as that leaf is split or joined.
+
+        Otherwise two cuts on either side of a jump could never become one cut at the jump.
+        """
+        if not path or self.rng.random() < 0.5:
+            return tree, 0.0
+        return self._recut(tree, path[:-1], dict(trees.splits(tree))[path[:-1]].axis)
+
+    def _recut(self, tree: Tree, path: Path, axis: int) -> tuple[Tree, float]:
+        node, cut = dict(trees.splits(tree))[path], self.cuts.draw(self.rng, axis)
+        log_ratio = self.cuts.log_density(node.axis, node.cut) - self.cuts.log_density(axis, cut)
+        return trees.replaced(tree, path, node._replace(axis=axis, cut=cut)), log_ratio
 
     def _change(self) -> Proposal:
         """Shift a cut, on any scale down to a thousandth of the cube, or draw its rule anew."""
         if isinstance(self.tree, Leaf):
             return None
         path, node = self._pick(trees.splits(self.tree))
-        if self.rng.random() < 0.25:
-            node = node._replace(axis=int(self.rng.integers(self.dimension)), cut=self.rng.random())
-        else:
-            shift = self.rng.normal(0, 10 ** self.rng.uniform(-2.5, -0.5))
-            node = node._replace(cut=node.cut + shift)
-        return trees.replaced(self.tree, path, node), 0.0
+        if self.rng.random() < 0.5:
+            return self._recut(self.tree, path, int(self.rng.integers(self.dimension)))
+        shift = self.rng.normal(0, 10 ** self.rng.uniform(-2.5, -0.5))
+        return trees.replaced(self.tree, path, node._replace(cut=node.cut + shift)), 0.0
 
     def _swap_or_rotate(self) -> Proposal:
         """Exchange the rules of a split and its parent.
@@ -124,14 +141,14 @@ class Chain:
             return Leaf(self.rng.normal(leaf.parameters, SIBLING_SPREAD))
         return Leaf(process.draw_prior(self.rng, self.dimension, self.nugget_rate))
 
-    def _log_growth_ratio(self, grown: Tree, path: Path, axis: int, kept: Leaf, new: Leaf) -> float:
+    def _log_growth_ratio(self, grown: Tree, path: Path, node: Split, kept: Leaf, new: Leaf) -> float:
         """Return log q(prune) - log q(grow) for the split of `grown` at `path`."""
-        low, high = trees.extent(grown, path, axis)
+        log_cut = self.cuts.log_density(node.axis, node.cut, *trees.extent(grown, path, node.axis))
         offsets = (new.parameters - kept.parameters) / SIBLING_SPREAD
         nearby = -0.5 * (offsets**2 + math.log(2 * math.pi * SIBLING_SPREAD**2)).sum()
         log_sibling = float(np.logaddexp(nearby, self._leaf_prior(new))) - math.log(2)
-        choices = (len(trees.leaves(grown)) - 1) * self.dimension * (high - low)
-        return math.log(choices / len(_prunable(grown))) - log_sibling
+        choices = (len(trees.leaves(grown)) - 1) * self.dimension
+        return math.log(choices / len(_prunable(grown))) - log_cut - log_sibling
 
     def _score(self, tree: Tree) -> float:
         """Return the log posterior density, up to a constant."""
@@ -163,10 +180,10 @@ class Chain:
         return choices[self.rng.integers(len(choices))]
 
 
-def _prunable(tree: Tree) -> list[tuple[Path, int, Leaf, Leaf]]:
-    """Return the path, the axis and the children of each split into two leaves."""
+def _prunable(tree: Tree) -> list[tuple[Path, Split, Leaf, Leaf]]:
+    """Return the path, the node and the children of each split into two leaves."""
     return [
-        (path, node.axis, node.left, node.right)
+        (path, node, node.left, node.right)
         for path, node in trees.splits(tree)
         if isinstance(node.left, Leaf) and isinstance(node.right, Leaf)
     ]
