@@ -5,6 +5,7 @@ rest of an iteration at small p. A design needs only well-mixed bits, the same o
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from qnstop_jax.arrays import namespace
 
-def fold_in(words: Array, data: ArrayLike) -> Array:
-    """Return the (..., 2) key words that the two `words` and each integer in `data` stand for."""
-    counter = 2 * jnp.asarray(data, jnp.uint32)[..., None] + np.arange(2, dtype=np.uint32)
+
+def fold_in(words: Any, data: ArrayLike) -> Any:
+    """Return the (..., 2) key words that the two `words` and each integer in `data` stand for.
+
+    NumPy arguments give the same bits as JAX ones, in NumPy.
+    """
+    counter = namespace(words, data).asarray(data, np.uint32)[..., None]
+    counter = 2 * counter + np.arange(2, dtype=np.uint32)
     # Swapping the words keeps derived keys apart from the numbers drawn with this one.
     return _hash(words[1], ~words[0], counter)
 

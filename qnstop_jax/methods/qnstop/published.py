@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from qnstop_jax import linalg
+from qnstop_jax.arrays import choose
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number, static
 from qnstop_jax.methods.qnstop import design, regression, shape
@@ -196,7 +196,7 @@ class PublishedQNSTOP(Method):
         new = shape.next_shape(curvature, fit.information, self.gamma_v, self.gamma_w)
         # An exact fit gives no confidence region, and a vanished model gives NaN.
         valid = fit.inexact & jnp.all(jnp.isfinite(new[1]))
-        matrix, whitener = _choose(valid, new, (state.shape, state.whitener))
+        matrix, whitener = choose(valid, new, (state.shape, state.whitener))
         return state._replace(shape=matrix, whitener=whitener)
 
     def _project(self, points: Array) -> Array:
@@ -224,8 +224,4 @@ def _recover(old: State, new: State, points: Array, values: Array, used: Array) 
     # A failure of the center alone is a stray one; with failed sites it marks a region.
     stranded = (~used[0] & ~jnp.all(used[1:])) | (jnp.sum(used[1:]) < min(2, len(used) - 1))
     broken = ~jnp.isfinite(jnp.sum(new.step) + jnp.sum(new.gradient) + new.mu)
-    return _choose(stranded | broken, retreat, new)._replace(refuge=refuge)
-
-
-def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    return choose(stranded | broken, retreat, new)._replace(refuge=refuge)

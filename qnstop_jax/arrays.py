@@ -1,0 +1,30 @@
+"""Helpers for code that serves both NumPy, between compiled calls, and JAX, inside them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def namespace(*arrays: Any) -> Any:
+    """Return `jax.numpy` if any argument is a JAX array, else NumPy, which compiles nothing."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_key(array: Any) -> bool:
+    return hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Return one of two pytrees of the same structure, by a traced condition."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def nbytes(tree: Any) -> int:
+    """Return the size of a pytree of arrays, or of their shapes and types."""
+    return sum(int(leaf.size) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

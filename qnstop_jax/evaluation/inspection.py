@@ -1,0 +1,132 @@
+"""What can be learned about an objective by reading it, without calling it."""
+
+import dis
+import functools
+import inspect
+import numbers
+import random
+import sys
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+_HOST_PACKAGES = {"numpy", "scipy", *sys.stdlib_module_names}
+_HOST_BUILTINS = {"float", "int", "open", "print", "next"}
+_HOST_OPERATIONS = {"STORE_GLOBAL", "STORE_SUBSCR", "STORE_ATTR", "RAISE_VARARGS"}
+_DATA = (numbers.Number, str, bytes, np.ndarray, np.generic, type(None))
+_CONTAINERS = (list, tuple, set, dict)
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+# Reading stops here, as an objective may refer to a whole program.
+_MAX_OBJECTS = 500
+
+
+def random_parameter(fun: Callable[..., Any], arg_count: int) -> tuple[str | None, int | None]:
+    """Return "key" or "rng" if `fun` wants one, and its place among `args` if a name won't do."""
+    try:
+        parameters = inspect.signature(fun).parameters
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        return None, None
+    name = next((name for name in ("key", "rng") if name in parameters), None)
+    if name is None:
+        return None, None
+    position, kind = list(parameters).index(name) - 1, parameters[name].kind
+    by_name = kind != inspect.Parameter.POSITIONAL_ONLY and position >= arg_count
+    return name, None if by_name or kind == inspect.Parameter.KEYWORD_ONLY else position
+
+
+def is_plain_python(*roots: Any) -> bool:
+    """Return whether code uses NumPy, SciPy or the standard library, and cannot reach JAX.
+
+    Such an objective is never traced: a trace would run its side effects, and where it happens to
+    succeed, as with `np.sum`, it would trade the float64 that NumPy code expects for float32.
+    """
+    evidence = False
+    for count, thing in enumerate(_reachable(roots)):
+        if count >= _MAX_OBJECTS:
+            return False
+        if isinstance(thing, types.CodeType):
+            for step in dis.get_instructions(thing):
+                if step.opname == "IMPORT_NAME" and step.argval.split(".")[0] not in _HOST_PACKAGES:
+                    return False
+                evidence |= _needs_host(step, thing)
+        elif isinstance(thing, (*_DATA, *_CONTAINERS, functools.partial, types.MethodType)):
+            continue
+        elif _package(thing) in _HOST_PACKAGES:
+            evidence = True
+        elif not isinstance(thing, types.FunctionType):
+            return False
+    return evidence
+
+
+def random_states(*roots: Any) -> str:
+    """Return the states of the global generators and of those that the code refers to."""
+    own = [thing for thing in _reachable(roots) if isinstance(thing, _GENERATORS)]
+    with np.printoptions(threshold=2):
+        return repr([_state(generator) for generator in (np.random, random, *own)])
+
+
+def _state(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    if hasattr(generator, "get_state"):
+        return generator.get_state(legacy=False)
+    return None if isinstance(generator, random.SystemRandom) else hash(generator.getstate()[1])
+
+
+def _needs_host(step: dis.Instruction, code: types.CodeType) -> bool:
+    return (
+        step.opname in _HOST_OPERATIONS
+        or step.opname == "IMPORT_NAME"
+        or (step.opname == "STORE_DEREF" and step.argval in code.co_freevars)
+        or (step.opname == "LOAD_GLOBAL" and step.argval in _HOST_BUILTINS)
+        or (step.opname in ("LOAD_ATTR", "LOAD_METHOD") and step.argval == "append")
+    )
+
+
+def _package(thing: Any) -> str:
+    name = thing.__name__ if isinstance(thing, types.ModuleType) else None
+    name = name or getattr(thing, "__module__", None) or type(thing).__module__
+    return str(name).split(".")[0]
+
+
+def _reachable(roots: tuple[Any, ...]) -> Iterator[Any]:
+    queue, seen = list(roots), set()
+    for thing in queue:
+        if id(thing) not in seen:
+            seen.add(id(thing))
+            yield thing
+            if len(seen) > _MAX_OBJECTS:
+                return
+            queue.extend(_references(thing))
+
+
+def _references(thing: Any) -> list[Any]:
+    if isinstance(thing, _CONTAINERS):
+        items = thing.values() if isinstance(thing, dict) else thing
+        return [item for item in items if not isinstance(item, _DATA)]
+    if isinstance(thing, functools.partial):
+        return [thing.func, thing.args, thing.keywords]
+    if isinstance(thing, types.MethodType):
+        return [thing.__func__, thing.__self__]
+    if isinstance(thing, types.ModuleType | type | types.CodeType):
+        return []
+    if isinstance(thing, types.FunctionType):
+        wrapped = [thing.__wrapped__] if hasattr(thing, "__wrapped__") else []
+        if _package(thing) in {"jax", *_HOST_PACKAGES}:
+            return wrapped
+        codes = [thing.__code__]
+        for code in codes:
+            codes.extend(c for c in code.co_consts if isinstance(c, types.CodeType))
+        used = [thing.__globals__.get(name) for code in codes for name in code.co_names]
+        cells = [_contents(cell) for cell in thing.__closure__ or ()]
+        return [*codes, *used, *cells, thing.__defaults__, thing.__kwdefaults__]
+    return [vars(thing)] if hasattr(thing, "__dict__") else []
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # The enclosing function has not assigned it yet.
+        return None

@@ -1,0 +1,189 @@
+"""The map between the user's variables and the unit cube that methods see."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from qnstop_jax.arrays import is_traced, namespace
+from qnstop_jax.space.bounds import TWO_ARRAYS_HINT, as_bounds
+from qnstop_jax.space.layout import Layout
+
+# A continuous variable with fewer floats than this between its limits is a staircase.
+MIN_DISTINCT_VALUES = 256
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Box:
+    """Limits of all P variables as flat vectors. The p that are not pinned span the unit cube."""
+
+    lower: Any
+    upper: Any
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    free: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    log: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    integer: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, bounds: Any, x0: Any = None) -> "Box":
+        """Check the user's bounds and return them in float64. `x0` gives scalars their shape."""
+        bounds = as_bounds(bounds)
+        lower, upper = (np.nan if a is None else a for a in (bounds.lower, bounds.upper))
+        layout = Layout.of(lower, upper, x0)
+        if layout.size == 0:
+            raise ValueError("the bounds have no variables")
+        lower = layout.ravel(lower, "lower", broadcast=True)
+        upper = layout.ravel(upper, "upper", broadcast=True)
+        log, integer = _mask(layout, bounds.log, "log"), _mask(layout, bounds.integer, "integer")
+        traced = is_traced((lower, upper))
+        box = cls(lower, upper, layout, (True,) * layout.size, log, integer)
+        if not traced:
+            box = dataclasses.replace(box, lower=lower.astype(float), upper=upper.astype(float))
+            box._check_limits()
+        xp = namespace(lower, upper)
+        lower = xp.where(np.array(integer), xp.ceil(box.lower), box.lower)
+        upper = xp.where(np.array(integer), xp.floor(box.upper), box.upper)
+        free = box.free if traced else tuple((lower < upper).tolist())
+        if not any(free):
+            raise ValueError(
+                f"the bounds pin every variable, to {lower.tolist()}. {TWO_ARRAYS_HINT}"
+            )
+        return cls(lower, upper, layout, free, log, integer)
+
+    @property
+    def dimension(self) -> int:
+        return sum(self.free)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.lower.dtype
+
+    def astype(self, dtype: DTypeLike) -> "Box":
+        """Return the box in a run's type, with limits rounded inward."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            lower, upper = self.lower.astype(dtype), self.upper.astype(dtype)
+            if not is_traced(self):
+                self._check_resolution(lower, upper)
+                lower = np.where(lower < self.lower, np.nextafter(lower, upper), lower)
+                upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
+        return dataclasses.replace(self, lower=lower, upper=upper)
+
+    def point(self, x: Any, name: str) -> Any:
+        """Check a point that the user gave, and return it as a flat vector."""
+        flat = self.layout.ravel(x, name)
+        if is_traced((flat, self)):
+            return flat
+        # A float32 point on a bound is the bound's nearest float32, which may lie outside.
+        kind = flat.dtype if flat.dtype.kind == "f" else float
+        flat = flat.astype(kind)
+        inside = (self.lower.astype(kind) <= flat) & (flat <= self.upper.astype(kind))
+        self._refuse(~inside, lambda i: f"but {name} has {flat[i]} there, outside them")
+        return flat.astype(float)
+
+    def snap(self, x: Any) -> Any:
+        """Return the allowed points nearest to the (..., P) points `x`."""
+        xp = namespace(x, self.lower)
+        if any(self.integer):
+            # Adding zero turns the -0.0 that rounding can give into 0.0.
+            x = xp.where(np.array(self.integer), xp.round(x) + 0.0, x)
+        return xp.clip(x.astype(self.dtype), self.lower, self.upper)
+
+    def to_user(self, unit: Any) -> Any:
+        """Map (..., p) points of the unit cube to (..., P) points that lie within the limits."""
+        xp = namespace(unit, self.lower)
+        unit = self.spread(unit)
+        low, high = self._ends()
+        # Measuring from the nearer end reaches both ends exactly.
+        x = xp.where(unit < 0.5, low + unit * (high - low), high - (1 - unit) * (high - low))
+        if any(self.log):
+            log = np.array(self.log)
+            x = xp.where(log, xp.exp(xp.where(log, x, 0)), x)
+            x = xp.where(unit <= 0, self.lower, xp.where(unit >= 1, self.upper, x))
+        return self.snap(x)
+
+    def to_unit(self, x: Any) -> Any:
+        low, high = map(self.select, self._ends())
+        xp = namespace(x, low)
+        return xp.clip((self.select(self._scale(x)) - low) / xp.where(high > low, high - low, 1), 0, 1)
+
+    def unit_gradient(self, x: Any, gradient: Any) -> Any:
+        """Turn a gradient at `x` into one with respect to the unit cube."""
+        stretch = namespace(x).where(np.array(self.log), x, 1) if any(self.log) else 1
+        return self.select(gradient * stretch) * self.widths
+
+    def select(self, x: Any) -> Any:
+        """Keep the p free ones of (..., P) values."""
+        return x if all(self.free) else x[..., np.flatnonzero(self.free)]
+
+    def spread(self, values: Any) -> Any:
+        """Place (..., p) values at the free ones of P variables. The rest get arbitrary ones."""
+        return values if all(self.free) else values[..., np.maximum(np.cumsum(self.free) - 1, 0)]
+
+    @property
+    def widths(self) -> Any:
+        low, high = self._ends()
+        return self.select(high - low)
+
+    @property
+    def steps(self) -> Any:
+        """The unit-cube width of one value of each evenly spaced integer variable, else 0."""
+        even = self.select(np.array(self.integer) & ~np.array(self.log))
+        return namespace(self.lower).where(even, 1 / self.widths, 0) if even.any() else 0.0
+
+    def around(self, x: NDArray[Any], reach: float) -> "Box":
+        """Return the part of the box within `reach` of `x`, as a share of each side."""
+        unit = self.to_unit(x)
+        lower, upper = (self.to_user(np.clip(unit + shift, 0, 1)) for shift in (-reach, reach))
+        return dataclasses.replace(self, lower=np.minimum(lower, x), upper=np.maximum(upper, x))
+
+    def _scale(self, x: Any) -> Any:
+        if not any(self.log):
+            return x
+        xp, log = namespace(x), np.array(self.log)
+        return xp.where(log, xp.log(xp.where(log, x, 1)), x)
+
+    def _ends(self) -> tuple[Any, Any]:
+        # The margin gives the first and the last integer as much of the cube as the others.
+        margin = np.array(self.integer, self.dtype) / 2 if any(self.integer) else 0
+        return self._scale(self.lower - margin), self._scale(self.upper + margin)
+
+    def _check_limits(self) -> None:
+        lower, upper = self.lower, self.upper
+        self._refuse(
+            ~(np.isfinite(lower) & np.isfinite(upper)),
+            lambda _: "but both must be finite numbers, not None, NaN or infinite",
+        )
+        self._refuse(lower > upper, lambda _: "but the lower one must not exceed the upper one")
+        self._refuse(np.array(self.log) & (lower <= 0), lambda _: "but log=True needs both above 0")
+        empty = np.array(self.integer) & (np.ceil(lower) > upper)
+        self._refuse(empty, lambda _: "but no integer lies between them")
+
+    def _check_resolution(self, lower: NDArray[Any], upper: NDArray[Any]) -> None:
+        spacing = np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
+        needed = np.where(self.integer, 1, (upper - lower) / MIN_DISTINCT_VALUES)
+        resolved = np.isfinite(upper - lower) & (spacing <= needed)
+        resolved &= (upper - lower >= np.finfo(lower.dtype).tiny) & ((lower > 0) | ~np.array(self.log))
+        remedy = "Pass dtype='float64', or set jax_enable_x64."
+        if lower.dtype == np.float64:
+            remedy = "Shift or rescale the variable."
+        self._refuse(
+            np.array(self.free) & ~resolved,
+            lambda _: f"which {lower.dtype} cannot resolve. {remedy}",
+        )
+
+    def _refuse(self, wrong: NDArray[np.bool_], reason: Callable[[int], str]) -> None:
+        if wrong.any():
+            i = int(np.argmax(wrong))
+            limits = f"({self.lower[i]}, {self.upper[i]})"
+            raise ValueError(f"variable {self.layout.name(i)} has the bounds {limits}, {reason(i)}")
+
+
+def _mask(layout: Layout, flags: Any, name: str) -> tuple[bool, ...]:
+    names = layout.unravel(np.zeros(layout.size, bool))
+    if isinstance(flags, dict) and isinstance(names, dict):
+        flags = names | flags  # Variables that a dict leaves out are not flagged.
+    return tuple(layout.ravel(flags, name, broadcast=True).astype(bool).tolist())

@@ -1,0 +1,85 @@
+"""Where the starts of a run begin."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from qnstop_jax.arrays import is_traced, namespace
+from qnstop_jax.space.box import Box
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptiveStarts:
+    """`count` starts that run one after another, each chosen in view of those before it.
+
+    The first begins at `x0`, or in the middle of the box. `generate(result)` gets the result so
+    far and returns the next start point. The starts share the budget evenly.
+    """
+
+    count: int
+    generate: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        if not _is_count(self.count) or self.count < 1:
+            raise ValueError(f"count must be a positive integer, got {self.count!r}")
+        if not callable(self.generate):
+            raise TypeError(f"generate must be a function of the result, got {self.generate!r}")
+
+
+def listed_points(starts: Any) -> list[Any]:
+    """Return the points that `starts` lists, or none if it asks for a number of starts."""
+    if starts is None or isinstance(starts, AdaptiveStarts):
+        return []
+    if _is_count(starts) and starts >= 1:
+        return []
+    if type(starts) in (list, tuple) or getattr(starts, "ndim", 0):
+        points = list(starts)
+    else:
+        leaves = jax.tree.leaves(starts)
+        stacked = leaves and all(getattr(leaf, "ndim", 0) for leaf in leaves)
+        count = len(leaves[0]) if stacked else 0
+        points = [jax.tree.map(lambda leaf, i=i: leaf[i], starts) for i in range(count)]
+    if not points:
+        raise ValueError(
+            "starts must be a positive integer, an (S, p) array, a list of points or "
+            f"qn.AdaptiveStarts, got {starts!r}"
+        )
+    return points
+
+
+def given_points(box: Box, x0: Any, listed: list[Any]) -> Any:
+    """Return `x0` and the listed starts as checked (k, P) rows; `x0` counts only once."""
+    rows = [box.point(point, f"starts[{i}]") for i, point in enumerate(listed)]
+    if x0 is not None:
+        first = box.point(x0, "x0")
+        if is_traced((first, rows)) or not any(np.array_equal(first, row) for row in rows):
+            rows.insert(0, first)
+    return namespace(*rows).stack(rows) if rows else np.empty((0, box.layout.size))
+
+
+def fill(box: Box, given: Any, bits: Any) -> Any:
+    """Return (S, P) starts: the given ones, or a Latin hypercube that contains the one given.
+
+    `bits` holds (S, p, 2) random uint32 words, for the order of the cells and the place in each.
+    """
+    xp, count = namespace(given, bits, box.lower), len(bits)
+    given = box.snap(given)
+    if len(given) == count:
+        return given
+    if count == 1:
+        return box.to_user(np.full((1, box.dimension), 0.5, box.dtype))
+    cells = xp.argsort(bits[..., 0], axis=0, stable=True)
+    if len(given):
+        own = xp.minimum(box.to_unit(given[0]) * count, count - 1).astype(cells.dtype)
+        cells = xp.where(cells == own, cells[0], cells)
+    place = ((bits[..., 1] >> 16).astype(box.dtype) + 0.5) / 2**16
+    drawn = box.to_user((cells.astype(box.dtype) + place) / count)
+    return xp.concatenate([given, drawn[len(given) :]])
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
