@@ -1,0 +1,49 @@
+"""Do ellipsoids and curvature beat Kiefer-Wolfowitz? (Amos et al., section 3.6)
+
+With sites at the ends of the axes, a round design (gamma_w = 1) and a fixed Hessian (eta = 0), the
+stochastic mode is Kiefer-Wolfowitz. Each variant gets its best step schedule, μ = d·(c + k), from a
+grid, and is then measured on seeds that took no part in that choice.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import qnstop_jax as qn
+
+VARIANTS = {  # gamma_w and eta
+    "Kiefer-Wolfowitz": (1.0, 0.0),
+    "ellipsoids": (20.0, 0.0),
+    "curvature": (1.0, 5.0),
+    "both": (20.0, 5.0),
+}
+SCHEDULES = np.array([(c, d) for c in (1, 10, 100) for d in (0.3, 1, 3, 10, 30)], np.float32)
+SEEDS = 20
+
+
+def valley(x: jax.Array) -> jax.Array:
+    """A bowl that is 25 times as steep across the diagonal as along it."""
+    return (x[0] + x[1]) ** 2 + 25 * (x[0] - x[1]) ** 2
+
+
+def observe(x: jax.Array, key: jax.Array) -> jax.Array:
+    return valley(x) + 0.1 * jax.random.normal(key)
+
+
+def gap(variant: jax.Array, schedule: jax.Array, seed: jax.Array) -> jax.Array:
+    (gamma_w, eta), (c, d) = variant, schedule
+    method = qn.StochasticQNSTOP(design="axes", gamma_w=gamma_w, eta=eta, c=c, d=d)
+    key = jax.random.key(seed)
+    result = qn.solve(observe, [(-1, 1)] * 2, key, x0=[0.9, 0.6], method=method, max_iters=100)
+    return valley(result.x)
+
+
+variants = np.array(list(VARIANTS.values()), np.float32)
+everything = jax.jit(jnp.vectorize(gap, signature="(2),(2),()->()"))
+gaps = everything(variants[:, None, None], SCHEDULES[:, None], np.arange(2 * SEEDS))
+
+print(f"{'':16}  {'c':>4} {'d':>4}  quartiles of the gap")
+for name, table in zip(VARIANTS, np.asarray(gaps), strict=True):
+    best = np.median(table[:, :SEEDS], axis=1).argmin()
+    quartiles = "  ".join(f"{q:.1e}" for q in np.percentile(table[best, SEEDS:], [25, 50, 75]))
+    print(f"{name:16}  {SCHEDULES[best, 0]:4g} {SCHEDULES[best, 1]:4g}  {quartiles}")

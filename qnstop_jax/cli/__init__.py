@@ -1,0 +1,44 @@
+"""The `qnstop` command."""
+
+import sys
+import traceback
+from collections.abc import Sequence
+
+from qnstop_jax.cli.arguments import parse
+
+MISTAKE, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    arguments = parse(sys.argv[1:] if argv is None else argv)
+    try:
+        # JAX takes a second to import, which --help and a misspelled flag need not wait for.
+        from qnstop_jax.cli.commands import COMMANDS
+
+        return COMMANDS[arguments.command](arguments)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except Exception as error:
+        if arguments.traceback:
+            raise
+        print(f"qnstop: error: {_one_line(error)}", file=sys.stderr)
+        return MISTAKE
+
+
+def _one_line(error: Exception) -> str:
+    """Return the message and its notes, and the place if it arose in the user's own code."""
+    text = "; ".join([str(error), *getattr(error, "__notes__", ())]).strip("; ")
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith(("<", sys.prefix, sys.base_prefix, *_PACKAGE))
+    ]
+    if frames:
+        text = f"{type(error).__name__} at {frames[-1].filename}:{frames[-1].lineno}: {text}"
+    elif not isinstance(error, ValueError | TypeError | OSError | ImportError):
+        text = f"{type(error).__name__}: {text}"
+    return " ".join(text.split())
+
+
+_PACKAGE = sys.modules["qnstop_jax"].__path__

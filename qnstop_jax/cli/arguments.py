@@ -1,0 +1,112 @@
+"""The command's flags, and the notation of their values."""
+
+import argparse
+import importlib.metadata
+import re
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from qnstop_jax.space.bounds import Bounds
+
+_OBJECTIVE = "a name from `qnstop problems`, or FILE.py:NAME or MODULE:NAME of a function or Problem"
+_METHOD = "a name, with options as in global:radius=0.2,gain=3, or FILE.py:NAME of your own"
+_LIMITS = re.compile(r"([^:]+):([^:x]+)((?::(?:log|int))*)(?:x([1-9]\d*))?")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"qnstop: error: {message} (see `{self.prog} --help`)\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Return the arguments, or exit with one line that names the mistake."""
+    joined: list[str] = []
+    for word in argv:
+        # argparse takes a value such as -1:1 or -1e3 for a flag, unless it follows an equals sign.
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return _parser().parse_args(joined)
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="qnstop", description="Minimize noisy and rough functions.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True)
+    problems = commands.add_parser("problems", help="list the built-in problems")
+    run = commands.add_parser("run", help="minimize one function")
+    compare = commands.add_parser("compare", help="compare methods over problems and seeds")
+
+    add = run.add_argument
+    add("objective", help=_OBJECTIVE)
+    add("--method", default="adaptive", help=f"{_METHOD} (default: adaptive)")
+    add("--seed", type=int, default=0)
+    add("--max-iters", type=_count, metavar="N", help="iterations of each start")
+    add("--max-time", type=float, metavar="SECONDS")
+    add("--target", type=float, metavar="VALUE", help="stop on reaching this value")
+    add("--maximize", action="store_true")
+    add("--skip-errors", action="store_true", help="count an exception as a failed evaluation")
+    add("--float64", action="store_true", help="run a JAX objective in double precision")
+    add("--checkpoint", metavar="FILE", help="written as the run goes; resumed from if it exists")
+    add("--output", metavar="FILE.npz", help="save the result, for qnstop_jax.Result.load")
+    add("--plot", metavar="FILE.png", help="draw each start's progress")
+
+    add = compare.add_argument
+    add("objectives", nargs="+", metavar="objective", help=_OBJECTIVE)
+    add("--methods", nargs="+", metavar="METHOD", help=f"each {_METHOD} (default: QNSTOP's modes)")
+    add("--seeds", type=_count, default=10, metavar="N", help="runs of each method (default: 10)")
+    add("--random-x0", action="store_true", help="start each seed at its own random point")
+    add("--measure", choices=("value", "gap", "relative-gap"), help="what to tabulate and draw")
+    add("--output", metavar="FILE.csv", help="save one row for each run")
+    add("--plot", metavar="FILE.png", help="draw median progress with quartile bands")
+    add("--profile", metavar="FILE.png", help="draw the data profile")
+
+    for command in (run, compare):
+        add = command.add_argument
+        add("--bounds", type=_bounds, help="as in -1:1,1e-3:10:log,0:9:int or -5:5x20")
+        add("--x0", type=_numbers, help="the start, as in 0.5,-1")
+        add("--starts", type=_count, metavar="N", help="searches that share the budget")
+        add("--max-evals", type=_count, metavar="N", help="the budget, as in 5000 or 1e6")
+        add("--workers", type=_count, metavar="N", help="processes that evaluate the function")
+        add("--quiet", action="store_true", help="show no progress")
+    for command in (problems, run, compare):
+        command.add_argument("--json", action="store_true", help="print JSON in place of a table")
+        command.add_argument("--traceback", action="store_true", help="show errors in full")
+    return parser
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        print(importlib.metadata.version("qnstop-jax"))
+        parser.exit()
+
+
+def _count(text: str) -> int:
+    numbers = _numbers(text)
+    if len(numbers) != 1 or not numbers[0].is_integer() or numbers[0] < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
+    return int(numbers[0])
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not numeric") from None
+
+
+def _bounds(text: str) -> Bounds:
+    variables = []
+    for part in text.split(","):
+        match = _LIMITS.fullmatch(part.strip())
+        if not match:
+            raise argparse.ArgumentTypeError(
+                f"expected LOW:HIGH for each variable, as in -1:1,0:5, got {part!r}"
+            )
+        low, high, flags, repeats = match.groups()
+        variable = *_numbers(low), *_numbers(high), "log" in flags, "int" in flags
+        variables += [variable] * int(repeats or 1)
+    return Bounds(*map(np.array, zip(*variables, strict=True)))

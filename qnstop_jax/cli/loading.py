@@ -1,0 +1,98 @@
+"""From words on the command line to problems and methods."""
+
+import ast
+import dataclasses
+import functools
+import importlib
+import importlib.util
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from qnstop_jax import problems
+from qnstop_jax.methods.registry import METHODS, method_class
+from qnstop_jax.space.bounds import Bounds
+
+
+def load_problem(word: str, bounds: Bounds | None, x0: list[float] | None) -> problems.Problem:
+    """Return the problem that `word` names, with other bounds or another start if given."""
+    if word.endswith(".py"):
+        raise ValueError(f"name the function too, as in {word}:cost")
+    found = _load(word) if ":" in word else problems.get(word)
+    if not isinstance(found, problems.Problem):
+        if not callable(found):
+            raise TypeError(f"{word} is a {type(found).__name__}, not a function or a Problem")
+        if bounds is None:
+            raise ValueError(f"{word} needs bounds, as in --bounds=-1:1,0:5")
+        found = problems.Problem(word, found, bounds)
+    elif bounds is not None:
+        if len(bounds.lower) != found.dimension:
+            raise ValueError(
+                f"{word} has {found.dimension} variables, but --bounds has {len(bounds.lower)}"
+            )
+        # The known start and minimum may lie outside the new box.
+        found = dataclasses.replace(found, bounds=bounds, x0=None, minimum=None, minimizer=None)
+    if x0 is None:
+        return found
+    if len(x0) != found.dimension:
+        raise ValueError(f"{word} has {found.dimension} variables, but --x0 has {len(x0)}")
+    return dataclasses.replace(found, x0=x0)
+
+
+def load_method(word: str) -> Any:
+    """Return the method or peer that `word` names, as in "global:gain=3" or "mine.py:Method"."""
+    name, _, settings = word.partition(":")
+    if settings and name not in METHODS and "=" not in settings:
+        found = _load(word)
+        return found() if isinstance(found, type) else found
+    cls = method_class(name)
+    known = [field.name for field in dataclasses.fields(cls) if field.init]
+    options = {}
+    for setting in filter(None, settings.split(",")):
+        option, equals, text = setting.partition("=")
+        if not equals or option not in known:
+            raise ValueError(f"{name} takes OPTION=VALUE for {', '.join(known)}; got {setting!r}")
+        try:
+            options[option] = ast.literal_eval(text)
+        except (ValueError, SyntaxError):
+            options[option] = text
+    return cls(**options)
+
+
+def _load(word: str) -> Any:
+    source, _, name = word.rpartition(":")
+    if source.endswith(".py"):
+        module = _import_file(Path(source).absolute())
+    else:
+        _search_in(Path.cwd())
+        module = importlib.import_module(source)
+    try:
+        return functools.reduce(getattr, name.split("."), module)
+    except AttributeError:
+        raise ValueError(f"{source} defines nothing called {name!r}") from None
+
+
+@functools.cache
+def _import_file(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    _search_in(path.parent)
+    spec = importlib.util.find_spec(path.stem) if path.stem.isidentifier() else None
+    if spec and spec.origin and Path(spec.origin) == path:
+        return importlib.import_module(path.stem)
+    # Workers cannot import a file with a name like my-model.py or random.py, so they get its code.
+    spec = importlib.util.spec_from_file_location(f"_qnstop_{abs(hash(path))}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    cloudpickle.register_pickle_by_value(module)
+    return module
+
+
+def _search_in(folder: Path) -> None:
+    # At the end of the path, the user's files cannot hide a module that we import later.
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))

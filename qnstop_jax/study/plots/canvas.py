@@ -1,0 +1,53 @@
+"""What all figures share: where they are drawn, their colors and their scales."""
+
+import importlib
+import os
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Path = str | os.PathLike[str] | None
+
+# Okabe and Ito's colors, which readers with color blindness can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+
+def matplotlib(module: str) -> ModuleType:
+    """Import a module of matplotlib, or say how to get it."""
+    try:
+        return importlib.import_module(f"matplotlib.{module}")
+    except ImportError as error:
+        raise ImportError(
+            "plots need matplotlib, which the plot extra installs: pip install 'qnstop-jax[plot]'"
+        ) from error
+
+
+def new_figure(path: Path, width: float, height: float) -> Any:
+    # A figure bound for a file stays out of pyplot, which would keep it open and need a display.
+    make = matplotlib("pyplot").figure if path is None else matplotlib("figure").Figure
+    return make(figsize=(width, height), layout="constrained")
+
+
+def finish(figure: Any, path: Path) -> Any:
+    if path is not None:
+        figure.savefig(path, dpi=130)
+    return figure
+
+
+def tidy(ax: Any) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.25, linewidth=0.6)
+
+
+def spans_decades(values: NDArray) -> bool:
+    """Return whether a log axis would show more: nothing is negative, and the range is wide."""
+    values = values[np.isfinite(values)]
+    positive = values[values > 0]
+    return bool(positive.size and values.min() >= 0 and positive.max() > 50 * positive.min())
+
+
+def off_zero(values: NDArray, everything: NDArray) -> NDArray:
+    """Raise exact zeros to the least positive entry of `everything`, to keep them on a log axis."""
+    return np.maximum(values, np.min(everything, where=everything > 0, initial=1.0))

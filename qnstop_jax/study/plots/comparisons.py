@@ -1,0 +1,63 @@
+"""Progress curves and data profiles of several methods."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qnstop_jax.study.comparison import Comparison, quartiles
+from qnstop_jax.study.plots.canvas import COLORS, Path, new_figure, off_zero, spans_decades, tidy
+
+
+def draw_curves(comparison: Comparison, path: Path, *, measure: str | None = None) -> Any:
+    """Draw a panel for each problem. The default measure is the gap if the minimum is known."""
+    count = len(comparison.problems)
+    columns = count if count <= 3 else math.ceil(count**0.5)
+    rows = math.ceil(count / columns)
+    figure = new_figure(path, max(4 * columns, 6), 3 * rows + 0.8)
+    for index, name in enumerate(comparison.problems):
+        _draw_panel(figure.add_subplot(rows, columns, index + 1), comparison, name, measure)
+    lines, labels = figure.axes[0].get_legend_handles_labels()
+    # A panel has room for about 40 characters of legend.
+    across = max(1, 40 * max(columns, 2) // (8 + max(map(len, labels))))
+    figure.legend(lines, labels, loc="outside lower center", ncols=across, frameon=False)
+    return figure
+
+
+def draw_profile(
+    comparison: Comparison, path: Path, *, tolerance: float = 1e-3, ax: Any = None
+) -> Any:
+    """Draw the share of runs that each method has solved within each budget."""
+    budgets, shares = comparison.data_profile(tolerance)
+    ax = ax or new_figure(path, 6.4, 4).add_subplot()
+    for method, share in shares.items():
+        ax.step(budgets, share, where="post", label=method, **_style(comparison, method))
+    ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="evaluations / (p + 1)")
+    ax.set(xlim=(min(1, budgets[-1] / 2), budgets[-1]))
+    ax.set_ylabel(f"share of runs with relative gap ≤ {tolerance:g}")
+    ax.legend(frameon=False)
+    tidy(ax)
+    return ax.figure
+
+
+def _draw_panel(ax: Any, comparison: Comparison, name: str, measure: str | None) -> None:
+    group = [trials for trials in comparison if trials.problem.name == name]
+    measure = measure or ("value" if group[0].problem.minimum is None else "gap")
+    bands = np.array([quartiles(comparison.progress(name, t.method, measure))[1:4] for t in group])
+    if spans_decades(bands):
+        ax.set_yscale("log")
+        bands = off_zero(bands, bands)
+    for trials, (low, median, high) in zip(group, bands, strict=True):
+        style = _style(comparison, trials.method)
+        ax.plot(trials.evals, median, label=trials.method, **style)
+        ax.fill_between(trials.evals, low, high, color=style["color"], alpha=0.18, linewidth=0)
+    # Little happens before a method has seen p + 1 points.
+    last = group[0].evals[-1]
+    ax.set(xscale="log", xlim=(min(group[0].problem.dimension + 1, last / 2), last))
+    ax.set(title=name, xlabel="evaluations", ylabel=measure.replace("-", " "))
+    tidy(ax)
+
+
+def _style(comparison: Comparison, method: str) -> dict[str, Any]:
+    lap, place = divmod(comparison.methods.index(method), len(COLORS))
+    return {"color": COLORS[place], "linestyle": ("-", "--", ":", "-.")[lap % 4]}

@@ -1,0 +1,206 @@
+"""Which variables matter: a global sensitivity analysis over the box."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.evaluators import evaluator_for
+from qnstop_jax.evaluation.objective import Objective, as_objective, as_task
+from qnstop_jax.evaluation.workers import check_workers
+from qnstop_jax.methods.protocol import check_count
+from qnstop_jax.methods.tgp.ranking import latin_hypercube
+from qnstop_jax.space.box import Box
+from qnstop_jax.space.starts import listed_points
+from qnstop_jax.study import sensitivity_indices as sobol
+from qnstop_jax.study.sensitivity_result import Sensitivity
+
+# Default budgets: evaluations a variable for the emulator, and rows of Saltelli's design without.
+EMULATOR_EVALS, DIRECT_ROWS = 50, 4096
+MIN_DIRECT_ROWS = 8
+
+
+def sensitivity(
+    fun: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    *,
+    points: Any = None,
+    values: Any = None,
+    args: Any = (),
+    max_evals: int | None = None,
+    emulate: bool = True,
+    confidence: float = 0.9,
+    seed: Any = 0,
+    noisy: bool | None = None,
+    evaluation: str = "auto",
+    vectorized: bool = False,
+    workers: Any = None,
+    on_error: str = "raise",
+    dtype: Any = None,
+) -> Sensitivity:
+    """Return the first-order and total Sobol indices of each variable, with intervals.
+
+    The variables are independent and uniform over the box, or over its logarithm where it has
+    `log=True`. Arguments that are not described here are those of `minimize`.
+
+    Args:
+        fun: The objective. It may be left out if `points` and `values` are given.
+        points: Points that are evaluated already, one a row. With `fun`, more are added to them.
+        values: Their values. NaN and infinite ones are left out.
+        max_evals: The most calls of `fun`. By default 50p less the points given, or 4096(p + 2)
+            without the emulator.
+        emulate: Whether to take the indices from a treed Gaussian process, with posterior
+            intervals. If not, they come from `fun` itself, with bootstrap intervals.
+        confidence: The probability that the intervals stand for.
+
+    An exception or Ctrl-C during the evaluations carries the finished ones as its `points` and
+    `values`.
+    """
+    if bounds is None or (fun is None and points is None):
+        raise TypeError("sensitivity needs bounds, and either fun or points and values")
+    if not emulate and (fun is None or points is not None):
+        raise ValueError("emulate=False evaluates a design of its own: give fun and no points")
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, got {confidence!r}")
+    check_count("max_evals", max_evals)
+    check_workers(workers)
+    listed = _listed(points, values)
+    box = Box.of(bounds, listed[0] if listed else None)
+    known = np.reshape(
+        [box.point(point, f"points[{i}]") for i, point in enumerate(listed)], (-1, box.layout.size)
+    )
+    results = np.asarray(values if listed else [], float).ravel()
+    rng = np.random.default_rng(seed)
+    if fun is not None:
+        task = as_task(
+            fun,
+            box,
+            args=args,
+            vectorized=vectorized,
+            common_random_numbers=False,
+            maximize=False,
+            on_error=on_error,
+            constraints=(),
+        )
+        objective = as_objective(task, box, evaluation, noisy, dtype, prefer_jax=False)
+        design = _design(rng, box.dimension, max_evals, len(known), emulate)
+        known, results = _evaluate(rng, objective, workers, box, design, known, results)
+        noisy = objective.noisy
+    results = np.where(np.isfinite(results), results, np.nan)
+    with threadpool_limits(1, "blas"):  # The matrices are too small to gain from threads.
+        center, samples = _analyze(rng, box, known, results, emulate, bool(noisy))
+    limits = np.quantile(samples, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
+    # An estimate can stray outside [0, 1], where no index lies.
+    center, limits = (box.spread(a.clip(0, 1)) * np.array(box.free) for a in (center, limits))
+    return Sensitivity(
+        names=tuple(box.layout.name(i) for i in range(box.layout.size)),
+        first_order=center[0],
+        total=center[1],
+        first_order_interval=limits[:, 0],
+        total_interval=limits[:, 1],
+        confidence=confidence,
+        points=box.layout.unravel(known),
+        values=results,
+        nfev=len(known) - len(listed),
+    )
+
+
+def _listed(points: Any, values: Any) -> list[Any]:
+    if (points is None) != (values is None):
+        raise TypeError("points and values must be given together")
+    if points is None or not np.size(values):
+        return []
+    try:
+        listed = listed_points(points)
+    except ValueError:
+        listed = []
+    if len(listed) != np.size(values):
+        raise ValueError(f"points has {len(listed)} rows, but there are {np.size(values)} values")
+    return listed
+
+
+def _design(
+    rng: np.random.Generator, dimension: int, max_evals: int | None, known: int, emulate: bool
+) -> np.ndarray:
+    if emulate:
+        count = max_evals or max(EMULATOR_EVALS * dimension - known, 0)
+        _check_enough(count + known, dimension)
+        # The same seed with some of its own points given back must not repeat those points.
+        return latin_hypercube(rng.spawn(known + 1)[known], count, dimension)
+    rows = (max_evals or DIRECT_ROWS * (dimension + 2)) // (dimension + 2)
+    if rows < MIN_DIRECT_ROWS:
+        raise ValueError(
+            f"emulate=False needs max_evals of at least {MIN_DIRECT_ROWS * (dimension + 2)}, and "
+            f"thousands to be accurate; got {max_evals}"
+        )
+    # Sobol points are balanced only in powers of two.
+    return sobol.saltelli_design(rng, 2 ** (int(rows).bit_length() - 1), dimension)
+
+
+def _evaluate(
+    rng: np.random.Generator,
+    objective: Objective,
+    workers: Any,
+    box: Box,
+    design: np.ndarray,
+    known: np.ndarray,
+    results: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `known` points and their `results`, followed by those of the design."""
+    points = box.astype(objective.dtype).to_user(design.astype(objective.dtype))
+    seeds = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
+    batch = Batch.of(points, seeds, np.zeros(len(points), int), 1)
+
+    def finished() -> tuple[np.ndarray, np.ndarray]:
+        # A float32 point on a limit can lie an ulp outside the float64 box.
+        done = box.snap(points[batch.done])
+        return np.vstack([known, done]), np.append(results, batch.responses[batch.done])
+
+    try:
+        with evaluator_for(objective, workers) as evaluator:
+            evaluator.evaluate(batch, lambda: None)
+    except BaseException as error:
+        rows, values = finished()
+        vars(error).update(points=box.layout.unravel(rows), values=values)
+        error.add_note(f"{len(values)} evaluations are kept as this error's points and values.")
+        raise
+    return finished()
+
+
+def _analyze(
+    rng: np.random.Generator,
+    box: Box,
+    points: np.ndarray,
+    values: np.ndarray,
+    emulate: bool,
+    noisy: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (2, p) indices, and samples of them."""
+    good = np.isfinite(values)
+    try:
+        if emulate:
+            _check_enough(int(good.sum()), box.dimension)
+        elif not good.all():
+            raise ValueError(
+                f"{np.sum(~good)} of {len(good)} evaluations failed. emulate=False needs them all; "
+                "the emulator can do without them."
+            )
+    except ValueError as error:
+        vars(error).update(points=box.layout.unravel(points), values=values)
+        raise
+    if not emulate:
+        blocks = values.reshape(box.dimension + 2, -1)
+        return sobol.indices(blocks), sobol.resampled(rng, blocks)
+    unit = box.to_unit(points[good])
+    samples = sobol.emulated(rng, unit, values[good], lambda u: box.to_unit(box.to_user(u)), noisy=noisy)
+    return np.median(samples, axis=0), samples
+
+
+def _check_enough(count: int, dimension: int) -> None:
+    if count < dimension + 2:
+        raise ValueError(
+            f"the emulator needs at least {dimension + 2} finite values, and 10 to 50 for each "
+            f"variable to be accurate; got {count}"
+        )
