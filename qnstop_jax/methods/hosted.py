@@ -1,4 +1,4 @@
-"""What the driver needs of a method whose batches vary in size, so that its state is on the host."""
+"""What the driver needs of a method that keeps its state on the host, as its batches vary."""
 
 import abc
 import dataclasses
@@ -13,13 +13,15 @@ from qnstop_jax.methods.protocol import Method
 from qnstop_jax.status import Status
 
 Arrays = dict[str, np.ndarray]
+Snap = Callable[[np.ndarray], np.ndarray]
+"""Moves the integer variables of points to the one place that stands for each value."""
 
 # A value this many times the usual size is a simulator's way to report a failure.
 PENALTY_RATIO = 1e12
 
 
 class HostState(abc.ABC):
-    """The search from one start. It changes in place, and its points are float64 in the unit cube."""
+    """The search from one start. It changes in place. Points are float64, in the unit cube."""
 
     center: np.ndarray
     """The point that the search stands at."""
@@ -74,8 +76,8 @@ class HostMethod(Method):
 
     name: ClassVar[str] = "hosted"
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray) -> HostState:
-        """Return the search from `x0`, whose type is the objective's. `seed` is an integer array."""
+    def begin(self, seed: np.ndarray, x0: np.ndarray, snap: Snap) -> HostState:
+        """Return the search from `x0`, whose type is the objective's. `seed` holds integers."""
         raise NotImplementedError
 
     @property

@@ -42,7 +42,7 @@ class Direct(HostMethod):
             check_number(name, getattr(self, name), at_least=0)
         check_count("subdomains", self.subdomains)
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray) -> "DirectState":
+    def begin(self, seed: np.ndarray, x0: np.ndarray, snap: hosted.Snap) -> "DirectState":
         return DirectState(self, x0)
 
 
@@ -164,7 +164,7 @@ _SCALARS = ("asked", "rounds", "best", "usual", "converged")
 
 
 def _subdomains(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lowest corners and the sides of `count` boxes of equal volume that fill the cube."""
+    """Return the low corners and the sides of `count` boxes of equal volume that fill the cube."""
 
     def split(corner: np.ndarray, sides: np.ndarray, parts: int) -> list[np.ndarray]:
         if parts == 1:

@@ -5,16 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qnstop_jax.methods.hosted import Arrays
+from qnstop_jax.methods.hosted import Arrays, Snap
 
 # Points that round to the same multiple of this are one point: x + s - s is not always x.
 GRID = 2.0**-44
 
 
 class Cache:
-    def __init__(self, steps: np.ndarray) -> None:
-        """`steps` is the width of one value of each integer variable, and 0 for the others."""
-        self.steps = steps
+    def __init__(self, dimension: int, snap: Snap) -> None:
+        self.dimension, self.snap = dimension, snap
         self.points: list[np.ndarray] = []
         self.values: list[float] = []
         self.pending: dict[bytes, np.ndarray] = {}
@@ -23,14 +22,6 @@ class Cache:
     def __contains__(self, point: np.ndarray) -> bool:
         key = self._key(point)
         return key in self._rows or key in self.pending
-
-    def snapped(self, points: np.ndarray) -> np.ndarray:
-        """Move integer variables to the middle of the interval that stands for their value."""
-        if not self.steps.any():
-            return points
-        widths = np.where(self.steps > 0, self.steps, 1.0)
-        cells = np.minimum(points // widths, np.round(1 / widths) - 1)
-        return np.where(self.steps > 0, (cells + 0.5) * widths, points)
 
     def value(self, point: np.ndarray) -> float:
         """Return the value at `point`; NaN if it failed or has not come back."""
@@ -48,7 +39,7 @@ class Cache:
         self.values.append(value)
 
     def arrays(self) -> Arrays:
-        shape = (-1, len(self.steps))
+        shape = (-1, self.dimension)
         return {
             "points": np.reshape(self.points, shape),
             "values": np.array(self.values, float),
@@ -62,4 +53,4 @@ class Cache:
             self.send(point)
 
     def _key(self, point: np.ndarray) -> bytes:
-        return np.rint(self.snapped(point) / GRID).astype(np.int64).tobytes()
+        return np.rint(self.snap(point) / GRID).astype(np.int64).tobytes()

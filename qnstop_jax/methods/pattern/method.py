@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from qnstop_jax.methods import hosted
-from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState
+from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState, Snap
 from qnstop_jax.methods.pattern.cache import Cache
 from qnstop_jax.methods.protocol import check_count, check_number, static
 from qnstop_jax.status import Status
@@ -52,8 +52,8 @@ class PatternSearch(HostMethod):
     def asynchronous(self) -> bool:
         return self.batch_size is None
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray) -> "PatternState":
-        return PatternState(self, seed, x0)
+    def begin(self, seed: np.ndarray, x0: np.ndarray, snap: Snap) -> "PatternState":
+        return PatternState(self, seed, x0, snap)
 
 
 class PatternState(HostState):
@@ -63,9 +63,9 @@ class PatternState(HostState):
     for one worker, and it gives work to more workers than there are directions.
     """
 
-    def __init__(self, method: PatternSearch, seed: np.ndarray, x0: np.ndarray) -> None:
+    def __init__(self, method: PatternSearch, seed: np.ndarray, x0: np.ndarray, snap: Snap) -> None:
         self.method, self.seed, self.dimension = method, seed, len(x0)
-        self.cache = Cache(method.integer_steps(len(x0)))
+        self.cache, self.integer_steps = Cache(len(x0), snap), method.integer_steps(len(x0))
         self.min_step = min(max(method.min_step, 2 * float(np.finfo(x0.dtype).eps)), method.step)
         self.center, self.value = x0.astype(float), math.inf
         self.steps = np.full(2 * len(x0), float(method.step))
@@ -138,10 +138,10 @@ class PatternState(HostState):
             self.direction = int(ready[np.searchsorted(ready, self.direction + 1) % len(ready)])
             self.steps[self.direction] /= 2
             axis, down = divmod(self.direction, 2)
-            length = max(step, self.cache.steps[axis])
+            length = max(step, self.integer_steps[axis])
             point = self.center.copy()
             point[axis] = min(max(point[axis] + (-length if down else length), 0.0), 1.0)
-            point[axis] = self.cache.snapped(point)[axis]
+            point[axis] = self.cache.snap(point)[axis]
             if point not in self.cache:
                 return point
             self._consider(point, self.cache.value(point))
@@ -172,7 +172,7 @@ class PatternState(HostState):
     def _random_point(self) -> np.ndarray | None:
         rng = self._generator()
         for _ in range(DRAWS):
-            if (point := self.cache.snapped(rng.random(self.dimension))) not in self.cache:
+            if (point := self.cache.snap(rng.random(self.dimension))) not in self.cache:
                 return point
         self.used_up = not self.cache.pending
         return None

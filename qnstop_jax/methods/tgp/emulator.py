@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from qnstop_jax.methods.tgp import process
 from qnstop_jax.methods.tgp import tree as trees
@@ -104,3 +105,15 @@ def fit(
     return Emulator(
         visited[burn_in + thinning - 1 :: thinning], points, standardized, offset, scale
     )
+
+
+def spread(points: np.ndarray, first: int, most: int) -> np.ndarray:
+    """Return the rows of at most `most` points, each the farthest from those before it."""
+    if len(points) <= most:
+        return np.arange(len(points))
+    rows, gaps = [first], np.full(len(points), np.inf)
+    while len(rows) < most:
+        gaps = np.minimum(gaps, cdist(points[rows[-1:]], points, "sqeuclidean")[0])
+        gaps[rows[-1]] = -1  # A repeated point has no gap either, and is the one to take.
+        rows.append(int(gaps.argmax()))
+    return np.array(rows)

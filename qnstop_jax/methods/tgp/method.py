@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from qnstop_jax.methods.hosted import Arrays
+from qnstop_jax.methods.hosted import Arrays, Snap
 from qnstop_jax.methods.pattern.method import PatternSearch, PatternState
 from qnstop_jax.methods.protocol import check_count, check_number, static
 from qnstop_jax.methods.tgp import oracle, ranking
@@ -49,15 +49,15 @@ class TGPPatternSearch(PatternSearch):
         check_number("exponent", self.exponent, at_least=0)
         check_count("patience", self.patience, at_least=0)
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray) -> "GuidedState":
-        return GuidedState(self, seed, x0)
+    def begin(self, seed: np.ndarray, x0: np.ndarray, snap: Snap) -> "GuidedState":
+        return GuidedState(self, seed, x0, snap)
 
 
 class GuidedState(PatternState):
     method: TGPPatternSearch
 
-    def __init__(self, method: TGPPatternSearch, seed: np.ndarray, x0: np.ndarray) -> None:
-        super().__init__(method, seed, x0)
+    def __init__(self, method: TGPPatternSearch, seed: np.ndarray, x0: np.ndarray, snap: Snap) -> None:
+        super().__init__(method, seed, x0, snap)
         size = method.design_size
         if size is None:
             size = int(min(10 * len(x0), float(np.asarray(method.setting.max_evals)) / 3))
@@ -139,7 +139,7 @@ class GuidedState(PatternState):
         return self._random_point() if point is None else point
 
     def _first_new(self, queue: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
-        for row, point in enumerate(self.cache.snapped(queue)):
+        for row, point in enumerate(self.cache.snap(queue)):
             if point not in self.cache:
                 return point, queue[row + 1 :]
         return None, queue[:0]

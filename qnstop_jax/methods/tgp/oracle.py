@@ -103,7 +103,7 @@ def fit(rng: np.random.Generator, evidence: Evidence, tree: Tree | None) -> Emul
     points, values = evidence.points[finite], evidence.values[finite]
     if len(values) < 3 or not np.ptp(values):
         return None
-    rows = _spread(points, int(values.argmin()))
+    rows = emulator.spread(points, int(values.argmin()), MOST_POINTS)
     return emulator.fit(
         rng,
         points[rows],
@@ -114,17 +114,6 @@ def fit(rng: np.random.Generator, evidence: Evidence, tree: Tree | None) -> Emul
         noisy=evidence.noisy,
         start=tree,
     )
-
-
-def _spread(points: np.ndarray, first: int) -> np.ndarray:
-    """Return the rows of at most MOST_POINTS points, each the farthest from those before it."""
-    if len(points) <= MOST_POINTS:
-        return np.arange(len(points))
-    rows, gaps = [first], np.full(len(points), np.inf)
-    while len(rows) < MOST_POINTS:
-        gaps = np.minimum(gaps, cdist(points[rows[-1:]], points, "sqeuclidean")[0])
-        rows.append(int(gaps.argmax()))
-    return np.array(rows)
 
 
 def _compressed(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,94 @@
+"""Small parts for methods that run as a state machine over batches of one size."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from qnstop_jax.methods import sampling
+from qnstop_jax.methods.protocol import check_number
+from qnstop_jax.methods.qnstop import regression
+from qnstop_jax.status import Status
+
+Tree = TypeVar("Tree")
+
+
+def check_share(name: str, value: Any) -> None:
+    """Refuse an option that is not strictly between 0 and 1. None and traced values pass."""
+    check_number(name, value, above=0)
+    if value is not None and not isinstance(value, jax.core.Tracer) and np.max(value) >= 1:
+        raise ValueError(f"{name} must be less than 1, got {value}")
+
+
+def check_ratio_rules(eta0: Any, eta1: Any, gamma1: Any, gamma2: Any) -> None:
+    """Refuse trust-region constants unless 0 < eta0 ≤ eta1 < 1 and 0 < gamma1 < 1 ≤ gamma2."""
+    for name, value in (("eta0", eta0), ("eta1", eta1), ("gamma1", gamma1)):
+        check_share(name, value)
+    check_number("gamma2", gamma2, at_least=1)
+    if not isinstance(eta0, jax.core.Tracer):
+        check_number("eta1", eta1, at_least=float(np.min(eta0)))
+
+
+def begin(key: Array, x0: ArrayLike) -> tuple[Array, Array]:
+    """Return the key in the one form that states hold, and the start as floats."""
+    x0 = jnp.asarray(x0)
+    return sampling.as_key(sampling.key_words(key)), x0.astype(jnp.result_type(x0, float))
+
+
+def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    """Choose between two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def typed_like(old: Tree, new: Tree) -> Tree:
+    """Return `new` in the types of `old`, which options of a wider type may have changed."""
+    return jax.tree.map(lambda a, b: b if a is b else jnp.asarray(b, a.dtype), old, new)
+
+
+def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Return `update(state)` if the condition holds, and otherwise `state`.
+
+    Under vmap `lax.cond` always runs its branch. A loop runs only if some start needs it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), typed_like(carry[1], update(carry[1]))),
+        (condition, state),
+    )[1]
+
+
+def stop_if(condition: ArrayLike, status: Status) -> Array:
+    """Return the number of `status` if the condition holds, and that of RUNNING if not."""
+    return jnp.where(condition, status.value, Status.RUNNING.value)
+
+
+def snap(points: Array, steps: ArrayLike) -> Array:
+    """Clip points to the cube, and move integer variables to the middle of their cells."""
+    points = jnp.clip(points, 0, 1)
+    if not jnp.ndim(steps):
+        return points
+    steps = jnp.asarray(steps, points.dtype)
+    middles = jnp.minimum((jnp.floor(points / steps) + 0.5) * steps, 1 - steps / 2)
+    return jnp.where(steps > 0, middles, points)
+
+
+def failures_last(values: Array) -> Array:
+    """Replace NaN by infinity, so that a failed evaluation loses every comparison."""
+    return jnp.where(jnp.isfinite(values), values, jnp.inf)
+
+
+def no_memory(batch_size: int, like: Array) -> Array:
+    """Return the empty record of recent values that `screen` keeps."""
+    # A few values alone cannot tell a penalty from a steep slope.
+    return jnp.full(max(16, 3 * batch_size), jnp.nan, like.dtype)
+
+
+def screen(recent: Array, values: Array) -> tuple[Array, Array]:
+    """Return the new record of recent values, and `values` with NaN for every penalty."""
+    known = jnp.concatenate([recent, jnp.asarray(values, recent.dtype)])
+    screened = jnp.where(regression.usable(known), known, jnp.nan)
+    return known[len(values) :], screened[len(recent) :]

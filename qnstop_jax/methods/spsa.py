@@ -1,0 +1,279 @@
+"""Spall's simultaneous perturbation stochastic approximation, and its finite-difference form."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from qnstop_jax import linalg
+from qnstop_jax.methods import differences, parts, sampling
+from qnstop_jax.methods.protocol import Method, check_choice, check_number, static
+from qnstop_jax.methods.qnstop import regression
+
+# A calibration evaluates the center this often, to see the noise, and two points on each axis.
+REPEATS = 4
+# Iterations a variable between calibrations, which then take under a tenth of the evaluations.
+CALIBRATION_PERIOD = 20
+# No calibrated step moves a variable by more than this share of its side.
+MAX_STEP = 0.2
+
+
+class State(NamedTuple):
+    key: Array
+    center: Array
+    iteration: Array
+    average: Array
+    """The mean of the centers, with the later ones weighted most."""
+    scales: Array
+    """(p,) relative sizes of the perturbation, in which the curvatures are about equal."""
+    gain: Array
+    """The calibrated gain before its decay."""
+    probes: Array
+    """The values of the calibration under way."""
+    probed: Array
+    """How many of them are in; all of them between calibrations."""
+    fallback: Array
+    """The last center that was not blocked."""
+    fallback_value: Array
+    caution: Array
+    """The share of the calibrated gain in use, which blocked steps lower."""
+    noise: Array
+    """A running estimate of the standard deviation of one value."""
+    optimizer: Any
+    recent: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SPSA(Method):
+    """Gradient descent on slopes from two evaluations, whatever the number of variables.
+
+    Iteration k, from 0, has the gain a / (k + 1 + A)^alpha and the perturbation c / (k + 1)^gamma,
+    both in the unit cube.
+
+    Args:
+        a: the gain. By default each variable gets its own, from curvatures measured as it runs.
+        c: the perturbation, as a share of each side: 0.1, or 0.001 without noise.
+        stability: A; by default a tenth of the iterations that the budget allows.
+        alpha, gamma: the exponents of the two decays.
+        perturbation: "simultaneous", or "coordinate" for finite differences on 2p points.
+        blocking: whether to evaluate each center and undo a step that made it worse. By default
+            on, unless `a`, `optimizer` or `injected_noise` is given.
+        tolerance: the rise that blocks a step; by default twice the measured noise.
+        injected_noise: the standard deviation, as a share of each side, of a random move that is
+            added to the first step and fades slowly.
+        optimizer: an Optax optimizer that turns gradients into steps, in place of the gain.
+    """
+
+    name = "spsa"
+
+    a: ArrayLike | None = None
+    c: ArrayLike | None = None
+    stability: ArrayLike | None = None
+    alpha: ArrayLike = 0.602
+    gamma: ArrayLike = 0.101
+    perturbation: str = "simultaneous"
+    blocking: bool | None = static(None)
+    tolerance: ArrayLike | None = None
+    injected_noise: ArrayLike | None = None
+    optimizer: Any = static(None)
+
+    def __post_init__(self) -> None:
+        check_number("a", self.a, above=0)
+        check_number("c", self.c, above=0)
+        for name in ("stability", "alpha", "gamma", "tolerance", "injected_noise"):
+            check_number(name, getattr(self, name), at_least=0)
+        check_choice("perturbation", self.perturbation, ("simultaneous", "coordinate"))
+        if self.blocking not in (None, True, False):
+            raise ValueError(f"blocking must be True, False or None, got {self.blocking!r}")
+        if self.optimizer is None:
+            return
+        if not all(callable(getattr(self.optimizer, name, None)) for name in ("init", "update")):
+            raise TypeError(
+                "optimizer must be an Optax optimizer such as optax.adam(0.01), "
+                f"got {self.optimizer!r}"
+            )
+        if self.a is not None:
+            raise ValueError("Give a or optimizer, not both: each sets the length of the steps")
+
+    def init(self, key: Array, x0: Array) -> State:
+        key, center = parts.begin(key, x0)
+        one = jnp.ones((), center.dtype)
+        probes = jnp.zeros(REPEATS + 2 * len(center), center.dtype)
+        return State(
+            key=key,
+            center=center,
+            iteration=jnp.int32(0),
+            average=center,
+            scales=jnp.ones_like(center),
+            gain=0 * one,
+            probes=probes,
+            probed=jnp.int32(0 if self._calibrates else len(probes)),
+            fallback=center,
+            fallback_value=jnp.inf * one,
+            caution=one,
+            noise=0 * one,
+            optimizer=None if self.optimizer is None else self.optimizer.init(center),
+            recent=parts.no_memory(self._batch_size(len(center)), center),
+        )
+
+    def ask(self, state: State) -> tuple[Array, State]:
+        """Return the center if steps can be blocked, the forward points, and the backward ones."""
+        key, sign_key = sampling.split(state.key)
+        center = state.center
+        if self.perturbation == "coordinate":
+            directions = jnp.eye(len(center), dtype=center.dtype)
+        else:
+            directions = jnp.sign(sampling.uniform(sign_key, (1, len(center)), center.dtype) - 0.5)
+        sizes = jnp.maximum(self._spacing(state) * state.scales, self.setting.steps)
+        offsets = directions * jnp.where(state.scales > 0, sizes, 0).astype(center.dtype)
+        pairs = parts.snap(center + jnp.concatenate([offsets, -offsets]), self.setting.steps)
+        points = jnp.concatenate([center[None], pairs]) if self._blocks else pairs
+        if self._calibrates:
+            points = jnp.where(_probing(state), self._probe_points(state, len(points)), points)
+        return points, state._replace(key=key)
+
+    def tell(self, state: State, points: Array, values: Array) -> State:
+        points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
+        new = parts.typed_like(state, self._iterate(state, points, values))
+        if not self._calibrates:
+            return new
+        rows = state.probed + jnp.arange(len(values))
+        probing = state._replace(
+            probes=state.probes.at[rows].set(values, mode="drop"), probed=state.probed + len(values)
+        )
+        probing = parts.when(_probing(state) & ~_probing(probing), self._calibrate, probing)
+        return parts.select(_probing(state), probing, new)
+
+    def estimate(self, state: State) -> Array:
+        # Calibrated gains stay large to the end, so single centers scatter around the minimizer.
+        averaged = self._calibrates and self.setting.noisy is not False
+        return state.average if averaged else state.center
+
+    @property
+    def _calibrates(self) -> bool:
+        return self.a is None and self.optimizer is None
+
+    @property
+    def _blocks(self) -> bool:
+        if self.blocking is None:
+            return self._calibrates and self.injected_noise is None
+        return self.blocking
+
+    def _pairs(self, dimension: int) -> int:
+        return dimension if self.perturbation == "coordinate" else 1
+
+    def _batch_size(self, dimension: int) -> int:
+        return 2 * self._pairs(dimension) + self._blocks
+
+    def _spacing(self, state: State) -> Array:
+        first = (0.001 if self.setting.noisy is False else 0.1) if self.c is None else self.c
+        return jnp.asarray(first / (state.iteration + 1.0) ** self.gamma, state.center.dtype)
+
+    def _iterate(self, state: State, points: Array, values: Array) -> State:
+        key, noise_key, escape_key = sampling.split(state.key, 3)
+        recent, values = parts.screen(state.recent, values)
+        gradient = _gradient(points[self._blocks :], values[self._blocks :])
+        step, optimizer = self._step(state, gradient, jnp.nanmean(values))
+        if self.injected_noise is not None:
+            # Maryak and Chin's rate, whose variance falls as 1 / (k log log k).
+            k = state.iteration + 1.0
+            spread = self.injected_noise / jnp.sqrt(k * jnp.log(jnp.log(k + 14.15)))
+            step += spread * sampling.normal(noise_key, step.shape, step.dtype)
+        center = jnp.clip(state.center + jnp.nan_to_num(step), 0, 1)
+        new = state._replace(center=center, optimizer=optimizer)
+        if self._blocks:
+            new = self._block(state, new, values[0])
+        else:
+            # Even without blocking, a step to where the objective fails is undone.
+            worked = new._replace(fallback=state.center, fallback_value=jnp.nanmin(values))
+            failed = jnp.all(jnp.isnan(values))
+            new = parts.select(failed, state._replace(center=state.fallback), worked)
+        lost = ~jnp.isfinite(new.fallback_value)
+        anywhere = sampling.uniform(escape_key, center.shape, center.dtype)
+        iteration = state.iteration + 1
+        due = iteration % (CALIBRATION_PERIOD * -(-len(center) // self._pairs(len(center)))) == 0
+        due |= state.gain == 0
+        return new._replace(
+            key=key,
+            center=jnp.where(lost, anywhere, new.center),
+            iteration=iteration,
+            average=state.average + (new.fallback - state.average) * 4 / (iteration + 3),
+            probed=jnp.where(due & ~lost & self._calibrates, 0, state.probed),
+            recent=recent,
+        )
+
+    def _step(self, state: State, gradient: Array, value: Array) -> tuple[Array, Any]:
+        if self.optimizer is not None:
+            import optax  # It takes half a second to load, and whoever made the optimizer has it.
+
+            update = optax.with_extra_args_support(self.optimizer).update
+            return update(gradient, state.optimizer, state.center, value=value)
+        stability = self.stability
+        if stability is None:
+            iterations = self.setting.max_evals / self._batch_size(len(gradient))
+            stability = jnp.where(jnp.isfinite(iterations), iterations / 10, 100)
+        decay = (state.iteration + 1.0 + stability) ** -self.alpha
+        if self.a is not None:
+            return -self.a * decay * gradient, None
+        gain = state.gain * state.caution * decay * (1.0 + stability) ** self.alpha
+        return jnp.clip(-gain * gradient * state.scales**2, -MAX_STEP, MAX_STEP), None
+
+    def _block(self, old: State, new: State, value: Array) -> State:
+        """Go back to the last good center if this one is worse by more than the tolerance."""
+        rise = parts.failures_last(value) - old.fallback_value
+        # After a blocked step the same point is evaluated again, which shows the noise.
+        again = jnp.all(old.center == old.fallback) & jnp.isfinite(rise)
+        noise = jnp.where(again, 0.9 * old.noise + 0.1 * jnp.abs(rise), old.noise)
+        tolerance = 2 * noise if self.tolerance is None else self.tolerance
+        kept = new._replace(
+            fallback=old.center,
+            fallback_value=parts.failures_last(value),
+            caution=jnp.minimum(1.1 * old.caution, 1),
+        )
+        undone = old._replace(center=old.fallback, caution=jnp.maximum(0.7 * old.caution, 1e-3))
+        return parts.select((rise > tolerance) & ~again, undone, kept)._replace(noise=noise)
+
+    def _probe_points(self, state: State, count: int) -> Array:
+        neighbors = differences.neighbors(state.center, self._spacing(state), self.setting.steps)
+        position = state.probed + jnp.arange(count) - REPEATS
+        variable = position % len(state.center)
+        moved = (jnp.arange(len(state.center)) == variable[:, None]) & (position >= 0)[:, None]
+        return jnp.where(moved, neighbors[position // len(state.center) % 2], state.center)
+
+    def _calibrate(self, state: State) -> State:
+        """Scale each variable by its curvature, and set the gain of Newton's step in that scale."""
+        center, steps, spacing = state.center, self.setting.steps, self._spacing(state)
+        probes = jnp.where(regression.usable(state.probes), state.probes, jnp.nan)
+        value = jnp.nanmean(probes[:REPEATS])
+        noise = jnp.nan_to_num(linalg.norm(jnp.nan_to_num(probes[:REPEATS] - value)) / 3**0.5)
+        offsets = differences.neighbors(center, spacing, steps) - parts.snap(center, steps)
+        rises = probes[REPEATS:].reshape(2, -1) - value
+        slopes, curvatures = differences.derivatives(offsets, rises)
+        # Curvature may hide under noise or rounding. Without it, a step should still stop at the
+        # face ahead, or the slope there would drown those of the other variables.
+        hidden = (2 * noise + 4 * jnp.finfo(center.dtype).eps * jnp.abs(value)) / offsets[0] ** 2
+        room = jnp.clip(jnp.where(slopes > 0, center, 1 - center), 1e-6, MAX_STEP)
+        stiffness = jnp.abs(curvatures) + hidden + jnp.abs(slopes) / room
+        free = ~differences.settled_integers(rises, steps) & (stiffness > 0)
+        softest = jnp.min(stiffness, where=free, initial=jnp.inf)
+        # Every simultaneous slope carries those of the other variables as noise.
+        crowd = jnp.maximum(jnp.sum(free), 1) if self.perturbation == "simultaneous" else 1
+        return state._replace(
+            scales=jnp.where(free, jnp.sqrt(softest / stiffness), 0),
+            gain=1 / (crowd * softest),
+            noise=noise,
+        )
+
+
+def _probing(state: State) -> Array:
+    return state.probed < len(state.probes)
+
+
+def _gradient(points: Array, values: Array) -> Array:
+    """Divide each pair's change of value by its change in each variable; 0 for a failed pair."""
+    forward, backward = jnp.split(points, 2)
+    rises = jnp.subtract(*jnp.split(values, 2))
+    slopes = rises[:, None] / (forward - backward)
+    return jnp.sum(jnp.where(jnp.isfinite(slopes), slopes, 0), axis=0)

@@ -1,0 +1,219 @@
+"""The surrogate method's iteration: sample, fit, minimize the fit, and resize the trust region.
+
+A batch is the trial point and a sample around it. An accepted trial thus has its sample at once,
+and a rejected one is followed by a batch around the old center.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from qnstop_jax import linalg
+from qnstop_jax.methods import parts, quadratic, sampling
+from qnstop_jax.methods.protocol import Method, check_count, check_number, static
+from qnstop_jax.methods.qnstop import regression
+from qnstop_jax.methods.surrogate import subproblem
+from qnstop_jax.status import Status
+
+# Beyond this a fit has over 5,000 coefficients, and takes gigabytes and minutes.
+MAX_DIMENSION = 100
+
+
+class State(NamedTuple):
+    """Arrays of length 1 + m hold the objective and then the constraints."""
+
+    key: Array
+    center: Array
+    radius: Array
+    responses: Array
+    trial: Array
+    """The next batch's first row: the surrogates' minimizer, or the center if there is none."""
+    testing: Array
+    predicted: Array
+    """The change of each response from the center to the trial, by the surrogates."""
+    spreads: Array
+    """How much each surrogate varies over the trust region."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Surrogate(Method):
+    """A trust-region search on quadratic fits, which honors inequality constraints.
+
+    Args:
+        radius: the first half-width of the trust region, as a share of each side.
+        min_radius: stop when the half-width is below this share.
+        design_size: the points of each Latin hypercube. By default a few more than the
+            (p + 1)(p + 2) / 2 coefficients, and twice that under noise.
+        eta0, eta1: the region shrinks at a ratio up to `eta0`, and may grow from `eta1` on.
+        gamma1, gamma2: the factors by which it shrinks and grows.
+    """
+
+    name = "surrogate"
+    honors_constraints = True
+
+    radius: ArrayLike = 0.2
+    min_radius: ArrayLike = 0.0
+    design_size: int | None = static(None)
+    eta0: ArrayLike = 0.25
+    eta1: ArrayLike = 0.75
+    gamma1: ArrayLike = 0.25
+    gamma2: ArrayLike = 2.0
+
+    def __post_init__(self) -> None:
+        check_number("radius", self.radius, above=0)
+        check_number("min_radius", self.min_radius, at_least=0)
+        check_count("design_size", self.design_size)
+        parts.check_ratio_rules(self.eta0, self.eta1, self.gamma1, self.gamma2)
+
+    def init(self, key: Array, x0: Array) -> State:
+        key, center = parts.begin(key, x0)
+        self._site_count(len(center))
+        zeros = jnp.zeros(1 + self.setting.constraints, center.dtype)
+        radius = jnp.asarray(jnp.minimum(self.radius, 1), center.dtype)
+        return State(key, center, radius, zeros + jnp.nan, center, jnp.bool_(False), zeros, zeros)
+
+    def ask(self, state: State) -> tuple[Array, State]:
+        """Return the trial point, then a Latin hypercube in the trust region around it."""
+        key, design_key = sampling.split(state.key)
+        axes = self._axes(state)
+        lower, upper = jnp.maximum(state.trial - axes, 0), jnp.minimum(state.trial + axes, 1)
+        shape = (self._site_count(len(axes)), len(axes))
+        sites = lower + (upper - lower) * _latin_hypercube(design_key, shape, axes)
+        sites = parts.snap(sites, self.setting.steps)
+        return jnp.concatenate([state.trial[None], sites]), state._replace(key=key)
+
+    def tell(
+        self, state: State, points: Array, values: Array, constraints: Array | None = None
+    ) -> State:
+        points = jnp.asarray(points, state.center.dtype)
+        responses = self._responses(values, constraints).astype(points.dtype)
+        ratio = _ratio(state, responses[0])
+        moved = state._replace(center=points[0], responses=responses[0])
+        moved = moved._replace(
+            radius=jnp.where(state.testing, self._resize(state, ratio), state.radius)
+        )
+        proposed = self._propose(moved, state, points, responses)
+        rejected = state._replace(radius=moved.radius, trial=state.center, testing=jnp.bool_(False))
+        new = parts.select(state.testing & ~(ratio > 0), rejected, proposed)
+        stranded = ~state.testing & jnp.isnan(responses[0, 0])
+        return parts.typed_like(
+            state, parts.select(stranded, _escape(state, points, responses), new)
+        )
+
+    def status(self, state: State) -> Array:
+        unresolved = state.radius < 4 * jnp.finfo(state.radius.dtype).eps
+        small = parts.stop_if(state.radius < self.min_radius, Status.MIN_RADIUS)
+        return jnp.where(unresolved, Status.CONVERGED.value, small)
+
+    def _site_count(self, dimension: int) -> int:
+        coefficients = quadratic.coefficient_count(dimension)
+        if dimension > MAX_DIMENSION:
+            raise ValueError(
+                f'method="surrogate" fits {coefficients} coefficients for {dimension} variables; '
+                f"its limit is {MAX_DIMENSION} variables"
+            )
+        if self.design_size is None:
+            # A fit with no points to spare grows ill-conditioned with the dimension.
+            count = coefficients + max(coefficients - 3, 0) // 4
+            return 2 * count if self.setting.noisy else count
+        if self.design_size < coefficients - 1:
+            raise ValueError(
+                f"design_size must be at least p(p + 3) / 2 = {coefficients - 1} to fit a "
+                f"quadratic, got {self.design_size}"
+            )
+        return self.design_size
+
+    def _axes(self, state: State) -> Array:
+        """Return the region's half-widths, which span an integer's two neighboring values."""
+        axes = jnp.maximum(state.radius, 1.49 * jnp.asarray(self.setting.steps))
+        return jnp.broadcast_to(axes, state.center.shape).astype(state.center.dtype)
+
+    def _responses(self, values: Array, constraints: Array | None) -> Array:
+        """Return (n, 1 + m) responses, with a row of NaN for each failed point."""
+        values = jnp.asarray(values)
+        columns = values[:, None]
+        if self.setting.constraints:
+            if constraints is None:
+                raise TypeError("In a run with constraints, tell needs constraints= at the points")
+            columns = jnp.concatenate([columns, jnp.asarray(constraints)], axis=1)
+        worked = regression.usable(values) & jnp.all(jnp.isfinite(columns), axis=1)
+        return jnp.where(worked[:, None], columns, jnp.nan)
+
+    def _resize(self, state: State, ratio: Array) -> Array:
+        """Apply equations 11 and 12."""
+        length = linalg.magnitude((state.trial - state.center) / self._axes(state))
+        factor = jnp.where((ratio >= self.eta1) & (length > 0.99), self.gamma2, 1)
+        # Short steps that only mend feasibility always pass, and would keep the fit's bias for ever.
+        idle = (state.predicted[0] >= 0) & (length < 0.1)
+        factor = jnp.where((ratio > self.eta0) & ~idle, factor, self.gamma1)
+        return jnp.minimum(state.radius * factor, 1)
+
+    def _propose(self, state: State, old: State, points: Array, responses: Array) -> State:
+        """Fit the surrogates to the batch and the old center, and solve problem 5."""
+        steps, sampled, axes = self.setting.steps, self._axes(old), self._axes(state)
+        origin = parts.snap(state.center, steps)
+        sites = parts.snap(jnp.concatenate([points, old.center[None]]), steps)
+        responses = jnp.concatenate([responses, old.responses[None]])
+        used = regression.usable(responses[:, 0])
+        models = jax.vmap(
+            lambda column: quadratic.fit((sites - origin) / sampled, column, used).in_units(
+                axes / sampled
+            ),
+            in_axes=1,
+        )(responses)
+        spreads = jax.vmap(linalg.magnitude)(models.gradient)
+        spreads += jax.vmap(linalg.magnitude)(models.hessian)
+        objective, constraints = (
+            jax.tree.map(lambda a, rows=rows: a[rows], models) for rows in (0, slice(1, None))
+        )
+        # A margin above rounding error puts the trial on the feasible side.
+        levels = state.responses[1:] - 1e-5 * spreads[1:]
+
+        def solve(_: int, box: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            _trial, lower, upper = box
+            step = subproblem.minimize(objective, constraints, levels, lower, upper)
+            trial = parts.snap(origin + axes * jnp.nan_to_num(step), steps)
+            whole = (trial - origin) / axes
+            return trial, jnp.where(steps, whole, lower), jnp.where(steps, whole, upper)
+
+        box = origin, jnp.maximum(-origin / axes, -1), jnp.minimum((1 - origin) / axes, 1)
+        # A second pass fits the continuous variables to the rounded integer ones.
+        trial = lax.fori_loop(0, 1 + jnp.ndim(steps), solve, box)[0]
+        predicted = subproblem.changes(models, (trial - origin) / axes)
+        return state._replace(
+            trial=trial, testing=jnp.bool_(True), predicted=predicted, spreads=spreads
+        )
+
+
+def _ratio(state: State, responses: Array) -> Array:
+    """Return ρ, the least ratio of actual to predicted change (equations 8 to 10).
+
+    Each ratio is written as 1 − shortfall / |predicted change|, so that it also serves where the
+    objective has to rise, and a constraint counts only if the trial violates it.
+    """
+    shortfalls = (responses - state.responses - state.predicted).at[1:].multiply(-1)
+    # A step along a constraint predicts no change in it, which no error could match.
+    sizes = jnp.maximum(jnp.abs(state.predicted), 0.1 * state.spreads)
+    ratios = 1 - shortfalls / sizes
+    descent = (responses[0] - state.responses[0]) / state.predicted[0]
+    mending = jnp.any(state.responses[1:] < 0)
+    ratio = jnp.where(mending, ratios[0], jnp.where(state.predicted[0] < 0, descent, 0))
+    return jnp.minimum(ratio, jnp.min(ratios[1:], where=responses[1:] < 0, initial=jnp.inf))
+
+
+def _escape(state: State, points: Array, responses: Array) -> State:
+    """Leave a center where the objective fails, for the lowest site or a random point."""
+    values = parts.failures_last(responses[:, 0])
+    anywhere = sampling.uniform(state.key, state.center.shape, state.center.dtype)
+    center = jnp.where(jnp.isfinite(jnp.min(values)), points[jnp.argmin(values)], anywhere)
+    return state._replace(center=center, trial=center, responses=responses[0])
+
+
+def _latin_hypercube(key: Array, shape: tuple[int, int], like: Array) -> Array:
+    """Draw (N, p) points of the unit cube, one in each of N slices of every variable."""
+    order, within = sampling.uniform(key, (2, *shape), like.dtype)
+    return (jnp.argsort(order, axis=0).astype(like.dtype) + within) / shape[0]
