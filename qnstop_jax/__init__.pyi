@@ -5,3 +5,12 @@ from .methods.qnstop.global_mode import GlobalQNSTOP as GlobalQNSTOP
 from .methods.qnstop.stochastic_mode import StochasticQNSTOP as StochasticQNSTOP
 from .methods.qnstop.adaptive import AdaptiveQNSTOP as AdaptiveQNSTOP
 from . import problems as problems
+from .methods.direct import Direct as Direct
+from .methods.pattern import PatternSearch as PatternSearch
+from .methods.tgp import TGPPatternSearch as TGPPatternSearch
+from .study.sensitivity import sensitivity as sensitivity
+from .methods.annealing import Annealing as Annealing
+from .methods.interior_point import InteriorPoint as InteriorPoint
+from .methods.spsa import SPSA as SPSA
+from .methods.strong import STRONG as STRONG
+from .methods.surrogate import Surrogate as Surrogate

@@ -14,6 +14,14 @@ METHODS = {
     "adaptive": "qnstop.adaptive:AdaptiveQNSTOP",
     "global": "qnstop.global_mode:GlobalQNSTOP",
     "stochastic": "qnstop.stochastic_mode:StochasticQNSTOP",
+    "strong": "strong:STRONG",
+    "spsa": "spsa:SPSA",
+    "annealing": "annealing:Annealing",
+    "surrogate": "surrogate:Surrogate",
+    "interior-point": "interior_point:InteriorPoint",
+    "direct": "direct:Direct",
+    "pattern": "pattern:PatternSearch",
+    "tgp-pattern": "tgp:TGPPatternSearch",
 }
 
 
