@@ -8,7 +8,7 @@ from . import problems as problems
 from .methods.direct import Direct as Direct
 from .methods.pattern import PatternSearch as PatternSearch
 from .methods.tgp import TGPPatternSearch as TGPPatternSearch
-from .study.sensitivity import sensitivity as sensitivity
+from .study.sensitivity.analysis import sensitivity as sensitivity
 from .methods.annealing import Annealing as Annealing
 from .methods.interior_point import InteriorPoint as InteriorPoint
 from .methods.spsa import SPSA as SPSA

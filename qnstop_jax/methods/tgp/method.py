@@ -56,7 +56,9 @@ class TGPPatternSearch(PatternSearch):
 class GuidedState(PatternState):
     method: TGPPatternSearch
 
-    def __init__(self, method: TGPPatternSearch, seed: np.ndarray, x0: np.ndarray, snap: Snap) -> None:
+    def __init__(
+        self, method: TGPPatternSearch, seed: np.ndarray, x0: np.ndarray, snap: Snap
+    ) -> None:
         super().__init__(method, seed, x0, snap)
         size = method.design_size
         if size is None:

@@ -141,7 +141,9 @@ class Chain:
             return Leaf(self.rng.normal(leaf.parameters, SIBLING_SPREAD))
         return Leaf(process.draw_prior(self.rng, self.dimension, self.nugget_rate))
 
-    def _log_growth_ratio(self, grown: Tree, path: Path, node: Split, kept: Leaf, new: Leaf) -> float:
+    def _log_growth_ratio(
+        self, grown: Tree, path: Path, node: Split, kept: Leaf, new: Leaf
+    ) -> float:
         """Return log q(prune) - log q(grow) for the split of `grown` at `path`."""
         log_cut = self.cuts.log_density(node.axis, node.cut, *trees.extent(grown, path, node.axis))
         offsets = (new.parameters - kept.parameters) / SIBLING_SPREAD

@@ -86,7 +86,9 @@ def test_swap_and_rotate_undo_themselves_and_rotate_keeps_the_boxes():
     a, b, c = (trees.Leaf(np.full(3, float(i))) for i in range(3))
     for axis in (0, 1):
         start = trees.Split(0, 0.7, trees.Split(axis, 0.3, a, b), c)
-        chain = Chain(np.random.default_rng(0), start, points, points[:, 0], nugget_rate=1, min_leaf=0)
+        chain = Chain(
+            np.random.default_rng(0), start, points, points[:, 0], nugget_rate=1, min_leaf=0
+        )
         chain.tree, _ = chain._swap_or_rotate()
         assert (chain.tree.axis, chain.tree.cut) == (axis, 0.3)
         before, after = trees.partition(start, points), trees.partition(chain.tree, points)

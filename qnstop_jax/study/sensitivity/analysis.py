@@ -14,8 +14,8 @@ from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.methods.tgp.ranking import latin_hypercube
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.starts import listed_points
-from qnstop_jax.study import sensitivity_indices as sobol
-from qnstop_jax.study.sensitivity_result import Sensitivity
+from qnstop_jax.study.sensitivity import indices as sobol
+from qnstop_jax.study.sensitivity.result import Sensitivity
 
 # Default budgets: evaluations a variable for the emulator, and rows of Saltelli's design without.
 EMULATOR_EVALS, DIRECT_ROWS = 50, 4096
@@ -194,7 +194,9 @@ def _analyze(
         blocks = values.reshape(box.dimension + 2, -1)
         return sobol.indices(blocks), sobol.resampled(rng, blocks)
     unit = box.to_unit(points[good])
-    samples = sobol.emulated(rng, unit, values[good], lambda u: box.to_unit(box.to_user(u)), noisy=noisy)
+    samples = sobol.emulated(
+        rng, unit, values[good], lambda u: box.to_unit(box.to_user(u)), noisy=noisy
+    )
     return np.median(samples, axis=0), samples
 
 

@@ -50,7 +50,15 @@ def emulated(
 ) -> np.ndarray:
     """Return the indices of functions drawn from the posterior of a treed Gaussian process."""
     dimension, rows = points.shape[1], emulator.spread(points, 0, MOST_POINTS)
-    model = emulator.fit(rng, points[rows], values[rows], burn_in=BURN_IN, samples=SAMPLES, thinning=THINNING, noisy=noisy)
+    model = emulator.fit(
+        rng,
+        points[rows],
+        values[rows],
+        burn_in=BURN_IN,
+        samples=SAMPLES,
+        thinning=THINNING,
+        noisy=noisy,
+    )
     # A new design for each sample puts the error of integration into the intervals too.
     paths = (
         model.draw_path(rng, tree, snap(saltelli_design(rng, EMULATED_ROWS, dimension)))
