@@ -103,6 +103,16 @@ def in_setting(method: Method, setting: Setting) -> Method:
     return _assemble(type(method), {**_values(method), "_setting": setting})
 
 
+def with_float_options(method: Method) -> Method:
+    """Return `method` with an option such as `gain=3` as a float, so that 3.5 compiles nothing."""
+    values = _values(method)
+    for field in dataclasses.fields(method):
+        value = values[field.name]
+        if type(value) is int and "float" in str(field.type) and not _is_static(field, value):
+            values[field.name] = float(value)
+    return _assemble(type(method), values)
+
+
 def options(method: Method) -> dict[str, Any]:
     """Return the arguments that would construct `method`."""
     return {f.name: getattr(method, f.name) for f in dataclasses.fields(method) if f.init}
