@@ -1,12 +1,15 @@
 """The `qnstop` command."""
 
 import sys
+import textwrap
 import traceback
 from collections.abc import Sequence
 
 from qnstop_jax.cli.arguments import parse
 
-MISTAKE, INTERRUPTED = 2, 130
+FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+# A message may quote a point of hundreds of variables.
+LINE_LIMIT = 500
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,7 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _one_line(error: Exception) -> str:
     """Return the message and its notes, and the place if it arose in the user's own code."""
-    text = "; ".join([str(error), *getattr(error, "__notes__", ())]).strip("; ")
+    notes = [note for note in getattr(error, "__notes__", ()) if not note.startswith("Traceback")]
+    text = "; ".join([str(error), *notes]).strip("; ")
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
@@ -38,7 +42,7 @@ def _one_line(error: Exception) -> str:
         text = f"{type(error).__name__} at {frames[-1].filename}:{frames[-1].lineno}: {text}"
     elif not isinstance(error, ValueError | TypeError | OSError | ImportError):
         text = f"{type(error).__name__}: {text}"
-    return " ".join(text.split())
+    return textwrap.shorten(text, LINE_LIMIT, placeholder=" ... (--traceback shows it all)")
 
 
 _PACKAGE = sys.modules["qnstop_jax"].__path__

@@ -10,8 +10,11 @@ import numpy as np
 
 from qnstop_jax.space.bounds import Bounds
 
-_OBJECTIVE = "a name from `qnstop problems`, or FILE.py:NAME or MODULE:NAME of a function or Problem"
+_OBJECTIVE = (
+    "a name from `qnstop problems`, or a function or Problem as FILE.py:NAME or MODULE:NAME"
+)
 _METHOD = "a name, with options as in global:radius=0.2,gain=3, or FILE.py:NAME of your own"
+_MODES = ["adaptive", "global", "stochastic"]
 _LIMITS = re.compile(r"([^:]+):([^:x]+)((?::(?:log|int))*)(?:x([1-9]\d*))?")
 
 
@@ -48,7 +51,6 @@ def _parser() -> _Parser:
     add("--max-time", type=float, metavar="SECONDS")
     add("--target", type=float, metavar="VALUE", help="stop on reaching this value")
     add("--maximize", action="store_true")
-    add("--skip-errors", action="store_true", help="count an exception as a failed evaluation")
     add("--float64", action="store_true", help="run a JAX objective in double precision")
     add("--checkpoint", metavar="FILE", help="written as the run goes; resumed from if it exists")
     add("--output", metavar="FILE.npz", help="save the result, for qnstop_jax.Result.load")
@@ -56,7 +58,7 @@ def _parser() -> _Parser:
 
     add = compare.add_argument
     add("objectives", nargs="+", metavar="objective", help=_OBJECTIVE)
-    add("--methods", nargs="+", metavar="METHOD", help=f"each {_METHOD} (default: QNSTOP's modes)")
+    add("--methods", nargs="+", default=_MODES, help=f"each {_METHOD} (default: QNSTOP's modes)")
     add("--seeds", type=_count, default=10, metavar="N", help="runs of each method (default: 10)")
     add("--random-x0", action="store_true", help="start each seed at its own random point")
     add("--measure", choices=("value", "gap", "relative-gap"), help="what to tabulate and draw")
@@ -71,7 +73,9 @@ def _parser() -> _Parser:
         add("--starts", type=_count, metavar="N", help="searches that share the budget")
         add("--max-evals", type=_count, metavar="N", help="the budget, as in 5000 or 1e6")
         add("--workers", type=_count, metavar="N", help="processes that evaluate the function")
-        add("--quiet", action="store_true", help="show no progress")
+        add("--skip-errors", action="store_true", help="count an exception as a failed evaluation")
+        add("--quiet", dest="progress", action="store_false", default=None, help="show no progress")
+        add("--progress", action="store_true", default=None, help="show it even off a terminal")
     for command in (problems, run, compare):
         command.add_argument("--json", action="store_true", help="print JSON in place of a table")
         command.add_argument("--traceback", action="store_true", help="show errors in full")

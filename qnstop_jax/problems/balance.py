@@ -58,6 +58,7 @@ def balance_recovery() -> Problem:
         cube(-1, 1, 3 * _NODES),
         x0=np.zeros(3 * _NODES),
         citation=f"{citations.EASTERLING}, section 2",
+        budget=10**6,
     )
 
 

@@ -46,6 +46,7 @@ def quadratic_dual(blocks: int = 19) -> Problem:
         minimum=blocks * float(best @ best / 2 - np.abs(_F + best @ _B).sum()),
         minimizer=np.tile(best, blocks),
         citation=f"{citations.EASTERLING}, section 3",
+        budget=10**6,
     )
 
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnstop_jax.evaluation.inspection import random_parameter
 from qnstop_jax.methods.protocol import check_choice, check_number
-from qnstop_jax.problems.problem import Problem, is_ours, randomness
+from qnstop_jax.problems.problem import Problem, is_ours
 
 # Each has mean 0 and variance 1, and is given as a JAX draw and as a NumPy draw.
 _DISTRIBUTIONS: dict[str, Any] = {
@@ -38,7 +39,7 @@ def with_noise(
     check_choice("distribution", distribution, _DISTRIBUTIONS)
     if not (sigma or relative):
         raise ValueError("with_noise needs a positive sigma or relative")
-    fun, source = problem.fun, randomness(problem.fun)
+    fun, source = problem.fun, random_parameter(problem.fun, 0)[0]
     draw_with_key, draw_with_rng = _DISTRIBUTIONS[distribution]
 
     def with_key(x: Array, key: Array) -> Array:

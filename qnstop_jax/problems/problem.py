@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qnstop_jax.evaluation.inspection import random_parameter
 from qnstop_jax.space.bounds import Bounds
+from qnstop_jax.space.box import Box
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,9 +20,9 @@ class Problem:
 
     name: str
     fun: Callable[..., Any] = dataclasses.field(repr=False)
-    """`fun(x)`, or `fun(x, key)` if it is noisy. `x` is a vector, and the value has its type."""
+    """An objective for `minimize`: `fun(x)`, or with noise `fun(x, key)` or `fun(x, rng)`."""
     bounds: Any = dataclasses.field(repr=False)
-    """Anything that `minimize` accepts as bounds of a vector."""
+    """Anything that `minimize` accepts as bounds."""
     x0: Any = dataclasses.field(default=None, repr=False)
     minimum: float | None = None
     """The least noise-free value, if it is known."""
@@ -30,36 +31,31 @@ class Problem:
     noise_free: Callable[[Any], Any] | None = dataclasses.field(default=None, repr=False)
     """What a noisy `fun` estimates, as a function of `x`."""
     citation: str = dataclasses.field(default="", repr=False)
+    budget: int | None = dataclasses.field(default=None, repr=False)
+    """The evaluations that one run gets in its paper, and from `qnstop run`."""
 
     @property
     def dimension(self) -> int:
-        return len(self.box[0])
+        return self._box.layout.size
 
     @property
     def box(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The lower and the upper limits as two vectors."""
-        if isinstance(self.bounds, Bounds):
-            lower, upper = self.bounds.lower, self.bounds.upper
-        elif hasattr(self.bounds, "lb"):
-            lower, upper = self.bounds.lb, self.bounds.ub
-        else:
-            lower, upper = np.transpose(self.bounds)
-        lower, upper, _ = np.broadcast_arrays(lower, upper, [0] if self.x0 is None else self.x0)
-        return lower.astype(float), upper.astype(float)
+        return self._box.lower.copy(), self._box.upper.copy()
 
     @property
     def noisy(self) -> bool:
-        return self.noise_free is not None or randomness(self.fun) is not None
+        return self.noise_free is not None or random_parameter(self.fun, 0)[0] is not None
 
     def true_value(self, x: Any) -> Any:
-        """Return the noise-free value at a point, or at each of (..., p) points.
+        """Return the noise-free value at a flat point, or at each of (..., p) points.
 
         It is computed in float64 and comes back as NumPy, unless JAX is tracing `x`.
         """
         if self.noisy and self.noise_free is None:
             raise ValueError(f"problem {self.name!r} is noisy and was given no noise_free function")
         if isinstance(x, jax.core.Tracer):
-            return jax.numpy.vectorize(self.noise_free or self.fun, signature="(p)->()")(x)
+            return jax.numpy.vectorize(self._of_vector, signature="(p)->()")(x)
         x = np.asarray(x, dtype=float)
         if x.shape[-1:] != (self.dimension,):
             raise ValueError(f"{self.name} has {self.dimension} variables, got shape {x.shape}")
@@ -68,19 +64,17 @@ class Problem:
             return np.array(values, dtype=float).reshape(x.shape[:-1])[()]
 
     @functools.cached_property
+    def _box(self) -> Box:
+        return Box.of(self.bounds, self.x0)
+
+    def _of_vector(self, x: Any) -> Any:
+        return (self.noise_free or self.fun)(self._box.layout.unravel(x.copy()))
+
+    @functools.cached_property
     def _exact(self) -> Callable[[Any], Any]:
-        fun = self.noise_free or self.fun
         # A user's function may be NumPy, or read globals that change: only ours are compiled.
-        return jax.jit(fun) if is_ours(fun) else lambda x: fun(x.copy())
-
-
-def randomness(fun: Callable[..., Any]) -> str | None:
-    """Return "key" or "rng" if `fun` has a parameter of that name."""
-    try:
-        names = inspect.signature(fun).parameters
-    except (TypeError, ValueError):  # Some built-in functions have no signature.
-        return None
-    return next((name for name in ("key", "rng") if name in names), None)
+        fun = self.noise_free or self.fun
+        return jax.jit(fun) if is_ours(fun) else self._of_vector
 
 
 def cube(low: float, high: float, dimension: int) -> Bounds:
@@ -107,4 +101,4 @@ def as_floats(x: Any) -> jax.Array:
 
 def is_ours(fun: Callable[..., Any]) -> bool:
     """Return whether `fun` is one of the built-in objectives, which are pure JAX."""
-    return getattr(getattr(fun, "func", fun), "__module__", "").startswith(__package__)
+    return str(getattr(getattr(fun, "func", fun), "__module__", "")).startswith(__package__)

@@ -42,6 +42,7 @@ def strong_scenario(number: int) -> Problem:
         minimum=0.0,
         minimizer=np.tile(best_pair, dimension // 2),
         citation=f"{citations.CHANG}, Table 1",
+        budget=STRONG_BUDGET,
     )
     noisy = with_noise(problem, relative=0.1) if relative else with_noise(problem, 50.0)
     return dataclasses.replace(noisy, name=f"strong-{number}")

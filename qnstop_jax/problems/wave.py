@@ -27,6 +27,7 @@ def wave_annihilation(layers: int = 28) -> Problem:
         x0=ordinary_point(bounds),
         minimum=0.0,
         citation=f"{citations.EASTERLING}, section 4",
+        budget=10**6,
     )
 
 

@@ -81,7 +81,9 @@ class Comparison:
             # Rounding can put a value just below the minimum.
             gaps = np.maximum(trials.curves - least, 0)
             if measure == "relative-gap":
-                gaps = np.where(gaps == 0, 0, gaps / gaps[:, :1])
+                # Where the start fails, the first value that a run found stands in for it.
+                first = np.take_along_axis(gaps, np.isfinite(gaps).argmax(axis=1)[:, None], axis=1)
+                gaps = np.where(gaps == 0, 0, gaps / first)
         return np.where(np.isnan(gaps), np.inf, gaps)
 
     def quartiles(self, problem: str, method: str, measure: str = "value") -> NDArray[np.float64]:
@@ -173,6 +175,6 @@ def _heading(trials: Trials) -> str:
     problem = trials.problem
     least = "" if problem.minimum is None else f", minimum {problem.minimum:.6g}"
     return (
-        f"{problem.name}: p = {problem.dimension}, {len(trials.seeds)} × "
+        f"{problem.name}: p = {problem.dimension}, {len(trials.seeds)} runs of "
         f"{trials.evals[-1]:,} evaluations{least}"
     )

@@ -1,29 +1,30 @@
 """Another library's optimizer, held to the same budget and judged in the same way."""
 
 import contextlib
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qnstop_jax.problems.problem import Problem
-from qnstop_jax.study.scoring import Run, sampler
+from qnstop_jax.study.scoring import Judge, Run
+
+# Keeps the noise apart from the numbers that a peer draws from the same seed.
+_NOISE_STREAM = 1
 
 
 class _BudgetSpent(BaseException):
     """Not an `Exception`, so that a peer which retries failed evaluations still stops."""
 
 
-def run_peer(
-    peer: Callable[..., Any], problem: Problem, x0: NDArray, max_evals: int, seed: int
-) -> Run:
+def run_peer(peer: Callable[..., Any], judge: Judge, x0: NDArray, max_evals: int, seed: int) -> Run:
     """Run `peer(fun, bounds, x0, max_evals, seed)`, which may return its answer.
 
     Without noise the answer is the best point that it evaluated. With noise it is the point that it
     returns; its lowest draw stands in until then, and if it returns None or is cut off.
     """
-    draw, (lower, upper) = sampler(problem, seed), problem.box
+    rng = np.random.default_rng([seed, _NOISE_STREAM])
     records: list[tuple[int, float, NDArray]] = [(0, np.inf, x0)]
     nfev = 0
 
@@ -32,24 +33,43 @@ def run_peer(
         if nfev >= max_evals:
             raise _BudgetSpent
         nfev += 1
-        # A peer that ignores the bounds must not win with a point outside them.
-        x = np.clip(_vector(x, problem, "was called with"), lower, upper)
-        value = draw(x)
+        x = _allowed_point(x, judge, "called fun with")
+        value = float(judge.observe(x[None], rng)[0])
         if np.isfinite(value) and value < records[-1][1]:
             records.append((nfev, value, x))
         return value
 
+    bounds = list(zip(judge.box.lower.tolist(), judge.box.upper.tolist(), strict=True))
+    offered = {"fun": fun, "bounds": bounds, "x0": x0.copy(), "max_evals": max_evals, "seed": seed}
     answer = None
     with contextlib.suppress(_BudgetSpent):
-        answer = peer(fun, np.column_stack([lower, upper]), x0.copy(), max_evals, seed)
+        answer = _call(peer, offered)
     spent, values, points = map(np.array, zip(*records, strict=True))
     x = points[-1]
-    if problem.noisy and answer is not None:
-        x = np.clip(_vector(getattr(answer, "x", answer), problem, "got back"), lower, upper)
-    return Run(x, nfev, spent, points if problem.noisy else values)
+    if judge.noisy and answer is not None:
+        x = _allowed_point(getattr(answer, "x", answer), judge, "returned")
+    return Run(x, nfev, spent, points if judge.noisy else values)
 
 
-def _vector(x: Any, problem: Problem, event: str) -> NDArray[np.float64]:
+def _call(peer: Callable[..., Any], offered: dict[str, Any]) -> Any:
+    """Fill parameters by name, and other required ones by place, so SciPy's work as they are."""
+    in_order = list(offered.values())
+    args: list[Any] = []
+    keywords = {}
+    for place, (name, parameter) in enumerate(inspect.signature(peer).parameters.items()):
+        positional = parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
+        if parameter.kind == parameter.VAR_POSITIONAL:
+            args += in_order[place:] if len(args) == place else []
+        elif positional and parameter.default is parameter.empty and place < len(in_order):
+            args.append(offered.get(name, in_order[place]))
+        elif name in offered:
+            keywords[name] = offered[name]
+    return peer(*args, **keywords)
+
+
+def _allowed_point(x: Any, judge: Judge, event: str) -> NDArray[np.float64]:
+    """A peer that ignores the bounds, or which variables are integers, must not gain by it."""
+    size = judge.box.layout.size
     with contextlib.suppress(TypeError, ValueError):
-        return np.asarray(x, dtype=float).reshape(problem.dimension)
-    raise ValueError(f"{problem.name} {event} {x!r}, not a point of {problem.dimension} variables")
+        return judge.box.snap(np.asarray(x, dtype=float).reshape(size))
+    raise ValueError(f"the peer {event} {x!r}, which is not a point of {size} variables")

@@ -3,19 +3,22 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from qnstop_jax.problems.problem import Problem, is_ours, randomness
+from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.evaluators import evaluator_for
+from qnstop_jax.evaluation.objective import Objective, as_objective, as_task
+from qnstop_jax.problems.problem import Problem
+from qnstop_jax.space.box import Box
 
 CURVE_POINTS = 128
 """Spaced geometrically, they are 7% apart for a budget of 10,000."""
 
 # Without a noise-free function each point of a curve costs replications, so there are few points.
 REPLICATIONS, REPLICATED_POINTS = 30, 12
-# The largest seed that `compare` accepts is below this one, so no run sees these random numbers.
-JUDGING_SEED = 2**31 - 1
+# Runs draw from streams of other numbers, so none of them has seen the judge's noise.
+_JUDGING_STREAM = (0, 2)
 
 
 class Run(NamedTuple):
@@ -29,61 +32,97 @@ class Run(NamedTuple):
     """(K,) best values so far; under noise, the (K, p) answers so far."""
 
 
-def curve_evals(problem: Problem, max_evals: int) -> NDArray[np.int64]:
-    """Return the counts of evaluations at which progress is recorded."""
-    count = REPLICATED_POINTS if _needs_replications(problem) else CURVE_POINTS
-    return np.unique(np.geomspace(1, max_evals, count).round().astype(int))
+class Judge:
+    """Evaluates one problem at flat points, in float64 and outside any method's budget."""
+
+    def __init__(self, problem: Problem, on_error: str) -> None:
+        self.problem = problem
+        self.box = box = Box.of(problem.bounds, problem.x0)
+        middle = box.to_user(np.full(box.dimension, 0.5))
+        self.start = middle if problem.x0 is None else box.snap(box.point(problem.x0, "x0"))
+        self._observed = _objective(problem.fun, box, on_error)
+        self.noisy = problem.noisy or self._varies()
+        self._exact = None if self.noisy else self._observed
+        if problem.noise_free is not None:
+            self._exact = _objective(problem.noise_free, box, on_error)
+
+    @property
+    def traceable(self) -> bool:
+        return self._observed.traced is not None
+
+    def observe(self, points: NDArray, rng: np.random.Generator) -> NDArray[np.float64]:
+        """Return what a method would see at (n, p) points, noise included."""
+        return _evaluate(self._observed, points, rng)
+
+    def curve_evals(self, max_evals: int) -> NDArray[np.int64]:
+        """Return the counts of evaluations at which progress is recorded."""
+        count = REPLICATED_POINTS if self._exact is None else CURVE_POINTS
+        return np.unique(np.geomspace(1, max_evals, count).round().astype(int))
+
+    def curve(self, run: Run, x0: NDArray, evals: NDArray[np.int64]) -> NDArray[np.float64]:
+        """Return the value of the run's answer after each of `evals`, ending with that of `x`."""
+        rows = np.searchsorted(run.spent, evals, side="right") - 1
+        running = (rows >= 0) & (evals < run.nfev)
+        start, end = self._noise_free(np.stack([x0, run.x]))
+        values = np.where(evals < run.nfev, start, end)
+        if self.noisy:
+            distinct, places = np.unique(rows[running], return_inverse=True)
+            values[running] = self._noise_free(run.trail[distinct])[places]
+        else:
+            values[running] = _failures_last(run.trail[rows[running]])
+        # Every curve begins at the start, whichever point a method evaluates first.
+        values[0], values[-1] = start, end
+        return values
+
+    def _noise_free(self, points: NDArray) -> NDArray[np.float64]:
+        """Return the true values of (n, p) points, or else means over common random numbers."""
+        values = np.full(len(points), np.inf)
+        found = np.isfinite(points).all(axis=1)
+        if self._exact is not None:
+            values[found] = _evaluate(self._exact, points[found], _judging_rng())
+        else:
+            for row in np.flatnonzero(found):
+                copies = np.tile(points[row], (REPLICATIONS, 1))
+                draws = self.observe(copies, _judging_rng())
+                worked = np.isfinite(draws)
+                values[row] = draws[worked].mean() if worked.any() else np.inf
+        return _failures_last(values)
+
+    def _varies(self) -> bool:
+        """Return whether an objective with no `key` or `rng` draws random numbers all the same."""
+        if self._observed.noisy is not None:
+            return self._observed.noisy
+        # Noise that is proportional to the value can vanish at the start, so look elsewhere too.
+        elsewhere = self.box.to_user(_judging_rng().random(self.box.dimension))
+        points = np.stack([self.start, elsewhere] * 2)
+        first, second = self.observe(points, _judging_rng()).reshape(2, 2)
+        return not np.array_equal(first, second, equal_nan=True)
 
 
-def curve(problem: Problem, run: Run, x0: NDArray, evals: NDArray[np.int64]) -> NDArray:
-    """Return the value of the run's answer after each of `evals`, ending with that of its `x`."""
-    rows = np.searchsorted(run.spent, evals, side="right") - 1
-    rows[0] = -1  # Every curve begins at the start, whichever point a method evaluates first.
-    running = (rows >= 0) & (evals < run.nfev)
-    start, end = noise_free(problem, np.stack([x0, run.x]))
-    values = np.where(evals < run.nfev, start, end)
-    if problem.noisy:
-        distinct, places = np.unique(rows[running], return_inverse=True)
-        values[running] = noise_free(problem, run.trail[distinct])[places]
-    else:
-        values[running] = _failures_last(run.trail[rows[running]])
-    values[0] = start
-    return values
+def _objective(fun: Callable[..., Any], box: Box, on_error: str) -> Objective:
+    task = as_task(
+        fun,
+        box,
+        args=(),
+        vectorized=False,
+        common_random_numbers=False,
+        maximize=False,
+        on_error=on_error,
+        constraints=(),
+    )
+    return as_objective(task, box, "auto", None, np.float64, prefer_jax=False)
 
 
-def noise_free(problem: Problem, points: NDArray) -> NDArray[np.float64]:
-    """Return the true values of (n, p) points, or else means over common random numbers."""
-    values = np.full(len(points), np.inf)
-    found = np.isfinite(points).all(axis=1)
-    if _needs_replications(problem):
-        for row in np.flatnonzero(found):
-            draw = sampler(problem, JUDGING_SEED)
-            values[row] = np.mean([draw(points[row]) for _ in range(REPLICATIONS)])
-    else:
-        values[found] = problem.true_value(points[found])
-    return _failures_last(values)
+def _evaluate(objective: Objective, points: NDArray, rng: np.random.Generator) -> NDArray:
+    seeds = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
+    batch = Batch.of(np.asarray(points, float), seeds, np.zeros(len(points), int), 1)
+    with evaluator_for(objective, None) as evaluator:
+        evaluator.evaluate(batch, lambda: None)
+    return batch.responses[:, 0]
 
 
-def sampler(problem: Problem, seed: int) -> Callable[[NDArray], float]:
-    """Return the objective as a plain function of a NumPy vector, with its own stream of noise."""
-    fun, source, rng = problem.fun, randomness(problem.fun), np.random.default_rng(seed)
-    # JAX would reuse the program of a user's function after a global that it reads has changed.
-    if source != "rng" and is_ours(fun) and is_ours(problem.noise_free or fun):
-        fun = jax.jit(fun)
-
-    def draw(x: NDArray) -> float:
-        noise: dict[str, Any] = {"rng": rng} if source == "rng" else {}
-        if source == "key":
-            words = rng.integers(2**32, size=2, dtype=np.uint32)
-            noise["key"] = jax.random.wrap_key_data(words, impl="threefry2x32")
-        with jax.enable_x64():
-            return float(np.asarray(fun(np.array(x, dtype=float), **noise)).item())
-
-    return draw
-
-
-def _needs_replications(problem: Problem) -> bool:
-    return problem.noisy and problem.noise_free is None
+def _judging_rng() -> np.random.Generator:
+    return np.random.default_rng(_JUDGING_STREAM)
 
 
 def _failures_last(values: NDArray) -> NDArray:

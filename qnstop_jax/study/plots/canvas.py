@@ -12,6 +12,8 @@ Path = str | os.PathLike[str] | None
 
 # Okabe and Ito's colors, which readers with color blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# On a linear axis, values this many times smaller than the largest all look like zero.
+WIDE_RATIO = 50
 
 
 def matplotlib(module: str) -> ModuleType:
@@ -45,9 +47,34 @@ def spans_decades(values: NDArray) -> bool:
     """Return whether a log axis would show more: nothing is negative, and the range is wide."""
     values = values[np.isfinite(values)]
     positive = values[values > 0]
-    return bool(positive.size and values.min() >= 0 and positive.max() > 50 * positive.min())
+    return bool(
+        positive.size and values.min() >= 0 and positive.max() > WIDE_RATIO * positive.min()
+    )
 
 
 def off_zero(values: NDArray, everything: NDArray) -> NDArray:
     """Raise exact zeros to the least positive entry of `everything`, to keep them on a log axis."""
     return np.maximum(values, np.min(everything, where=everything > 0, initial=1.0))
+
+
+def history_of(result: Any, field: str, level: str) -> Any:
+    """Return the result's history, or say which run would have recorded the `field`."""
+    values = getattr(result.history, field, None)
+    if values is None:
+        raise ValueError(f'this plot needs a run with history="{level}"')
+    if np.ndim(result.fun):
+        raise ValueError(
+            "this is a batch of results; pick one with jax.tree.map(lambda a: a[i], results)"
+        )
+    return result.history
+
+
+def best_start(result: Any) -> int:
+    values = np.asarray(result.starts.fun) * (-1 if result.maximize else 1)
+    return int(np.argmin(np.where(np.isfinite(values), values, np.inf)))
+
+
+def check_start(start: Any, count: int) -> int:
+    if start not in range(count):
+        raise ValueError(f"the run's starts are numbered 0 to {count - 1}, got {start}")
+    return int(start)

@@ -1,0 +1,139 @@
+"""What `qnstop problems`, `qnstop run` and `qnstop compare` do."""
+
+import contextlib
+import json
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import qnstop_jax as qn
+from qnstop_jax.cli import FAILED, INTERRUPTED
+from qnstop_jax.cli.loading import load_method, load_problem
+from qnstop_jax.study.comparison import aligned
+from qnstop_jax.study.plots.canvas import matplotlib
+
+
+def list_problems(arguments: Namespace) -> int:
+    rows = []
+    for name in qn.problems.names():
+        problem = qn.problems.get(name)
+        facts = {
+            key: getattr(problem, key) for key in ("dimension", "noisy", "minimum", "citation")
+        }
+        rows.append({"name": name, **facts})
+    if arguments.json:
+        _print_json(rows)
+        return 0
+    table = [["name", "source", "variables", "noisy", "minimum"]]
+    for row in rows:
+        parts = row["citation"].split(", ")
+        source = f"{parts[0]}{' et al.' * (' and ' not in parts[0])}, {parts[-1]}"
+        least = "unknown" if row["minimum"] is None else f"{row['minimum']:.6g}"
+        noisy = "yes" if row["noisy"] else "no"
+        table.append([row["name"], source, str(row["dimension"]), noisy, least])
+    print(aligned(table, left=2))
+    return 0
+
+
+def run(arguments: Namespace) -> int:
+    _check_outputs([arguments.output, arguments.checkpoint], [arguments.plot])
+    with _quiet_stdout(arguments):
+        problem = load_problem(arguments.objective, arguments.bounds, arguments.x0)
+        limited = arguments.max_iters or arguments.max_time
+        result = qn.minimize(
+            problem.fun,
+            problem.bounds,
+            problem.x0,
+            method=load_method(arguments.method),
+            max_evals=arguments.max_evals or (None if limited else problem.budget),
+            dtype=np.float64 if arguments.float64 else None,
+            **_shared_options(arguments),
+            **_named(
+                arguments, "seed", "max_iters", "max_time", "target", "maximize", "checkpoint"
+            ),
+        )
+    minimum = None if arguments.maximize else problem.minimum
+    if arguments.json:
+        fields = "x fun fun_stderr nfev nit nfailed success message noisy evaluation".split()
+        status = qn.Status(int(result.status)).name.lower()
+        _print_json({"problem": problem.name, "status": status, **_named(result, *fields)})
+    else:
+        print(result)
+        if minimum is not None:
+            print(f"The known minimum of {problem.name} is {minimum:.6g}.")
+    if arguments.output:
+        result.save(arguments.output)
+    if arguments.plot:
+        result.plot(arguments.plot, minimum=minimum)
+    if result.status == qn.Status.INTERRUPTED:
+        return INTERRUPTED
+    return 0 if result.success else FAILED
+
+
+def compare(arguments: Namespace) -> int:
+    _check_outputs([arguments.output], [arguments.plot, arguments.profile])
+    with _quiet_stdout(arguments):
+        comparison = qn.compare(
+            [load_problem(word, arguments.bounds, arguments.x0) for word in arguments.objectives],
+            {word: load_method(word) for word in arguments.methods},
+            **_shared_options(arguments),
+            **_named(arguments, "seeds", "max_evals", "random_x0"),
+        )
+    if arguments.json:
+        _print_json(comparison.records())
+    else:
+        print(comparison.table(arguments.measure or "value"))
+    if arguments.output and comparison.trials:
+        comparison.to_csv(arguments.output)
+    if arguments.plot and comparison.trials:
+        comparison.plot(arguments.plot, measure=arguments.measure)
+    if arguments.profile and comparison.trials:
+        comparison.plot(arguments.profile, kind="profile")
+    return 0 if comparison.complete else INTERRUPTED
+
+
+COMMANDS = {"problems": list_problems, "run": run, "compare": compare}
+
+
+def _shared_options(arguments: Namespace) -> dict[str, Any]:
+    on_error = "skip" if arguments.skip_errors else "raise"
+    return {"on_error": on_error, **_named(arguments, "starts", "workers", "progress")}
+
+
+def _named(source: Any, *names: str) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in names}
+
+
+def _quiet_stdout(arguments: Namespace) -> Any:
+    """With --json, what the user's code prints goes to stderr, so that stdout can be parsed."""
+    return contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout)
+
+
+def _check_outputs(files: list[str | None], plots: list[str | None]) -> None:
+    """Refuse before the run what would fail after it."""
+    for path in map(Path, filter(None, files + plots)):
+        if path.is_dir():
+            raise ValueError(f"cannot write {path}: it is a folder")
+        if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+            raise ValueError(f"cannot write {path}: {path.parent} is not a writable folder")
+    for path in map(Path, filter(None, plots)):
+        formats = matplotlib("backend_bases").FigureCanvasBase.get_supported_filetypes()
+        if path.suffix[1:].lower() not in formats:
+            raise ValueError(f"cannot draw {path}: end the name in .png, .pdf or .svg")
+
+
+def _print_json(content: Any) -> None:
+    print(json.dumps(jax.tree.map(_plain, content), allow_nan=False))
+
+
+def _plain(leaf: Any) -> Any:
+    """Return numbers as Python's, with None for NaN and infinities, which JSON lacks."""
+    array = np.asarray(leaf)
+    if array.dtype.kind == "f":
+        array = np.where(np.isfinite(array), array.astype(object), np.array(None))
+    return array.tolist()

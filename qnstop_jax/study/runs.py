@@ -1,0 +1,101 @@
+"""One of our methods over many seeds: in lockstep if it can be traced, else one after another."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from qnstop_jax.driver.minimize import minimize
+from qnstop_jax.driver.solve import solve
+from qnstop_jax.methods.hosted import HostMethod
+from qnstop_jax.status import Status
+from qnstop_jax.study.scoring import Judge, Run
+
+# Seeds in lockstep hold p × p matrices with at most this many entries in all, to stay in the cache.
+GROUP_ENTRIES = 2**17
+# Ctrl-C and the progress bar wait for a group, so its evaluations are limited too.
+GROUP_EVALS = 2**20
+
+
+def run_seeds(
+    judge: Judge, seeds: NDArray, starts: NDArray, options: dict[str, Any], host: dict[str, Any]
+) -> Iterator[Run]:
+    """Yield each seed's run from its row of `starts`. `host` has what only `minimize` takes."""
+    problem, layout = judge.problem, judge.box.layout
+    options = {**options, "history": "full" if judge.noisy else "values"}
+    size = _group_size(judge, len(seeds), options, host)
+    if size > 1:
+        yield from _in_lockstep(judge, seeds, starts, options, size)
+        return
+    for seed, x0 in zip(seeds.tolist(), starts, strict=True):
+        result = minimize(
+            problem.fun,
+            problem.bounds,
+            layout.unravel(x0),
+            seed=seed,
+            progress=False,
+            **options,
+            **host,
+        )
+        if result.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        yield _as_run(*_outcome(judge, result))
+
+
+def _group_size(judge: Judge, seeds: int, options: dict[str, Any], host: dict[str, Any]) -> int:
+    method, budget, dimension = options["method"], options["max_evals"], judge.box.dimension
+    if not judge.traceable or isinstance(method, HostMethod):
+        return 1
+    if host["workers"] is not None or "polish" in options:
+        return 1
+    starts = options["starts"] or method.default_starts(dimension, budget)
+    most = max(1, min(GROUP_ENTRIES // (starts * dimension**2), GROUP_EVALS // budget))
+    return math.ceil(seeds / math.ceil(seeds / most))
+
+
+def _in_lockstep(
+    judge: Judge, seeds: NDArray, starts: NDArray, options: dict[str, Any], size: int
+) -> Iterator[Run]:
+    problem, layout = judge.problem, judge.box.layout
+
+    @jax.jit
+    @jax.vmap
+    def search(seed: jax.Array, x0: jax.Array) -> tuple[Any, ...]:
+        key = jax.random.key(seed)
+        result = solve(problem.fun, problem.bounds, key, x0=layout.unravel(x0), **options)
+        return _outcome(judge, result)
+
+    for first in range(0, len(seeds), size):
+        rows = np.arange(first, min(first + size, len(seeds)))
+        # Filling up the last group saves compiling for another size.
+        padded = np.resize(rows, size)
+        with jax.enable_x64():
+            outcomes = jax.device_get(search(seeds[padded], starts[padded]))
+        for row in range(len(rows)):
+            yield _as_run(*jax.tree.map(lambda leaf, row=row: leaf[row], outcomes))
+
+
+def _outcome(judge: Judge, result: Any) -> tuple[Any, ...]:
+    """Return the arguments of `_as_run`."""
+    history, x = result.history, judge.box.layout.ravel(result.x, "x")
+    if judge.noisy:
+        return x, result.nfev, history.nfev, history.center_value, history.estimate
+    return x, result.nfev, history.nfev, history.best_value, None
+
+
+def _as_run(x: NDArray, nfev: int, counts: NDArray, values: NDArray, estimates: Any) -> Run:
+    """Merge the (T, S) histories of a run's starts: its answer is that of the lowest start."""
+    ran = np.isfinite(np.asarray(counts, float)) & (counts > 0)
+    # A start that has ended keeps its last row.
+    rows = np.maximum.accumulate(np.where(ran, np.arange(len(ran))[:, None], 0), axis=0)
+    columns = np.arange(ran.shape[1])
+    spent = np.where(ran, counts, 0)[rows, columns].sum(axis=1)
+    values = np.where(np.isfinite(values), values, np.inf)[rows, columns].astype(float)
+    if estimates is None:
+        trail = values.min(axis=1)
+    else:
+        trail = estimates[rows, columns][np.arange(len(rows)), values.argmin(axis=1)].astype(float)
+    return Run(np.asarray(x, float), int(nfev), spent, trail)
