@@ -17,6 +17,8 @@ from qnstop_jax.cli.loading import load_method, load_problem
 from qnstop_jax.study.comparison import aligned
 from qnstop_jax.study.plots.canvas import matplotlib
 
+_REPORTED = ("x", "fun", "fun_stderr", "nfev", "nit", "nfailed", "success", "message", "evaluation")
+
 
 def list_problems(arguments: Namespace) -> int:
     rows = []
@@ -59,9 +61,8 @@ def run(arguments: Namespace) -> int:
         )
     minimum = None if arguments.maximize else problem.minimum
     if arguments.json:
-        fields = "x fun fun_stderr nfev nit nfailed success message noisy evaluation".split()
         status = qn.Status(int(result.status)).name.lower()
-        _print_json({"problem": problem.name, "status": status, **_named(result, *fields)})
+        _print_json({"problem": problem.name, "status": status, **_named(result, *_REPORTED)})
     else:
         print(result)
         if minimum is not None:

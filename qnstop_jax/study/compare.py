@@ -137,7 +137,7 @@ def _as_problems(given: Any) -> list[Problem]:
     for problem in problems:
         if not isinstance(problem, Problem):
             raise TypeError(
-                f"a problem must be a name or qn.problems.Problem(name, fun, bounds), got {problem!r}"
+                f"a problem must be a name or a Problem(name, fun, bounds), got {problem!r}"
             )
     check_names("problems", [problem.name for problem in problems], "give each its own name")
     return problems

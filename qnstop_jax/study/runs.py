@@ -88,11 +88,11 @@ def _outcome(judge: Judge, result: Any) -> tuple[Any, ...]:
 
 def _as_run(x: NDArray, nfev: int, counts: NDArray, values: NDArray, estimates: Any) -> Run:
     """Merge the (T, S) histories of a run's starts: its answer is that of the lowest start."""
-    ran = np.isfinite(np.asarray(counts, float)) & (counts > 0)
+    ran = np.diff(counts, axis=0, prepend=0) > 0
     # A start that has ended keeps its last row.
     rows = np.maximum.accumulate(np.where(ran, np.arange(len(ran))[:, None], 0), axis=0)
     columns = np.arange(ran.shape[1])
-    spent = np.where(ran, counts, 0)[rows, columns].sum(axis=1)
+    spent = counts.sum(axis=1)
     values = np.where(np.isfinite(values), values, np.inf)[rows, columns].astype(float)
     if estimates is None:
         trail = values.min(axis=1)

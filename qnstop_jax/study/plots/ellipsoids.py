@@ -70,7 +70,7 @@ def _draw_contours(ax: Any, problem: Problem, box: Box, resolution: int) -> None
     grid = box.to_user(np.stack(np.meshgrid(side, side), axis=-1))
     values = np.ma.masked_invalid(problem.true_value(grid))
     x, y = np.moveaxis(box.select(grid), -1, 0)
-    # Levels at quantiles show the shape whatever the values' range, the lowest parts in most detail.
+    # Levels at quantiles show the shape whatever the range, the lowest parts in most detail.
     shares = np.linspace(0, 1, LEVELS + 1) ** 2
     levels = np.unique(np.quantile(values.compressed(), shares)) if values.count() else np.empty(0)
     if len(levels) > 1:

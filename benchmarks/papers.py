@@ -1,0 +1,124 @@
+"""Regenerate the papers' tables, and print the published figures beside ours as Markdown.
+
+dual and wave are QNSTOP's rows of Tables 3 and 4 of Easterling et al.; strong is Table 3 of Chang,
+Hong and Wan. The wave table needs the bench extra.
+"""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+import qnstop_jax as qn
+from qnstop_jax.problems.strong import STRONG_BUDGET, STRONG_GAPS
+from qnstop_jax.study.comparison import QUARTILES
+
+PUBLISHED = {
+    "quadratic-dual": (-1863.90, -1862.63, -1862.21, -1861.37, -1860.52),
+    "wave-annihilation": (26.64, 27.10, 27.19, 27.30, 27.48),
+}
+# Algorithm 1 of Easterling et al. has N = 100 and τ = 1, which in the unit cube of 57 variables is
+# this share of the diagonal. Each experiment has 100 starts from a Latin hypercube.
+RADIUS, SITES, STARTS = 0.1325, 100, 100
+STRONG_RUNS = 20
+STRONG_METHODS = ("strong", "stochastic", "adaptive")
+
+
+def global_mode(gain: float | None) -> dict[str, Any]:
+    method = qn.GlobalQNSTOP(design_size=SITES, radius=RADIUS, gain=gain)
+    return {"method": method, "starts": STARTS}
+
+
+def pycma(fun: Callable, bounds: Sequence, x0: np.ndarray, seed: int) -> None:
+    """One run with pycma's defaults, which ends by its own rules or with the budget."""
+    import cma
+
+    lower, upper = np.transpose(bounds)
+    # pycma takes a seed of 0 to mean the time of day.
+    options = {"bounds": [lower, upper], "seed": seed + 1, "verbose": -9}
+    cma.CMAEvolutionStrategy(x0, np.mean(upper - lower) / 5, options).optimize(fun)
+
+
+def quartile_table(name: str, runs: int, digits: str, peers: dict[str, Callable]) -> None:
+    problem, published = qn.problems.get(name), PUBLISHED[name]
+    methods = {
+        "global, fixed radius": global_mode(None),
+        "global, gain 3": global_mode(3.0),
+        "adaptive": "adaptive",
+        **peers,
+    }
+    comparison = run(problem, methods, runs, problem.budget, random_x0=True)
+    rows = [["QNSTOP as published, 50 runs", *(f"{q:.2f}" for q in published), ""]]
+    for label in methods:
+        ours = comparison.quartiles(name, label)
+        figures = (f"{q:{digits}}" for q in ours)
+        rows.append([f"{label}, {runs} runs", *figures, verdict(ours[2], published)])
+    print_table(name, ["", *QUARTILES, "median against the published runs"], rows)
+
+
+def verdict(median: float, published: Sequence[float]) -> str:
+    least, low, _, high, most = published
+    if low <= median <= high:
+        return "agrees: between their quartiles"
+    if least <= median <= most:
+        return f"{'lower' if median < low else 'higher'}, within their range"
+    return f"disagrees: {'below' if median < least else 'above'} them all"
+
+
+def strong_table() -> None:
+    problems = [qn.problems.strong_scenario(number) for number in STRONG_GAPS]
+    comparison = run(problems, STRONG_METHODS, STRONG_RUNS, STRONG_BUDGET)
+    gaps = np.array(
+        [
+            [comparison.progress(p.name, m, "relative-gap")[:, -1].mean() for m in STRONG_METHODS]
+            for p in problems
+        ]
+    )
+    numbers, published = np.array(list(STRONG_GAPS)), np.array(list(STRONG_GAPS.values()))
+    rows = [
+        [str(number), str(problem.dimension), *(f"{gap:.2e}" for gap in (theirs, *ours))]
+        for number, problem, theirs, ours in zip(numbers, problems, published, gaps, strict=True)
+    ]
+    header = ["scenario", "p", "STRONG as published", *STRONG_METHODS]
+    print_table(f"STRONG's scenarios: mean relative gap of {STRONG_RUNS} runs", header, rows)
+    for method, ratios in zip(STRONG_METHODS, gaps.T / published, strict=True):
+        far = {"below": numbers[ratios < 0.1], "above": numbers[ratios > 10]}
+        print(
+            f"- {method}: lower than published in {np.sum(ratios < 1)} of {len(ratios)}; "
+            + "; ".join(
+                f"over ten times {side} in {', '.join(map(str, which)) or 'none'}"
+                for side, which in far.items()
+            )
+            + "."
+        )
+
+
+def run(*arguments: Any, **options: Any) -> qn.Comparison:
+    comparison = qn.compare(*arguments, **options)
+    if not comparison.complete:
+        raise SystemExit("interrupted")
+    return comparison
+
+
+def print_table(title: str, header: list[str], rows: list[list[str]]) -> None:
+    lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
+    print(f"\n## {title}\n", *lines, "", sep="\n", flush=True)
+
+
+def main() -> None:
+    tables = ["dual", "wave", "strong"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    parser.add_argument("--runs", type=int, default=10, help="for dual and wave; the paper has 50")
+    arguments = parser.parse_args()
+    if "dual" in arguments.tables:
+        quartile_table("quadratic-dual", arguments.runs, ".2f", {})
+    if "wave" in arguments.tables:
+        quartile_table("wave-annihilation", arguments.runs, ".3g", {"pycma": pycma})
+    if "strong" in arguments.tables:
+        strong_table()
+
+
+if __name__ == "__main__":
+    main()

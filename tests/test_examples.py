@@ -1,0 +1,76 @@
+"""Every example runs, and shows what it says that it shows."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+
+
+def test_every_example_has_a_test():
+    # several_machines.py needs two processes, and is run by the tests of devices.
+    names = {path.stem for path in EXAMPLES.glob("*.py")} - {"several_machines"}
+    assert {f"test_{name}" for name in names} <= globals().keys()
+
+
+def test_quick_start():
+    result = run("quick_start")["result"]
+    true_value = np.sum((result.x - np.array([1, 2, 3])) ** 2)
+    assert true_value < 0.05
+    assert abs(result.fun - true_value) < 4 * result.fun_stderr
+
+
+def test_tumor_model():
+    found = run("tumor_model")
+    # The Cramér-von Mises test does not reject the fit at the 5% level.
+    assert 116 * found["problem"].true_value(found["result"].x) < 0.461
+
+
+def test_many_calibrations():
+    found = run("many_calibrations")
+    assert found["as_good"].sum() >= 950
+    assert found["errors"].max() < 0.03
+
+
+def test_mutant_network():
+    found = run("mutant_network")
+    assert found["result"].x.shape == (149,)
+    assert found["result"].fun >= found["matches"](found["guess"]) + 10
+
+
+def test_radius_and_gain():
+    medians = np.asarray(run("radius_and_gain")["medians"])
+    assert medians.min() < 0.1 * medians[0, 0]
+
+
+def test_kiefer_wolfowitz(capsys):
+    run("kiefer_wolfowitz")
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
+    medians = {row[0]: float(row[-2]) for row in rows}
+    assert len(medians) == 4
+    assert max(medians.values()) < 0.1  # The start's value is 4.5.
+
+
+def test_calibrate_ode():
+    command = [sys.executable, EXAMPLES / "calibrate_ode.py"]
+    printed = subprocess.run(
+        command, capture_output=True, text=True, timeout=600, check=True
+    ).stdout
+    misfit, failed = re.match(r"misfit (\S+); (\d+) of", printed).groups()
+    assert float(misfit) < 0.003  # The measurements' own error is 0.002.
+    assert int(failed) > 0
+    assert Path("calibration.npz").exists()
