@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from qnstop_jax.arrays import choose
 from qnstop_jax.methods import parts, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number, static
 from qnstop_jax.methods.qnstop import regression
@@ -111,7 +112,7 @@ class Annealing(Method):
     def tell(self, state: State, points: Array, values: Array) -> State:
         new = parts.typed_like(state, self._accept(state, jnp.asarray(points), jnp.asarray(values)))
         over = new.move == self._sweeps * len(state.center)
-        new = parts.select(over, parts.typed_like(new, self._end_round(new)), new)
+        new = choose(over, parts.typed_like(new, self._end_round(new)), new)
         return new._replace(center=new.points[jnp.argmin(new.values)])
 
     def status(self, state: State) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from qnstop_jax import linalg
+from qnstop_jax.arrays import choose
 from qnstop_jax.methods import differences, parts, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_number, static
 from qnstop_jax.methods.qnstop import secant
@@ -125,11 +126,11 @@ class InteriorPoint(Method):
         gradient = self._gradient(points, values, gradients)
         state = state._replace(recent=recent)
         fresh = ~jnp.isfinite(state.value)
-        moved = parts.select(
+        moved = choose(
             fresh, _begin(state, trial, value, gradient), _advance(state, trial, value, gradient)
         )
         accepted, shorter = _line_search(state, trial, value)
-        new = parts.select(fresh | accepted, moved, state._replace(trials=state.trials + 1))
+        new = choose(fresh | accepted, moved, state._replace(trials=state.trials + 1))
         new = self._next_trial(new, jnp.where(fresh | accepted, jnp.nan, shorter))
         return parts.typed_like(state, self._restart(new, fresh & (_inside(trial) != trial).any()))
 
@@ -193,9 +194,7 @@ class InteriorPoint(Method):
         again = self.init(key, start)._replace(
             best=self.estimate(state), best_value=jnp.minimum(state.value, state.best_value)
         )
-        return parts.select(
-            on_face | failed | (self._finished(state) & self.restarts), again, state
-        )
+        return choose(on_face | failed | (self._finished(state) & self.restarts), again, state)
 
 
 def _begin(state: State, point: Array, value: Array, gradient: Array) -> State:

@@ -39,11 +39,6 @@ def begin(key: Array, x0: ArrayLike) -> tuple[Array, Array]:
     return sampling.as_key(sampling.key_words(key)), x0.astype(jnp.result_type(x0, float))
 
 
-def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
-    """Choose between two pytrees of the same structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
-
-
 def typed_like(old: Tree, new: Tree) -> Tree:
     """Return `new` in the types of `old`, which options of a wider type may have changed."""
     return jax.tree.map(lambda a, b: b if a is b else jnp.asarray(b, a.dtype), old, new)

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from qnstop_jax import linalg
+from qnstop_jax.arrays import choose
 from qnstop_jax.methods import differences, parts, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_number, static
 from qnstop_jax.methods.qnstop import regression
@@ -18,6 +19,9 @@ REPEATS = 4
 CALIBRATION_PERIOD = 20
 # No calibrated step moves a variable by more than this share of its side.
 MAX_STEP = 0.2
+# The first perturbation, as a share of each side: wide enough to rise above noise, and otherwise
+# narrow, as its square biases the slopes.
+WIDE_SPACING, NARROW_SPACING = 0.1, 0.001
 
 
 class State(NamedTuple):
@@ -28,6 +32,8 @@ class State(NamedTuple):
     """The mean of the centers, with the later ones weighted most."""
     scales: Array
     """(p,) relative sizes of the perturbation, in which the curvatures are about equal."""
+    widening: Array
+    """(p,) factors on the spacing of the calibration, above 1 where a narrow one saw nothing."""
     gain: Array
     """The calibrated gain before its decay."""
     probes: Array
@@ -107,6 +113,7 @@ class SPSA(Method):
             iteration=jnp.int32(0),
             average=center,
             scales=jnp.ones_like(center),
+            widening=jnp.ones_like(center),
             gain=0 * one,
             probes=probes,
             probed=jnp.int32(0 if self._calibrates else len(probes)),
@@ -126,7 +133,9 @@ class SPSA(Method):
             directions = jnp.eye(len(center), dtype=center.dtype)
         else:
             directions = jnp.sign(sampling.uniform(sign_key, (1, len(center)), center.dtype) - 0.5)
-        sizes = jnp.maximum(self._spacing(state) * state.scales, self.setting.steps)
+        # A perturbation must span several floats, and a whole value of an integer variable.
+        least = jnp.maximum(8 * jnp.finfo(center.dtype).eps, self.setting.steps)
+        sizes = jnp.maximum(self._spacing(state) * state.scales, least)
         offsets = directions * jnp.where(state.scales > 0, sizes, 0).astype(center.dtype)
         pairs = parts.snap(center + jnp.concatenate([offsets, -offsets]), self.setting.steps)
         points = jnp.concatenate([center[None], pairs]) if self._blocks else pairs
@@ -144,7 +153,7 @@ class SPSA(Method):
             probes=state.probes.at[rows].set(values, mode="drop"), probed=state.probed + len(values)
         )
         probing = parts.when(_probing(state) & ~_probing(probing), self._calibrate, probing)
-        return parts.select(_probing(state), probing, new)
+        return choose(_probing(state), probing, new)
 
     def estimate(self, state: State) -> Array:
         # Calibrated gains stay large to the end, so single centers scatter around the minimizer.
@@ -167,13 +176,28 @@ class SPSA(Method):
     def _batch_size(self, dimension: int) -> int:
         return 2 * self._pairs(dimension) + self._blocks
 
+    @property
+    def _first_spacing(self) -> ArrayLike:
+        if self.c is None:
+            return NARROW_SPACING if self.setting.noisy is False else WIDE_SPACING
+        return self.c
+
     def _spacing(self, state: State) -> Array:
-        first = (0.001 if self.setting.noisy is False else 0.1) if self.c is None else self.c
-        return jnp.asarray(first / (state.iteration + 1.0) ** self.gamma, state.center.dtype)
+        decay = (state.iteration + 1.0) ** -self.gamma
+        return jnp.asarray(self._first_spacing * decay, state.center.dtype)
+
+    def _neighbors(self, state: State) -> Array:
+        spacing = self._spacing(state) * state.widening
+        return differences.neighbors(state.center, spacing, self.setting.steps)
 
     def _iterate(self, state: State, points: Array, values: Array) -> State:
         key, noise_key, escape_key = sampling.split(state.key, 3)
         recent, values = parts.screen(state.recent, values)
+        if self._blocks:
+            # The center stands in for a failed point, or the search would freeze beside failures.
+            failed = jnp.isnan(values)
+            points = jnp.where(failed[:, None], points[0], points)
+            values = jnp.where(failed, values[0], values)
         gradient = _gradient(points[self._blocks :], values[self._blocks :])
         step, optimizer = self._step(state, gradient, jnp.nanmean(values))
         if self.injected_noise is not None:
@@ -189,7 +213,7 @@ class SPSA(Method):
             # Even without blocking, a step to where the objective fails is undone.
             worked = new._replace(fallback=state.center, fallback_value=jnp.nanmin(values))
             failed = jnp.all(jnp.isnan(values))
-            new = parts.select(failed, state._replace(center=state.fallback), worked)
+            new = choose(failed, state._replace(center=state.fallback), worked)
         lost = ~jnp.isfinite(new.fallback_value)
         anywhere = sampling.uniform(escape_key, center.shape, center.dtype)
         iteration = state.iteration + 1
@@ -233,10 +257,10 @@ class SPSA(Method):
             caution=jnp.minimum(1.1 * old.caution, 1),
         )
         undone = old._replace(center=old.fallback, caution=jnp.maximum(0.7 * old.caution, 1e-3))
-        return parts.select((rise > tolerance) & ~again, undone, kept)._replace(noise=noise)
+        return choose((rise > tolerance) & ~again, undone, kept)._replace(noise=noise)
 
     def _probe_points(self, state: State, count: int) -> Array:
-        neighbors = differences.neighbors(state.center, self._spacing(state), self.setting.steps)
+        neighbors = self._neighbors(state)
         position = state.probed + jnp.arange(count) - REPEATS
         variable = position % len(state.center)
         moved = (jnp.arange(len(state.center)) == variable[:, None]) & (position >= 0)[:, None]
@@ -244,23 +268,29 @@ class SPSA(Method):
 
     def _calibrate(self, state: State) -> State:
         """Scale each variable by its curvature, and set the gain of Newton's step in that scale."""
-        center, steps, spacing = state.center, self.setting.steps, self._spacing(state)
+        center, steps = state.center, self.setting.steps
         probes = jnp.where(regression.usable(state.probes), state.probes, jnp.nan)
         value = jnp.nanmean(probes[:REPEATS])
         noise = jnp.nan_to_num(linalg.norm(jnp.nan_to_num(probes[:REPEATS] - value)) / 3**0.5)
-        offsets = differences.neighbors(center, spacing, steps) - parts.snap(center, steps)
+        offsets = self._neighbors(state) - parts.snap(center, steps)
         rises = probes[REPEATS:].reshape(2, -1) - value
         slopes, curvatures = differences.derivatives(offsets, rises)
         # Curvature may hide under noise or rounding. Without it, a step should still stop at the
         # face ahead, or the slope there would drown those of the other variables.
         hidden = (2 * noise + 4 * jnp.finfo(center.dtype).eps * jnp.abs(value)) / offsets[0] ** 2
         room = jnp.clip(jnp.where(slopes > 0, center, 1 - center), 1e-6, MAX_STEP)
-        stiffness = jnp.abs(curvatures) + hidden + jnp.abs(slopes) / room
+        seen = jnp.abs(curvatures) + jnp.abs(slopes) / room
+        stiffness = seen + hidden
         free = ~differences.settled_integers(rises, steps) & (stiffness > 0)
-        softest = jnp.min(stiffness, where=free, initial=jnp.inf)
+        softest = jnp.min(stiffness * state.widening**2, where=free, initial=jnp.inf)
         # Every simultaneous slope carries those of the other variables as noise.
         crowd = jnp.maximum(jnp.sum(free), 1) if self.perturbation == "simultaneous" else 1
+        # On a plateau, or under a large constant, look again with a wider spacing.
+        blind = (seen <= hidden) & (self._first_spacing * state.widening < WIDE_SPACING / 2)
+        blind &= self.c is None
         return state._replace(
+            widening=jnp.where(blind, 10 * state.widening, state.widening),
+            probed=jnp.where(jnp.any(blind), 0, state.probed),
             scales=jnp.where(free, jnp.sqrt(softest / stiffness), 0),
             gain=1 / (crowd * softest),
             noise=noise,

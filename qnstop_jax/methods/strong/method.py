@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnstop_jax import linalg
+from qnstop_jax.arrays import choose
 from qnstop_jax.methods import parts, quadratic, sampling
 from qnstop_jax.methods.qnstop import regression, secant
 from qnstop_jax.methods.quadratic import Quadratic
@@ -142,7 +143,7 @@ class STRONG(Experiment):
             at_center=state.at_trial,
             last_step=jnp.where(stranded, 0, step * axes),
         )
-        state = parts.select(passed | stranded, moved, state)
+        state = choose(passed | stranded, moved, state)
         # Once the region fills the box, further growth would only have to be undone.
         full = jnp.all(axes >= 0.5) & (factor > 1)
         return self._plan_design(

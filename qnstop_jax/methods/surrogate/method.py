@@ -1,7 +1,8 @@
 """The surrogate method's iteration: sample, fit, minimize the fit, and resize the trust region.
 
 A batch is the trial point and a sample around it. An accepted trial thus has its sample at once,
-and a rejected one is followed by a batch around the old center.
+and a rejected one is followed by a batch around the old center. Under noise a batch also repeats
+the trial and the center, which compares them on fresh values and shows the noise.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from qnstop_jax import linalg
+from qnstop_jax.arrays import choose
 from qnstop_jax.methods import parts, quadratic, sampling
 from qnstop_jax.methods.protocol import Method, check_count, check_number, static
 from qnstop_jax.methods.qnstop import regression
@@ -21,6 +23,8 @@ from qnstop_jax.status import Status
 
 # Beyond this a fit has over 5,000 coefficients, and takes gigabytes and minutes.
 MAX_DIMENSION = 100
+# The least spread of a sample, in standard deviations of the noise, that is worth fitting.
+MIN_SIGNAL = 3.0
 
 
 class State(NamedTuple):
@@ -84,25 +88,30 @@ class Surrogate(Method):
         shape = (self._site_count(len(axes)), len(axes))
         sites = lower + (upper - lower) * _latin_hypercube(design_key, shape, axes)
         sites = parts.snap(sites, self.setting.steps)
-        return jnp.concatenate([state.trial[None], sites]), state._replace(key=key)
+        leading = [state.trial, state.center] * 2 if self.setting.noisy else [state.trial]
+        return jnp.concatenate([jnp.stack(leading), sites]), state._replace(key=key)
 
     def tell(
         self, state: State, points: Array, values: Array, constraints: Array | None = None
     ) -> State:
         points = jnp.asarray(points, state.center.dtype)
         responses = self._responses(values, constraints).astype(points.dtype)
+        blurred = jnp.bool_(False)
+        if self.setting.noisy:
+            means, noise = _replications(responses[:4])
+            state = state._replace(responses=means[1])
+            points, responses = points[3:].at[0].set(points[0]), responses[3:].at[0].set(means[0])
+            # Where the sample shows little but noise, a smaller region would show even less.
+            blurred = jnp.nanstd(responses[:, 0] / noise) < MIN_SIGNAL
         ratio = _ratio(state, responses[0])
-        moved = state._replace(center=points[0], responses=responses[0])
-        moved = moved._replace(
-            radius=jnp.where(state.testing, self._resize(state, ratio), state.radius)
-        )
+        factor = jnp.where(state.testing, self._factor(state, ratio), 1)
+        radius = jnp.minimum(state.radius * jnp.where(blurred, self.gamma2, factor), 1)
+        moved = state._replace(center=points[0], radius=radius, responses=responses[0])
         proposed = self._propose(moved, state, points, responses)
-        rejected = state._replace(radius=moved.radius, trial=state.center, testing=jnp.bool_(False))
-        new = parts.select(state.testing & ~(ratio > 0), rejected, proposed)
+        rejected = state._replace(radius=radius, trial=state.center, testing=jnp.bool_(False))
+        new = choose(state.testing & ~(ratio > 0), rejected, proposed)
         stranded = ~state.testing & jnp.isnan(responses[0, 0])
-        return parts.typed_like(
-            state, parts.select(stranded, _escape(state, points, responses), new)
-        )
+        return parts.typed_like(state, choose(stranded, _escape(state, points, responses), new))
 
     def status(self, state: State) -> Array:
         unresolved = state.radius < 4 * jnp.finfo(state.radius.dtype).eps
@@ -143,14 +152,13 @@ class Surrogate(Method):
         worked = regression.usable(values) & jnp.all(jnp.isfinite(columns), axis=1)
         return jnp.where(worked[:, None], columns, jnp.nan)
 
-    def _resize(self, state: State, ratio: Array) -> Array:
-        """Apply equations 11 and 12."""
+    def _factor(self, state: State, ratio: Array) -> Array:
+        """Return the factor for the radius (equations 11 and 12)."""
         length = linalg.magnitude((state.trial - state.center) / self._axes(state))
         factor = jnp.where((ratio >= self.eta1) & (length > 0.99), self.gamma2, 1)
-        # Short steps that only mend feasibility always pass, and would keep the fit's bias for ever.
+        # Short steps that only mend feasibility always pass, and would preserve the fit's bias.
         idle = (state.predicted[0] >= 0) & (length < 0.1)
-        factor = jnp.where((ratio > self.eta0) & ~idle, factor, self.gamma1)
-        return jnp.minimum(state.radius * factor, 1)
+        return jnp.where((ratio > self.eta0) & ~idle, factor, self.gamma1)
 
     def _propose(self, state: State, old: State, points: Array, responses: Array) -> State:
         """Fit the surrogates to the batch and the old center, and solve problem 5."""
@@ -187,6 +195,13 @@ class Surrogate(Method):
         return state._replace(
             trial=trial, testing=jnp.bool_(True), predicted=predicted, spreads=spreads
         )
+
+
+def _replications(responses: Array) -> tuple[Array, Array]:
+    """Return the means at two points that were evaluated in turn twice, and the objective's noise."""
+    first, second = jnp.split(responses, 2)
+    noise = linalg.norm(jnp.nan_to_num(first[:, 0] - second[:, 0])) / 2
+    return jnp.nanmean(jnp.stack([first, second]), axis=0), noise
 
 
 def _ratio(state: State, responses: Array) -> Array:
