@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -13,11 +13,18 @@ from qnstop_jax.methods.protocol import Method
 from qnstop_jax.status import Status
 
 Arrays = dict[str, np.ndarray]
-Snap = Callable[[np.ndarray], np.ndarray]
-"""Moves the integer variables of points to the one place that stands for each value."""
 
 # A value this many times the usual size is a simulator's way to report a failure.
 PENALTY_RATIO = 1e12
+
+
+class Lattice(NamedTuple):
+    """The points of the unit cube that the objective can tell apart."""
+
+    snap: Callable[[np.ndarray], np.ndarray]
+    """Moves points to the one place that stands for each integer, or each float of the run."""
+    spacing: np.ndarray
+    """(p,) the least distance worth moving along each axis."""
 
 
 class HostState(abc.ABC):
@@ -25,6 +32,8 @@ class HostState(abc.ABC):
 
     center: np.ndarray
     """The point that the search stands at."""
+    noisy: bool = False
+    """Set by the driver, which may find out only during the run."""
 
     @property
     @abc.abstractmethod
@@ -38,7 +47,10 @@ class HostState(abc.ABC):
 
     @abc.abstractmethod
     def ask(self, limit: int) -> np.ndarray:
-        """Return at most `limit` new points; none if there is nothing to do before a `tell`."""
+        """Return at most `limit` new points; none if there is nothing to do before a `tell`.
+
+        A running search that is not waiting for a value always has a point.
+        """
 
     @abc.abstractmethod
     def tell(self, points: np.ndarray, values: np.ndarray) -> None:
@@ -56,7 +68,10 @@ class HostState(abc.ABC):
         """Take up the search that `arrays` came from."""
 
     def estimate(self) -> np.ndarray:
-        """Return the best guess at the minimizer, which is the answer under noise."""
+        """Return the best guess at the minimizer, which is the answer under noise.
+
+        It is called often, so it must be cheap, and it must not change the search.
+        """
         return self.center
 
     def chore(self) -> Callable[[], Any] | None:
@@ -76,8 +91,8 @@ class HostMethod(Method):
 
     name: ClassVar[str] = "hosted"
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray, snap: Snap) -> HostState:
-        """Return the search from `x0`, whose type is the objective's. `seed` holds integers."""
+    def begin(self, seed: np.ndarray, x0: np.ndarray, lattice: Lattice) -> HostState:
+        """Return the search from `x0`. `seed` holds integers."""
         raise NotImplementedError
 
     @property
@@ -95,10 +110,6 @@ class HostMethod(Method):
             f"method {self.name!r} keeps its state on the host and cannot be traced: "
             "use minimize or Optimizer"
         )
-
-    def integer_steps(self, dimension: int) -> np.ndarray:
-        """Return `setting.steps` with one entry for each variable."""
-        return np.broadcast_to(np.asarray(self.setting.steps, float), dimension)
 
 
 def usual_size(values: np.ndarray) -> float:

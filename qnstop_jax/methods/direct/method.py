@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from qnstop_jax.methods import hosted
 from qnstop_jax.methods.direct.partition import Boxes, Partition
-from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState
+from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState, Lattice
 from qnstop_jax.methods.protocol import check_count, check_number, static
 from qnstop_jax.status import Status
 
@@ -42,21 +42,20 @@ class Direct(HostMethod):
             check_number(name, getattr(self, name), at_least=0)
         check_count("subdomains", self.subdomains)
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray, snap: hosted.Snap) -> "DirectState":
-        return DirectState(self, x0)
+    def begin(self, seed: np.ndarray, x0: np.ndarray, lattice: Lattice) -> "DirectState":
+        return DirectState(self, x0, lattice.spacing)
 
 
 class DirectState(HostState):
     """Each half of an axis is stretched so that the cube's middle falls on the start."""
 
-    def __init__(self, method: Direct, x0: np.ndarray) -> None:
-        self.method, self.center = method, x0.astype(float)
+    def __init__(self, method: Direct, x0: np.ndarray, spacing: np.ndarray) -> None:
+        self.method, self.center = method, x0
         self.middle = np.clip(self.center, MARGIN, 1 - MARGIN)
         self.corners, self.sides = _subdomains(len(x0), method.subdomains)
         # Boxes narrower than one integer, or than the objective's precision, hold nothing new.
-        resolution = np.maximum(method.integer_steps(len(x0)), 2 * np.finfo(x0.dtype).eps)
         widest = 2 * np.maximum(self.middle, 1 - self.middle) * self.sides
-        finest = np.ceil(np.log(widest / resolution) / math.log(3) - 1e-9).clip(0).astype(int)
+        finest = np.ceil(np.log(widest / spacing) / math.log(3) - 1e-9).clip(0).astype(int)
         self.partitions = [Partition(levels) for levels in finest]
         self.chosen: list[Boxes] = []
         """The boxes that this iteration divides, for each subdomain; none in the first."""
@@ -64,6 +63,7 @@ class DirectState(HostState):
         self.values = np.empty(len(self.batch))
         self.asked = self.told = self.rounds = 0
         self.best, self.usual, self.converged = math.inf, 0.0, False
+        self._estimate: tuple[list[int], np.ndarray | None] = ([], None)
 
     @property
     def iterations(self) -> int:
@@ -91,15 +91,14 @@ class DirectState(HostState):
             self.converged |= not len(self.batch)
 
     def estimate(self) -> np.ndarray:
-        """The divided box whose neighborhood is lowest on average: one low value may be luck."""
-        centers = np.vstack([self._placed(i, np.array(p.centers)) for i, p in self._parts()])
-        means = np.concatenate([partition.means for partition in self.partitions])
-        centers, means = centers[np.isfinite(means)], means[np.isfinite(means)]
-        if not len(means):
-            return self.center
-        finalists, count = centers[means.argsort()[:FINALISTS]], math.isqrt(len(means))
-        nearest = cdist(finalists, centers).argpartition(count - 1, axis=1)[:, :count]
-        return finalists[means[nearest].mean(axis=1).argmin()]
+        # Leaving out the last few divisions of a long search lets most calls reuse the answer.
+        counts = [_leading_bits(len(partition.means)) for partition in self.partitions]
+        if counts != self._estimate[0]:
+            parts = list(zip(self._parts(), counts, strict=True))
+            centers = np.vstack([self._placed(i, np.array(p.centers[:n])) for (i, p), n in parts])
+            means = np.concatenate([p.means[:n] for (_, p), n in parts])
+            self._estimate = counts, _lowest_neighborhood(centers, means)
+        return self.center if self._estimate[1] is None else self._estimate[1]
 
     def arrays(self) -> Arrays:
         arrays = {name: np.array(getattr(self, name)) for name in ("center", *_SCALARS)}
@@ -161,6 +160,22 @@ class DirectState(HostState):
 
 
 _SCALARS = ("asked", "rounds", "best", "usual", "converged")
+
+
+def _leading_bits(count: int) -> int:
+    """Round down, by at most a sixteenth."""
+    shift = max(count.bit_length() - 5, 0)
+    return count >> shift << shift
+
+
+def _lowest_neighborhood(centers: np.ndarray, means: np.ndarray) -> np.ndarray | None:
+    """Return the center whose neighbors are lowest on average: one low value may be luck."""
+    centers, means = centers[np.isfinite(means)], means[np.isfinite(means)]
+    if not len(means):
+        return None
+    finalists, count = centers[means.argsort()[:FINALISTS]], math.isqrt(len(means))
+    nearest = cdist(finalists, centers).argpartition(count - 1, axis=1)[:, :count]
+    return finalists[means[nearest].mean(axis=1).argmin()]
 
 
 def _subdomains(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:

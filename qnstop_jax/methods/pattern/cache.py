@@ -5,19 +5,24 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qnstop_jax.methods.hosted import Arrays, Snap
+from qnstop_jax.methods.hosted import Arrays
 
 # Points that round to the same multiple of this are one point: x + s - s is not always x.
 GRID = 2.0**-44
 
 
 class Cache:
-    def __init__(self, dimension: int, snap: Snap) -> None:
-        self.dimension, self.snap = dimension, snap
+    """Points must be snapped to the lattice before they come here."""
+
+    def __init__(self, dimension: int) -> None:
+        self.dimension = dimension
         self.points: list[np.ndarray] = []
         self.values: list[float] = []
         self.pending: dict[bytes, np.ndarray] = {}
         self._rows: dict[bytes, int] = {}
+
+    def __len__(self) -> int:
+        return len(self.values) + len(self.pending)
 
     def __contains__(self, point: np.ndarray) -> bool:
         key = self._key(point)
@@ -53,4 +58,4 @@ class Cache:
             self.send(point)
 
     def _key(self, point: np.ndarray) -> bytes:
-        return np.rint(self.snap(point) / GRID).astype(np.int64).tobytes()
+        return np.rint(point / GRID).astype(np.int64).tobytes()

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from qnstop_jax.methods import hosted
-from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState, Snap
+from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState, Lattice
 from qnstop_jax.methods.pattern.cache import Cache
 from qnstop_jax.methods.protocol import check_count, check_number, static
 from qnstop_jax.status import Status
@@ -52,8 +52,8 @@ class PatternSearch(HostMethod):
     def asynchronous(self) -> bool:
         return self.batch_size is None
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray, snap: Snap) -> "PatternState":
-        return PatternState(self, seed, x0, snap)
+    def begin(self, seed: np.ndarray, x0: np.ndarray, lattice: Lattice) -> "PatternState":
+        return PatternState(self, seed, x0, lattice)
 
 
 class PatternState(HostState):
@@ -63,11 +63,12 @@ class PatternState(HostState):
     for one worker, and it gives work to more workers than there are directions.
     """
 
-    def __init__(self, method: PatternSearch, seed: np.ndarray, x0: np.ndarray, snap: Snap) -> None:
+    def __init__(
+        self, method: PatternSearch, seed: np.ndarray, x0: np.ndarray, lattice: Lattice
+    ) -> None:
         self.method, self.seed, self.dimension = method, seed, len(x0)
-        self.cache, self.integer_steps = Cache(len(x0), snap), method.integer_steps(len(x0))
-        self.min_step = min(max(method.min_step, 2 * float(np.finfo(x0.dtype).eps)), method.step)
-        self.center, self.value = x0.astype(float), math.inf
+        self.cache, self.lattice = Cache(len(x0)), lattice
+        self.center, self.value = x0, math.inf
         self.steps = np.full(2 * len(x0), float(method.step))
         self.direction = -1
         """The direction of the last trial."""
@@ -75,8 +76,6 @@ class PatternState(HostState):
         """The direction of the last move; -1 if it was not along an axis."""
         self.scale = 0.0
         """The least change of value among the first trials: what a decrease is measured against."""
-        self.draws = 0
-        """How many random generators have been made. The seed and this count fix the next one."""
         self.used_up = False
 
     @property
@@ -91,7 +90,7 @@ class PatternState(HostState):
 
     @property
     def converged(self) -> bool:
-        return self.value < math.inf and bool(self.steps.max() < self.min_step)
+        return self.value < math.inf and bool(self.steps.max() < self.method.min_step)
 
     def ask(self, limit: int) -> np.ndarray:
         points: list[np.ndarray] = []
@@ -109,6 +108,10 @@ class PatternState(HostState):
             if len(self.cache.values) <= len(self.steps) + 1 and 0 < change < math.inf:
                 self.scale = min(self.scale or change, change)
             self._consider(points[row], value)
+        if not self.cache.pending:
+            # `status` must know now whether the next `ask` would find a point.
+            self._upcoming_trial()
+            self.used_up = self._roams and self._random_point() is None
 
     def arrays(self) -> Arrays:
         own = {name: np.array(getattr(self, name)) for name in self._saved}
@@ -120,32 +123,51 @@ class PatternState(HostState):
         self.cache.restore(hosted.part("cache", arrays))
 
     _saved: ClassVar[tuple[str, ...]] = (
-        *("center", "value", "steps", "direction", "success", "scale", "draws", "used_up"),
+        *("center", "value", "steps", "direction", "success", "scale", "used_up"),
     )
 
+    @property
+    def _roams(self) -> bool:
+        """Whether the search may have to fall back on random points."""
+        return self.value == math.inf
+
     def _next_point(self) -> np.ndarray | None:
-        if self.center not in self.cache:
+        if not self.cache:
             return self.center
         # Where every value so far has failed, shorter steps would only fail again.
         lost = self.value == math.inf and len(self.cache.values) > len(self.steps)
-        trial = None if lost else self._trial()
-        return self._random_point() if trial is None and self.value == math.inf else trial
+        if not lost and (trial := self._upcoming_trial()):
+            self._spend(trial[0])
+            return trial[1]
+        return self._random_point() if self.value == math.inf else None
 
-    def _trial(self) -> np.ndarray | None:
-        """Return the next new point of the pattern: the longest step, and directions in turn."""
-        while (step := self.steps.max()) >= self.min_step:
+    def _upcoming_trial(self) -> tuple[int, np.ndarray] | None:
+        """Return the next direction with a new point: the longest step, and directions in turn."""
+        while (step := self.steps.max()) >= self.method.min_step:
             ready = np.flatnonzero(self.steps == step)
-            self.direction = int(ready[np.searchsorted(ready, self.direction + 1) % len(ready)])
-            self.steps[self.direction] /= 2
-            axis, down = divmod(self.direction, 2)
-            length = max(step, self.integer_steps[axis])
-            point = self.center.copy()
-            point[axis] = min(max(point[axis] + (-length if down else length), 0.0), 1.0)
-            point[axis] = self.cache.snap(point)[axis]
+            direction = int(ready[np.searchsorted(ready, self.direction + 1) % len(ready)])
+            point = self._trial(direction, step)
             if point not in self.cache:
-                return point
+                return direction, point
+            self._spend(direction)
             self._consider(point, self.cache.value(point))
         return None
+
+    def _trial(self, direction: int, step: float) -> np.ndarray:
+        """Step from the center, at least as far as the next point of the lattice."""
+        axis, down = divmod(direction, 2)
+        point, length = self.center.copy(), max(step, self.lattice.spacing[axis])
+        while True:
+            reach = self.center[axis] + (-length if down else length)
+            point[axis] = min(max(reach, 0.0), 1.0)
+            point[axis] = self.lattice.snap(point)[axis]
+            if point[axis] != self.center[axis] or not 0 < reach < 1:
+                return point
+            length *= 2  # The integers of a log-scaled variable are unevenly spaced.
+
+    def _spend(self, direction: int) -> None:
+        self.direction = direction
+        self.steps[direction] /= 2
 
     def _consider(self, point: np.ndarray, value: float) -> None:
         """Move to `point` if it gives a sufficient decrease, wherever it came from."""
@@ -161,22 +183,21 @@ class PatternState(HostState):
             return
         direction = 2 * axis + int(move[axis] < 0) if np.count_nonzero(move) == 1 else -1
         # Rounding must not make one of two equal steps look longer, so they stay on one ladder.
-        rungs = max(round(math.log2(self.method.step / max(length, self.min_step))), 0)
-        self.steps[:] = max(self.method.step / 2**rungs, self.min_step)
+        longest, shortest = self.method.step, self.method.min_step
+        rungs = max(round(math.log2(longest / max(length, shortest))), 0)
+        self.steps[:] = max(longest / 2**rungs, shortest)
         if direction >= 0:
+            # What worked is tried first, and with twice the step if it has worked twice.
             self.direction = direction - 1
             if direction == self.success:
-                self.steps[direction] = min(2 * self.steps[direction], self.method.step)
+                self.steps[direction] = min(2 * self.steps[direction], longest)
         self.success = direction
 
     def _random_point(self) -> np.ndarray | None:
-        rng = self._generator()
-        for _ in range(DRAWS):
-            if (point := self.cache.snap(rng.random(self.dimension))) not in self.cache:
-                return point
-        self.used_up = not self.cache.pending
-        return None
+        rng = self._generator("roaming", len(self.cache))
+        draws = (self.lattice.snap(rng.random(self.dimension)) for _ in range(DRAWS))
+        return next((point for point in draws if point not in self.cache), None)
 
-    def _generator(self) -> np.random.Generator:
-        self.draws += 1
-        return np.random.default_rng([*self.seed.tolist(), self.draws])
+    def _generator(self, use: str, count: int = 0) -> np.random.Generator:
+        """Generators are made anew for each use, so that a checkpoint need not hold them."""
+        return np.random.default_rng([*self.seed.tolist(), count, *use.encode()])

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from qnstop_jax.methods.hosted import Arrays, Snap
+from qnstop_jax.methods.hosted import Arrays, Lattice
 from qnstop_jax.methods.pattern.method import PatternSearch, PatternState
 from qnstop_jax.methods.protocol import check_count, check_number, static
 from qnstop_jax.methods.tgp import oracle, ranking
@@ -49,27 +49,29 @@ class TGPPatternSearch(PatternSearch):
         check_number("exponent", self.exponent, at_least=0)
         check_count("patience", self.patience, at_least=0)
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray, snap: Snap) -> "GuidedState":
-        return GuidedState(self, seed, x0, snap)
+    def begin(self, seed: np.ndarray, x0: np.ndarray, lattice: Lattice) -> "GuidedState":
+        return GuidedState(self, seed, x0, lattice)
 
 
 class GuidedState(PatternState):
     method: TGPPatternSearch
 
     def __init__(
-        self, method: TGPPatternSearch, seed: np.ndarray, x0: np.ndarray, snap: Snap
+        self, method: TGPPatternSearch, seed: np.ndarray, x0: np.ndarray, lattice: Lattice
     ) -> None:
-        super().__init__(method, seed, x0, snap)
+        super().__init__(method, seed, x0, lattice)
         size = method.design_size
         if size is None:
             size = int(min(10 * len(x0), float(np.asarray(method.setting.max_evals)) / 3))
-        self.queue = ranking.latin_hypercube(self._generator(), size, len(x0))
+        self.queue = ranking.latin_hypercube(self._generator("design"), size, len(x0))
         """The points that go ahead of the pattern: the design, and later the model's."""
         self.spare = self.queue[:0]
         self.trees: dict[str, Tree | None] = {"box_tree": None, "window_tree": None}
         self.next_fit = max(size, len(x0) + 2)
         """The model is fitted again when this many values are known."""
         self.fits = self.last_move = 0
+        self.favorite = x0
+        """The evaluated point where the last model's mean is lowest."""
 
     @property
     def status(self) -> Status:
@@ -90,7 +92,7 @@ class GuidedState(PatternState):
             return None
         # All that the fit reads is copied here, because the search goes on while it runs.
         evidence, starts, count = self._evidence(), dict(self.trees), self._ranked_count()
-        rng = np.random.default_rng([*self.seed.tolist(), 0, self.fits])
+        rng = self._generator("fit", self.fits)
         advisers = {"box_tree": (oracle.advise, count + SPARE)}
         if not self.converged:
             advisers["window_tree"] = (oracle.advise_nearby, count // 2)
@@ -108,15 +110,13 @@ class GuidedState(PatternState):
         self.queue = np.vstack([near, wide[: count - len(near)]])
         self.spare = wide[count - len(near) :]
         self.trees |= {name: advice.tree for name, advice in outcome.items()}
+        self.favorite = outcome["box_tree"].favorite
         self.fits += 1
         # Left to itself, a quick model would never let the pattern have a turn.
         self.next_fit = len(self.cache.values) + 2 * count
 
     def estimate(self) -> np.ndarray:
-        """The evaluated point where the model's mean is lowest."""
-        rng = np.random.default_rng(self.seed.tolist())
-        model = oracle.fit(rng, self._evidence()._replace(noisy=True), None)
-        return self.center if model is None else model.points[model.mean(model.points).argmin()]
+        return self.favorite if self.fits else self.center
 
     def arrays(self) -> Arrays:
         tables = {name: trees.to_array(tree) for name, tree in self.trees.items() if tree}
@@ -128,10 +128,15 @@ class GuidedState(PatternState):
             name: trees.from_array(arrays[name]) for name in self.trees if name in arrays
         }
 
-    _saved = (*PatternState._saved, "queue", "spare", "next_fit", "fits", "last_move")
+    _saved = (*PatternState._saved, "queue", "spare", "next_fit", "fits", "last_move", "favorite")
+
+    @property
+    def _roams(self) -> bool:
+        return super()._roams or self.converged
 
     def _next_point(self) -> np.ndarray | None:
-        if self.center not in self.cache:
+        """The design and the model's points come first, and then the pattern."""
+        if not self.cache:
             return self.center
         point, self.queue = self._first_new(self.queue)
         if point is None:
@@ -141,7 +146,7 @@ class GuidedState(PatternState):
         return self._random_point() if point is None else point
 
     def _first_new(self, queue: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
-        for row, point in enumerate(self.cache.snap(queue)):
+        for row, point in enumerate(self.lattice.snap(queue)):
             if point not in self.cache:
                 return point, queue[row + 1 :]
         return None, queue[:0]
@@ -151,5 +156,4 @@ class GuidedState(PatternState):
 
     def _evidence(self) -> Evidence:
         known = self.cache.arrays()
-        noisy = bool(self.method.setting.noisy)
-        return Evidence(known["points"], known["values"], known["pending"], noisy).usable()
+        return Evidence(known["points"], known["values"], known["pending"], self.noisy).usable()

@@ -36,6 +36,8 @@ class Advice(NamedTuple):
     """The best first."""
     tree: Tree | None
     """Where the chain stopped, and so where the next one starts."""
+    favorite: np.ndarray
+    """The evaluated point that the model thinks best."""
 
 
 def advise(
@@ -51,9 +53,12 @@ def advise(
     dimension = evidence.points.shape[1]
     model = fit(rng, evidence, tree)
     if model is None:
-        return Advice(np.empty((0, dimension)), tree)
+        return Advice(
+            np.empty((0, dimension)), tree, evidence.points[np.nanargmin(evidence.values)]
+        )
     # Under noise the lowest value is a lucky one, and nothing would seem likely to improve on it.
-    fitted = model.mean(model.points) if evidence.noisy else model.values
+    means = model.mean(model.points)
+    fitted = means if evidence.noisy else model.values
     center, best = model.points[fitted.argmin()], float(fitted.min())
     sources = [
         ranking.ball(rng, candidates // 2 + 1, center),
@@ -64,7 +69,8 @@ def advise(
     sites = np.vstack([evidence.pending, *lists])
     draws = model.draw(rng, sites, ranking.DRAWS_PER_TREE)
     order = ranking.rank(ranking.improvements(draws, best, exponent), count, len(evidence.pending))
-    return Advice(np.vstack([sites[order], lists[1]])[:count], model.samples[-1])
+    points = np.vstack([sites[order], lists[1]])[:count]
+    return Advice(points, model.samples[-1], model.points[means.argmin()])
 
 
 def advise_nearby(
@@ -94,7 +100,8 @@ def advise_nearby(
         pending=(pending - low) / (high - low),
     )
     advice = advise(rng, window, tree, count=count, candidates=candidates, exponent=exponent)
-    return advice._replace(points=np.clip(low + advice.points * (high - low), 0, 1))
+    points, favorite = (low + a * (high - low) for a in (advice.points, advice.favorite))
+    return Advice(points.clip(0, 1), advice.tree, favorite.clip(0, 1))
 
 
 def fit(rng: np.random.Generator, evidence: Evidence, tree: Tree | None) -> Emulator | None:
