@@ -14,3 +14,9 @@ from .methods.interior_point import InteriorPoint as InteriorPoint
 from .methods.spsa import SPSA as SPSA
 from .methods.strong import STRONG as STRONG
 from .methods.surrogate import Surrogate as Surrogate
+from .driver.minimize import minimize as minimize
+from .driver.optimizer import Optimizer as Optimizer
+from .driver.result import Result as Result
+from .driver.scipy_method import scipy_method as scipy_method
+from .methods.protocol import static as static
+from .space.starts import AdaptiveStarts as AdaptiveStarts

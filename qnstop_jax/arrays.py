@@ -1,5 +1,6 @@
 """Helpers for code that serves both NumPy, between compiled calls, and JAX, inside them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -28,3 +29,14 @@ def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
 def nbytes(tree: Any) -> int:
     """Return the size of a pytree of arrays, or of their shapes and types."""
     return sum(int(leaf.size) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def nested(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the arrays of a part, named so that they can stand beside those of its owner."""
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def part(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Undo `nested`."""
+    start = f"{prefix}/"
+    return {name.removeprefix(start): arrays[name] for name in arrays if name.startswith(start)}

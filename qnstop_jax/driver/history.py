@@ -102,7 +102,9 @@ def side_by_side(parts: Sequence[Mapping[str, Any]], counts: Sequence[int]) -> H
     """Return one history from the recorders' arrays of searches with these numbers of starts."""
     if len(parts) == 1 and parts[0]:
         return History(**parts[0])
-    iterations = np.unique(np.concatenate([np.zeros(0, int), *(p["iteration"] for p in parts if p)]))
+    iterations = np.unique(
+        np.concatenate([np.zeros(0, int), *(p["iteration"] for p in parts if p)])
+    )
     shape = (len(iterations), sum(counts))
     fields = {"nfev": np.zeros(shape, int)}
     for part, end, count in zip(parts, np.cumsum(counts), counts, strict=True):

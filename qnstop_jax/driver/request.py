@@ -28,6 +28,8 @@ class Request:
     objective: Objective
     box: Box
     """In the run's type."""
+    exact_box: Box
+    """In float64."""
     method: Method
     polish: Method | None
     given: Any
@@ -107,6 +109,7 @@ def as_request(
     return Request(
         objective=objective,
         box=box.astype(objective.dtype),
+        exact_box=box,
         method=_checked_method(method, objective),
         polish=None if polish is None else _checked_method(polish, objective),
         given=given,
@@ -141,9 +144,7 @@ def seed_words(seed: Any) -> Any:
 def _checked_method(given: Any, objective: Objective) -> Method:
     method = as_method(given)
     if objective.task.constraints and not method.honors_constraints:
-        raise ValueError(
-            f'method {method.name!r} cannot honor constraints; method="surrogate" can'
-        )
+        raise ValueError(f'method {method.name!r} cannot honor constraints; method="surrogate" can')
     return method
 
 

@@ -18,8 +18,6 @@ from qnstop_jax.methods.protocol import Method, in_setting, with_float_options
 from qnstop_jax.space.box import Box
 from qnstop_jax.status import Status
 
-MOST_ITERATIONS = np.iinfo(np.int32).max
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +82,7 @@ def begin(plan: Plan, number: Array, origin: Array) -> Track:
 def to_user(box: Box, track: Track, units: Any) -> Any:
     """Map points out of the unit cube. The start point comes back exactly as it was given."""
     xp = namespace(units, track.origin)
-    return xp.where(box.spread(units == track.unit_origin) & np.array(box.free), track.origin, box.to_user(units))
+    return xp.where(box.spread(units == track.unit_origin), track.origin, box.to_user(units))
 
 
 @jax.jit

@@ -29,3 +29,11 @@ class Batch:
     def fill(self, rows: Any, responses: Any) -> None:
         self.responses[rows] = responses
         self.done[rows] = True
+
+    def rows(self, which: Any) -> "Batch":
+        return Batch(*(array[which] for array in vars(self).values()))
+
+    @classmethod
+    def joined(cls, batches: list["Batch"]) -> "Batch":
+        columns = zip(*(vars(batch).values() for batch in batches), strict=True)
+        return cls(*map(np.concatenate, columns))

@@ -33,8 +33,11 @@ class Evaluator:
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
 
-    def evaluate(self, batch: Batch, notify: Callable[[], None]) -> None:
-        """Fill the rows that are not done. `notify` is called as they come in, and may raise."""
+    def evaluate(self, batch: Batch, notify: Callable[[], bool]) -> None:
+        """Fill the rows that are not done.
+
+        `notify` is called as they come in. Once it returns True, no further evaluation begins.
+        """
         task = self.objective.task
         if task.vectorized:
             calls: Any = self._calls(batch, len(batch.done))
@@ -42,7 +45,8 @@ class Evaluator:
             calls = (slice(i, i + 1) for i in np.flatnonzero(~batch.done).tolist())
         for rows in calls:
             batch.fill(rows, task.respond(batch.points[rows], batch.seeds[rows]))
-            notify()
+            if notify():
+                return
 
     def _calls(self, batch: Batch, size: int) -> list[NDArray[np.int64]]:
         """Split the rows that are not done into parts of at most `size`."""
@@ -57,7 +61,7 @@ class Evaluator:
 
 
 class CompiledEvaluator(Evaluator):
-    def evaluate(self, batch: Batch, notify: Callable[[], None]) -> None:
+    def evaluate(self, batch: Batch, notify: Callable[[], bool]) -> None:
         todo = np.flatnonzero(~batch.done)
         size = 1 if len(todo) < COMPILED_BLOCK // 8 else COMPILED_BLOCK
         size *= 16 if len(todo) >= 16 * COMPILED_BLOCK else 1
@@ -65,9 +69,12 @@ class CompiledEvaluator(Evaluator):
             rows = todo[i : i + size]
             padded = np.resize(rows, size)
             with precision(self.objective.dtype):
-                responses = _respond(self.objective.traced, batch.points[padded], batch.seeds[padded])
+                responses = _respond(
+                    self.objective.traced, batch.points[padded], batch.seeds[padded]
+                )
             batch.fill(rows, np.asarray(responses)[: len(rows)])
-            notify()
+            if notify():
+                return
 
 
 class ParallelEvaluator(Evaluator):
@@ -80,7 +87,7 @@ class ParallelEvaluator(Evaluator):
         self.workers = workers
         self._seconds = math.inf
 
-    def evaluate(self, batch: Batch, notify: Callable[[], None]) -> None:
+    def evaluate(self, batch: Batch, notify: Callable[[], bool]) -> None:
         for rows in self._calls(batch, self._job_size(int(np.sum(~batch.done)))):
             self.workers.submit(Job(rows, batch.points[rows], batch.seeds[rows]))
         error = None
@@ -90,8 +97,8 @@ class ParallelEvaluator(Evaluator):
                 if failure is not None and error is None:
                     # The evaluations under way are paid for, so they get to finish.
                     error = failure
+                if notify() or error is not None:
                     self.workers.cancel()
-                notify()
         finally:
             self.workers.cancel()
             for _ in range(self.workers.pending):

@@ -18,6 +18,7 @@ _HOST_OPERATIONS = {"STORE_GLOBAL", "STORE_SUBSCR", "STORE_ATTR", "RAISE_VARARGS
 _DATA = (numbers.Number, str, bytes, np.ndarray, np.generic, type(None))
 _CONTAINERS = (list, tuple, set, dict)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_RANDOM_NAMES = {"random", "default_rng", "rvs", "urandom"}
 # Reading stops here, as an objective may refer to a whole program.
 _MAX_OBJECTS = 500
 
@@ -58,6 +59,16 @@ def is_plain_python(*roots: Any) -> bool:
         elif not isinstance(thing, types.FunctionType):
             return False
     return evidence
+
+
+def mentions_randomness(*roots: Any) -> bool:
+    """Return whether code refers to a random generator, or to a module that has them."""
+    return any(
+        isinstance(thing, _GENERATORS)
+        or (isinstance(thing, types.CodeType) and not _RANDOM_NAMES.isdisjoint(thing.co_names))
+        or isinstance(getattr(thing, "__self__", None), _GENERATORS)
+        for thing in _reachable(roots)
+    )
 
 
 def random_states(*roots: Any) -> str:

@@ -73,9 +73,7 @@ def as_objective(
 ) -> Objective:
     """Decide where the objective runs. `prefer_jax` tries a trace even on plain NumPy code."""
     check_choice("evaluation", evaluation, ("auto", "jax", "host"))
-    if noisy not in (None, True, False):
-        raise ValueError(f"noisy must be True, False or None, got {noisy!r}")
-    noisy = (True if task.randomness else None) if noisy is None else bool(noisy)
+    noisy = True if check_noisy(noisy) is None and task.randomness else check_noisy(noisy)
     on_host = Objective(task, float_type(dtype, np.float64), noisy)
     if task.randomness == "rng" and evaluation == "jax":
         raise ValueError('an objective that takes rng runs on the host; evaluation="jax" needs key')
@@ -109,6 +107,12 @@ def as_objective(
     if evaluation == "auto" and first.ignores_point and not (prefer_jax or task.randomness):
         return on_host  # It has probably caught the tracer's error and returned a penalty.
     return Objective(task, dtype, bool(noisy), first)
+
+
+def check_noisy(noisy: Any) -> bool | None:
+    if noisy not in (None, True, False):
+        raise ValueError(f"noisy must be True, False or None, got {noisy!r}")
+    return None if noisy is None else bool(noisy)
 
 
 def float_type(dtype: Any, default: Any) -> np.dtype[Any]:

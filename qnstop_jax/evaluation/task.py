@@ -35,7 +35,8 @@ class Outcome:
 class Task:
     """The user's objective, with everything that a call of it needs."""
 
-    fun: Callable[..., Any]
+    fun: Any
+    """None where the caller does the evaluations."""
     args: tuple[Any, ...] = ()
     randomness: str | None = None
     """The parameter, "key" or "rng", through which `fun` takes its random numbers."""

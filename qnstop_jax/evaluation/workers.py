@@ -107,7 +107,9 @@ class Workers:
     def _send(self, job: Job) -> Any:
         if not self._own:
             # The token keeps Dask from serving a repeated point from its cache.
-            return self._executor.submit(_run, self._parcel, job.points, job.seeds, uuid.uuid4().hex)
+            return self._executor.submit(
+                _run, self._parcel, job.points, job.seeds, uuid.uuid4().hex
+            )
         try:
             return self._executor.submit(_run_installed, job.points, job.seeds)
         except futures.BrokenExecutor as error:
@@ -159,7 +161,9 @@ class Workers:
 
 def check_workers(workers: Any) -> None:
     count = isinstance(workers, int | np.integer) and not isinstance(workers, bool)
-    if not (workers is None or hasattr(workers, "submit") or (count and (workers > 0 or workers == -1))):
+    if not (
+        workers is None or hasattr(workers, "submit") or (count and (workers > 0 or workers == -1))
+    ):
         raise ValueError(
             "workers must be a positive count, -1 for all cores, or a concurrent.futures.Executor, "
             f"got {workers!r}"

@@ -10,7 +10,9 @@ import numpy as np
 
 from qnstop_jax.arrays import is_traced
 
-TWO_ARRAYS_HINT = "For a list of lower limits and a list of upper ones, use qn.Bounds(lower, upper)."
+TWO_ARRAYS_HINT = (
+    "For a list of lower limits and a list of upper ones, use qn.Bounds(lower, upper)."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

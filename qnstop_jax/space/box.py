@@ -108,7 +108,9 @@ class Box:
     def to_unit(self, x: Any) -> Any:
         low, high = map(self.select, self._ends())
         xp = namespace(x, low)
-        return xp.clip((self.select(self._scale(x)) - low) / xp.where(high > low, high - low, 1), 0, 1)
+        return xp.clip(
+            (self.select(self._scale(x)) - low) / xp.where(high > low, high - low, 1), 0, 1
+        )
 
     def unit_gradient(self, x: Any, gradient: Any) -> Any:
         """Turn a gradient at `x` into one with respect to the unit cube."""
@@ -166,7 +168,9 @@ class Box:
         spacing = np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
         needed = np.where(self.integer, 1, (upper - lower) / MIN_DISTINCT_VALUES)
         resolved = np.isfinite(upper - lower) & (spacing <= needed)
-        resolved &= (upper - lower >= np.finfo(lower.dtype).tiny) & ((lower > 0) | ~np.array(self.log))
+        resolved &= (upper - lower >= np.finfo(lower.dtype).tiny) & (
+            (lower > 0) | ~np.array(self.log)
+        )
         remedy = "Pass dtype='float64', or set jax_enable_x64."
         if lower.dtype == np.float64:
             remedy = "Shift or rescale the variable."

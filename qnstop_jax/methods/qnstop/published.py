@@ -126,7 +126,10 @@ class PublishedQNSTOP(Method):
             state.hessian, state.step, secant_gradient - state.secant_gradient
         )
         new = state._replace(
-            center=points[0], gradient=fit.gradient, secant_gradient=secant_gradient, hessian=hessian
+            center=points[0],
+            gradient=fit.gradient,
+            secant_gradient=secant_gradient,
+            hessian=hessian,
         )
         new = self._take_step(new)
         new = self._reshape(new, fit)

@@ -1,0 +1,106 @@
+"""The devices that a run uses, and arrays that are spread over them or over machines."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as Spec
+
+from qnstop_jax.arrays import is_key
+
+AXIS = "starts"
+
+
+def as_mesh(devices: Any) -> Mesh | None:
+    """Return a mesh with one axis for "all", a count, one device or several, or a mesh."""
+    if devices is None:
+        return None
+    if isinstance(devices, numbers.Integral) and not isinstance(devices, bool):
+        if not 1 <= int(devices) <= jax.device_count():
+            raise ValueError(
+                f"devices={devices}, but JAX has {jax.device_count()}: {jax.devices()}"
+            )
+        devices = jax.devices()[: int(devices)]
+    elif isinstance(devices, str) and devices == "all":
+        devices = jax.devices()
+    flat = np.array(getattr(devices, "devices", devices), object).ravel()
+    if (
+        not len(flat)
+        or not all(isinstance(d, jax.Device) for d in flat)
+        or len({*flat}) < len(flat)
+    ):
+        raise ValueError(
+            f'devices must be "all", a count, a list of distinct JAX devices or a mesh, got {devices!r}'
+        )
+    return Mesh(flat, (AXIS,))
+
+
+def first_device(mesh: Mesh | None) -> Any:
+    """Return a device of this process that the run computes on."""
+    if mesh is not None:
+        return mesh.local_devices[0]
+    device = jax.default_device.value
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+
+
+def process_count(mesh: Mesh | None) -> int:
+    return 1 if mesh is None else len({device.process_index for device in mesh.devices.flat})
+
+
+def leads(mesh: Mesh | None) -> bool:
+    """Return whether this is the process that writes files and shows progress."""
+    return mesh is None or not mesh.is_multi_process or jax.process_index() == 0
+
+
+def agreed(mesh: Mesh | None, value: int) -> int:
+    """Return the largest of the processes' values, as their clocks differ and their steps may not."""
+    if mesh is None or not mesh.is_multi_process:
+        return value
+    from jax.experimental import multihost_utils
+
+    return int(multihost_utils.process_allgather(np.int32(value)).max())
+
+
+def over(mesh: Mesh | None, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Run `function(shared, own)` on each device's slice of `own`, with no communication."""
+    if mesh is None:
+        return function
+    specs = {"in_specs": (Spec(), Spec(AXIS)), "out_specs": Spec(AXIS)}
+    return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
+
+
+@functools.cache
+def compiled(mesh: Mesh | None, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return jax.jit(over(mesh, function))
+
+
+def put(mesh: Mesh | None, tree: Any, *, split: bool) -> Any:
+    """Place arrays on the devices: a slice of the first axis on each, or a copy."""
+    if mesh is None:
+        return jax.device_put(tree)
+    sharding = NamedSharding(mesh, Spec(AXIS) if split else Spec())
+
+    def place(leaf: Any) -> Any:
+        if is_key(leaf):
+            data = place(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+        if not mesh.is_multi_process:
+            return jax.device_put(leaf, sharding)
+        array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+def fetch(array: Any) -> np.ndarray:
+    """Return the whole of an array in NumPy. With several processes, all must call this."""
+    array = jax.random.key_data(array) if is_key(array) else array
+    if array.is_fully_addressable:
+        return np.asarray(array)
+    from jax.experimental import multihost_utils
+
+    return multihost_utils.process_allgather(array, tiled=True)

@@ -1,0 +1,98 @@
+"""Starts in groups that fit the cache or the device, and one thread a core to run them."""
+
+import contextlib
+import functools
+import math
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent import futures
+from typing import Any
+
+import jax
+import numpy as np
+import threadpoolctl
+from jax.sharding import Mesh
+from numpy.typing import NDArray
+
+from qnstop_jax.driver import devices, memory
+
+# An iteration's temporaries take about this many times the space of a start's state and points.
+WORKING_COPIES = 4
+# A core's own cache.
+CACHE_BYTES = 2**21
+# The rest of an accelerator's memory is left to the objective, whose needs are not known.
+DEVICE_SHARE = 1 / 16
+UNKNOWN_DEVICE_BYTES = 2**33
+
+
+def group_size(count: int, start_bytes: int, device: Any, lanes: int) -> int:
+    """Return how many of `count` starts one program advances, with `lanes` running at a time."""
+    room = float(CACHE_BYTES)
+    if device.platform != "cpu":
+        capacity = memory.capacity(device)
+        room = DEVICE_SHARE * (capacity if capacity < math.inf else UNKNOWN_DEVICE_BYTES)
+    fitting = max(1, int(room / (WORKING_COPIES * start_bytes)))
+    return math.ceil(count / (lanes * math.ceil(count / (lanes * fitting))))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Groups:
+    """A division of `count` starts. A group has `each` starts on every device of the mesh."""
+
+    def __init__(self, count: int, start_bytes: int, mesh: Mesh | None, *, threaded: bool) -> None:
+        self.count, self.mesh = count, mesh
+        self.device = devices.first_device(mesh)
+        on_cpu, spread = self.device.platform == "cpu", 1 if mesh is None else mesh.size
+        # CPU devices share the cores. Equal groups with and without them give equal answers.
+        lanes = (cores() if threaded else 1) * devices.process_count(mesh) if on_cpu else spread
+        self.each = group_size(count, start_bytes, self.device, lanes)
+        self.size = self.each * spread
+        self.number = math.ceil(count / self.size)
+        self.threads = min(cores(), self.number) if on_cpu and threaded and spread == 1 else 1
+        self._pool: futures.ThreadPoolExecutor | None = None
+
+    def split(self, array: NDArray[Any], padding: Any = None) -> NDArray[Any]:
+        """Return the rows by group. The last is filled with `padding`, or with the last row."""
+        filler = array[-1] if padding is None else padding
+        missing = self.number * self.size - self.count
+        if missing:
+            array = np.concatenate(
+                [array, np.full((missing, *array.shape[1:]), filler, array.dtype)]
+            )
+        return array.reshape(self.number, self.size, *array.shape[1:])
+
+    def join(self, parts: Sequence[Any]) -> NDArray[Any]:
+        """Return the rows of the starts from each group's array."""
+        arrays = [part if isinstance(part, np.ndarray) else devices.fetch(part) for part in parts]
+        return (arrays[0] if len(arrays) == 1 else np.concatenate(arrays))[: self.count]
+
+    def map(self, work: Callable[[int], Any], indices: Sequence[int]) -> list[Any]:
+        """Return `work(index)` for each group. It must wait for what it computes."""
+        # BLAS threads would fight ours, and results would depend on their number.
+        with _blas("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"):
+            if self.threads == 1:
+                return list(map(work, indices))
+            self._pool = self._pool or futures.ThreadPoolExecutor(self.threads)
+            settings = jax.enable_x64.value, jax.default_device.value
+            return list(self._pool.map(functools.partial(_with, *settings, work), indices))
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+            self._pool = None
+
+
+def _with(x64: bool, device: Any, work: Callable[[int], Any], index: int) -> Any:
+    """Do the work under the calling thread's JAX settings, which a new thread does not inherit."""
+    with jax.enable_x64(x64), jax.default_device(device) if device else contextlib.nullcontext():
+        return work(index)
+
+
+@functools.cache
+def _blas(lapack_is_loaded: bool) -> Any:
+    """Find the BLAS libraries, which takes milliseconds. JAX loads SciPy's on first need."""
+    return threadpoolctl.ThreadpoolController()

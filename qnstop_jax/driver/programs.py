@@ -1,0 +1,70 @@
+"""The compiled programs for a group of starts. Each is a function of (shared, own) arguments."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qnstop_jax.arrays import nbytes
+from qnstop_jax.driver import track
+from qnstop_jax.driver.search import reaches
+from qnstop_jax.driver.track import Plan, Proposal, Track
+from qnstop_jax.evaluation.tracing import Traced
+from qnstop_jax.status import Status
+
+# A segment's history stays within the cache, and its length does not depend on the budget, so that
+# another budget compiles nothing.
+SEGMENT_BYTES = 2**19
+SEGMENT_ROWS = 4, 1024
+
+
+class Errand(NamedTuple):
+    """A segment ends after `steps` iterations, or when a start reaches the target."""
+
+    plan: Plan
+    objective: Traced
+    steps: Any
+    target: Any
+    noisy: Any
+
+
+def begin(plan: Plan, starts: tuple[Array, Array]) -> Track:
+    return jax.vmap(track.begin, (None, 0, 0))(plan, *starts)
+
+
+def ask(plan: Plan, tracks: Track) -> tuple[Track, Array, Array, Array]:
+    state, *proposed = jax.vmap(track.propose, (None, 0))(plan, tracks)
+    return tracks._replace(state=state), *proposed
+
+
+def tell(plan: Plan, own: tuple[Track, Array, Array, Array]) -> tuple[Track, dict[str, Array]]:
+    def one(old: Track, units: Array, points: Array, responses: Array) -> Any:
+        proposal = Proposal(old.state, units, points, jnp.zeros((len(units), 2), jnp.uint32))
+        return track.unless_ended(old, *track.absorb(plan, old, proposal, responses))
+
+    return jax.vmap(one)(*own)
+
+
+def segment(errand: Errand, tracks: Track) -> tuple[Track, dict[str, Array]]:
+    """Run iterations in one loop. Return the starts and their (starts, rows, ...) history."""
+    step = jax.vmap(lambda one: track.iterate(errand.plan, errand.objective, one))
+    row = jax.eval_shape(step, tracks)[1]
+    length = int(np.clip(SEGMENT_BYTES // max(1, nbytes(row)), *SEGMENT_ROWS))
+
+    def unfinished(carry: tuple[Array, Track, Any]) -> Array:
+        done, tracks, _ = carry
+        running = jnp.any(tracks.status == Status.RUNNING.value)
+        hit = jnp.any(reaches(tracks, errand.target, errand.noisy))
+        return (done < errand.steps) & running & ~hit
+
+    def advance(carry: tuple[Array, Track, Any]) -> tuple[Array, Track, Any]:
+        done, tracks, rows = carry
+        tracks, row = step(tracks)
+        rows = {k: lax.dynamic_update_index_in_dim(rows[k], row[k], done, 0) for k in row}
+        return done + 1, tracks, rows
+
+    rows = {k: jnp.full((length, *a.shape), jnp.nan, a.dtype) for k, a in row.items()}
+    _, tracks, rows = lax.while_loop(unfinished, advance, (jnp.int32(0), tracks, rows))
+    return tracks, {k: jnp.swapaxes(a, 0, 1) for k, a in rows.items()}
