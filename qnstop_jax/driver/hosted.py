@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from qnstop_jax.arrays import nested, part
 from qnstop_jax.driver import memory
 from qnstop_jax.driver.hosted_conveyor import Conveyor, one_blas_thread
 from qnstop_jax.driver.hosted_start import HostedStart
@@ -15,7 +16,7 @@ from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.search import Search, Standing
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.evaluators import POLL_SECONDS, Evaluator
-from qnstop_jax.methods.hosted import HostMethod, nested, part
+from qnstop_jax.methods.hosted import HostMethod
 from qnstop_jax.methods.protocol import in_setting
 from qnstop_jax.space.box import Box
 
@@ -52,14 +53,10 @@ class HostedSearch(Search):
         return Standing(*map(np.array, zip(*map(row, self._starts()), strict=True)))
 
     def ask(self) -> Batch:
-        for start in self._starts():
-            if start.room and not len(start.tickets):
-                if chore := start.state.chore():
-                    with one_blas_thread():
-                        outcome = chore()
-                    with deferred():
-                        start.state.finish_chore(outcome)
-                with deferred():
+        self._do_chores()
+        with deferred():
+            for start in self._starts():
+                if start.room and not len(start.tickets):
                     start.ask(self.method.batch_limit)
         return Batch.joined([start.batch(start.tickets) for start in self._starts()])
 
@@ -74,6 +71,7 @@ class HostedSearch(Search):
     def advance(self, evaluator: Evaluator, watched: bool, notify: Callable[[], bool]) -> bool:
         """Run the workers until an iteration ends. They go on working when this returns."""
         if evaluator.workers is None or not self.method.asynchronous:
+            self._do_chores()  # Here Ctrl-C can end them, which it cannot in `ask`.
             return False
         starts = self._starts()
         conveyor = self._conveyor = self._conveyor or Conveyor(starts, evaluator.workers)
@@ -124,6 +122,14 @@ class HostedSearch(Search):
             for start in self._begun:
                 start.limit(self.limits)
         return self._begun
+
+    def _do_chores(self) -> None:
+        for start in self._starts():
+            if start.room and not len(start.tickets) and (chore := start.state.chore()):
+                with one_blas_thread():
+                    outcome = chore()
+                with deferred():
+                    start.state.finish_chore(outcome)
 
     def _drain(self, notify: Callable[[], bool], error: BaseException | None = None) -> None:
         """Let the evaluations under way finish, as they are paid for, and raise the first error."""

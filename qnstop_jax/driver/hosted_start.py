@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qnstop_jax.arrays import nested, part
 from qnstop_jax.driver.history import VALUES
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.search import Limits
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.methods import sampling
-from qnstop_jax.methods.hosted import Arrays, HostMethod, Lattice, nested, part
+from qnstop_jax.methods.hosted import Arrays, HostMethod, Lattice
 from qnstop_jax.space.box import Box
 from qnstop_jax.status import Status
 
@@ -126,7 +127,8 @@ class HostedStart:
         return arrays | nested("rows", rows) | nested("state", self.state.arrays())
 
     def restore(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        self.notes = Notes(*(a if a.ndim else a.item() for a in map(arrays.get, vars(self.notes))))
+        saved: list[Any] = [arrays[name] for name in vars(self.notes)]
+        self.notes = Notes(*(a if a.ndim else a.item() for a in saved))
         self.tickets, self._units = arrays["tickets"], arrays["units"]
         columns = (arrays[f"rows/{name}"] for name in self._row_names)
         self.rows = [

@@ -121,14 +121,3 @@ def usual_size(values: np.ndarray) -> float:
 def without_penalties(values: np.ndarray, usual: float) -> np.ndarray:
     """Return `values` with NaN for those that dwarf the `usual` size."""
     return np.where(values / PENALTY_RATIO > usual, np.nan, values) if usual else values
-
-
-def nested(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
-    """Return the arrays of a part, named so that they can stand beside those of its owner."""
-    return {f"{prefix}/{name}": array for name, array in arrays.items()}
-
-
-def part(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
-    """Undo `nested`."""
-    start = f"{prefix}/"
-    return {name.removeprefix(start): arrays[name] for name in arrays if name.startswith(start)}

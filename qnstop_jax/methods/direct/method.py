@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from qnstop_jax.arrays import nested, part
 from qnstop_jax.methods import hosted
 from qnstop_jax.methods.direct.partition import Boxes, Partition
 from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState, Lattice
@@ -104,9 +105,9 @@ class DirectState(HostState):
         arrays = {name: np.array(getattr(self, name)) for name in ("center", *_SCALARS)}
         arrays["values"] = self.values[: self.told].copy()
         for index, partition in self._parts():
-            arrays |= hosted.nested(f"subdomain{index}", partition.arrays())
+            arrays |= nested(f"subdomain{index}", partition.arrays())
         for index, boxes in enumerate(self.chosen):
-            arrays |= hosted.nested(f"chosen{index}", boxes._asdict())
+            arrays |= nested(f"chosen{index}", boxes._asdict())
         return arrays
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
@@ -114,9 +115,9 @@ class DirectState(HostState):
             setattr(self, name, arrays[name].item())
         self.center, self.told = arrays["center"], len(arrays["values"])
         for index, partition in self._parts():
-            partition.restore(hosted.part(f"subdomain{index}", arrays))
+            partition.restore(part(f"subdomain{index}", arrays))
         if self.rounds:
-            self.chosen = [Boxes(**hosted.part(f"chosen{i}", arrays)) for i, _ in self._parts()]
+            self.chosen = [Boxes(**part(f"chosen{i}", arrays)) for i, _ in self._parts()]
             self._sample()
         self.values[: self.told] = arrays["values"]
 

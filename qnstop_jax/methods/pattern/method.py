@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from qnstop_jax.methods import hosted
+from qnstop_jax.arrays import nested, part
 from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState, Lattice
 from qnstop_jax.methods.pattern.cache import Cache
 from qnstop_jax.methods.protocol import check_count, check_number, static
@@ -115,12 +115,12 @@ class PatternState(HostState):
 
     def arrays(self) -> Arrays:
         own = {name: np.array(getattr(self, name)) for name in self._saved}
-        return own | hosted.nested("cache", self.cache.arrays())
+        return own | nested("cache", self.cache.arrays())
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
         for name in self._saved:
             setattr(self, name, arrays[name].copy() if arrays[name].ndim else arrays[name].item())
-        self.cache.restore(hosted.part("cache", arrays))
+        self.cache.restore(part("cache", arrays))
 
     _saved: ClassVar[tuple[str, ...]] = (
         *("center", "value", "steps", "direction", "success", "scale", "used_up"),
