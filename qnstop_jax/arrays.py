@@ -26,6 +26,20 @@ def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Any) -> Any:
+    """Return `flag`; under vmap, whether it holds for any member of the batch.
+
+    A branch or a loop on it stays a real one under vmap, where it would run both ways for all.
+    """
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, flag: Any) -> tuple[Any, bool]:
+    return anywhere(jnp.any(flag)), False
+
+
 def nbytes(tree: Any) -> int:
     """Return the size of a pytree of arrays, or of their shapes and types."""
     return sum(int(leaf.size) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

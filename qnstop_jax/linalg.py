@@ -49,5 +49,7 @@ def norm(vector: Array) -> Array:
 def invert_lower(factor: Array) -> Array:
     """Return the inverse of a lower triangle."""
     return sequential_vmap(
-        lambda factor: jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+        lambda factor: jax.scipy.linalg.solve_triangular(
+            factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True
+        )
     )(factor)

@@ -34,7 +34,7 @@ def as_mesh(devices: Any) -> Mesh | None:
         or len({*flat}) < len(flat)
     ):
         raise ValueError(
-            f'devices must be "all", a count, a list of distinct JAX devices or a mesh, got {devices!r}'
+            f'devices must be "all", a count, distinct JAX devices or a mesh, got {devices!r}'
         )
     return Mesh(flat, (AXIS,))
 
@@ -57,7 +57,7 @@ def leads(mesh: Mesh | None) -> bool:
 
 
 def agreed(mesh: Mesh | None, value: int) -> int:
-    """Return the largest of the processes' values, as their clocks differ and their steps may not."""
+    """Return the largest of the processes' values: their clocks differ, their steps must not."""
     if mesh is None or not mesh.is_multi_process:
         return value
     from jax.experimental import multihost_utils

@@ -40,9 +40,7 @@ class LockstepSearch(Search):
         self._mesh, self._plans = request.devices, dict[float, Plan]()
         plan = Plan.of(request, method, box, math.inf)
         self._objective = track.objective_for(request, plan.method)
-        self._shapes, proposal = track.shapes(plan)
-        self.step_cost = len(proposal.points)
-        size = nbytes(proposal) + nbytes(self._shapes._replace(state=None))
+        self._shapes, self.step_cost, size = track.sizes(plan)
         threaded = self._objective is not None
         self.groups = groups = Groups(len(origins), size, self._mesh, threaded=threaded)
         # The old states are kept until every group has its new ones.
@@ -139,7 +137,7 @@ class LockstepSearch(Search):
         return self._iterations_within(self.limits.evals) - int(self.standing().nit.max())
 
     def _iterations_within(self, evals: float) -> float:
-        return min(self.limits.iters, evals // self.step_cost if evals < math.inf else math.inf)
+        return track.iterations_within(evals, self.limits.iters, self.step_cost)
 
     def _plan(self) -> Plan:
         budget = self._iterations_within(self.limits.planned) * self.step_cost
@@ -163,10 +161,7 @@ class LockstepSearch(Search):
     def _standing_of(self, tracks: list[Track]) -> Standing:
         columns = zip(*(group[1:] for group in tracks), strict=True)
         notes = Track(None, *map(self.groups.join, columns))  # type: ignore[arg-type]
-        estimate = track.to_user(self.box, notes, notes.unit_estimate)
-        nit = notes.nit.astype(np.int64)
-        counts = nit, nit * self.step_cost, notes.nfailed.astype(np.int64), notes.status
-        return Standing(notes.x, notes.value, notes.violation, estimate, notes.recent, *counts)
+        return track.standing(self.box, notes, self.step_cost)
 
     def _warm_up(self) -> None:
         """Compile in this thread, so that the groups' threads do not each do it."""

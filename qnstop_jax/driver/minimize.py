@@ -20,7 +20,7 @@ from qnstop_jax.evaluation.workers import check_workers
 from qnstop_jax.methods.hosted import HostMethod
 from qnstop_jax.methods.registry import as_method
 from qnstop_jax.space.box import Box
-from qnstop_jax.space.starts import listed_points
+from qnstop_jax.space.starts import first_point
 
 
 def minimize(
@@ -92,7 +92,7 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result, got {callback!r}")
     check_workers(workers)
-    box = Box.of(bounds, next(iter(listed_points(starts)), None) if x0 is None else x0)
+    box = Box.of(bounds, first_point(x0, starts))
     task = as_task(
         fun,
         box,

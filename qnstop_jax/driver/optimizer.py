@@ -13,7 +13,7 @@ from qnstop_jax.evaluation.task import Task
 from qnstop_jax.methods.hosted import HostMethod
 from qnstop_jax.methods.registry import as_method
 from qnstop_jax.space.box import Box
-from qnstop_jax.space.starts import AdaptiveStarts, listed_points
+from qnstop_jax.space.starts import AdaptiveStarts, first_point
 
 
 class Optimizer:
@@ -84,7 +84,7 @@ class Optimizer:
         return self._run.result()
 
     def save(self, path: archive.Path) -> None:
-        """Write the whole state, at any time: points that were asked for can be told after `load`."""
+        """Write the whole state. Points that were asked for can be told after `load`."""
         checkpoint.save(self._run, path)
 
     @classmethod
@@ -131,7 +131,7 @@ class Optimizer:
 
 
 def _request(bounds: Any, x0: Any, noisy: Any, maximize: bool, dtype: Any, **rest: Any) -> Request:
-    box = Box.of(bounds, next(iter(listed_points(rest["starts"])), None) if x0 is None else x0)
+    box = Box.of(bounds, first_point(x0, rest["starts"]))
     task = Task(None, sign=-1.0 if maximize else 1.0)
     objective = Objective(task, float_type(dtype, np.float64), check_noisy(noisy))
     return as_request(objective, box, x0, **rest)

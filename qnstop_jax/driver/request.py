@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from qnstop_jax.arrays import is_key, is_traced, namespace
 from qnstop_jax.evaluation.objective import Objective

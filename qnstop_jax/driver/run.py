@@ -144,8 +144,8 @@ class Run:
             )
         if history and self.request.history != "none":
             record = side_by_side(*self.histories())
-        reasons = self._reasons(standing)
-        return verdict.conclude(self.request, standing, judged, reasons, record, self.noisy)
+        labels = verdict.Labels.of(self.request, self.noisy)
+        return verdict.conclude(labels, standing, judged, self._reasons(standing), record)
 
     def histories(self) -> tuple[list[Any], list[int]]:
         """Return each leg's recorded arrays, and its number of starts."""

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnstop_jax.arrays import choose, is_key, namespace
+from qnstop_jax.arrays import choose, is_key, namespace, nbytes
 from qnstop_jax.driver.request import Request
-from qnstop_jax.driver.search import beats, best_of, violations
+from qnstop_jax.driver.search import Standing, beats, best_of, violations
 from qnstop_jax.evaluation.objective import precision
 from qnstop_jax.evaluation.tracing import Traced, trace
 from qnstop_jax.methods import sampling
@@ -151,12 +151,25 @@ def unless_ended(old: Track, new: Track, row: dict[str, Array]) -> tuple[Track, 
     return choose(running, new, old), {k: jnp.where(running, a, jnp.nan) for k, a in row.items()}
 
 
-def shapes(plan: Plan) -> tuple[Track, Proposal]:
-    """Return the shapes and types of one start and of its proposal, without computing either."""
+def standing(box: Box, tracks: Track, step_cost: int) -> Standing:
+    """Return the standing of stacked starts."""
+    estimate = to_user(box, tracks, tracks.unit_estimate)
+    nit, nfailed = tracks.nit.astype(int), tracks.nfailed.astype(int)
+    best = tracks.x, tracks.value, tracks.violation
+    return Standing(*best, estimate, tracks.recent, nit, nit * step_cost, nfailed, tracks.status)
+
+
+def sizes(plan: Plan) -> tuple[Track, int, int]:
+    """Return one start's shapes and types, its points an iteration, and the bytes of both."""
     origin = jax.ShapeDtypeStruct((plan.box.layout.size,), plan.box.dtype)
     with precision(plan.box.dtype):
         track = begin.eval_shape(plan, jax.ShapeDtypeStruct((), np.int32), origin)
-        return track, propose.eval_shape(plan, track)
+        proposal = propose.eval_shape(plan, track)
+    return track, len(proposal.points), nbytes((proposal, track._replace(state=None)))
+
+
+def iterations_within(max_evals: float, max_iters: float, step_cost: int) -> float:
+    return min(max_iters, max_evals // step_cost if max_evals < np.inf else np.inf)
 
 
 def objective_for(request: Request, method: Method) -> Traced | None:

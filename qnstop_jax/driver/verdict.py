@@ -11,6 +11,7 @@ from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.result import Result, Starts
 from qnstop_jax.driver.search import Standing, beats, best_of, violations
 from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.space.layout import Layout
 from qnstop_jax.status import Status
 
 
@@ -22,6 +23,21 @@ class Verdict(NamedTuple):
     violation: Any
     winner: Any
     stderr: Any
+
+
+class Labels(NamedTuple):
+    """What a result says of its run, whatever the numbers are."""
+
+    layout: Layout
+    sign: float
+    method: str
+    evaluation: str
+    noisy: bool
+
+    @classmethod
+    def of(cls, request: Request, noisy: bool | None) -> "Labels":
+        evaluation = request.objective.evaluation
+        return cls(request.box.layout, request.sign, request.method.name, evaluation, bool(noisy))
 
 
 def judge(standing: Standing, noisy: bool | None, ranking: Any = None) -> Verdict:
@@ -79,12 +95,7 @@ def with_batch(standing: Standing, batch: Batch) -> Standing:
 
 
 def conclude(
-    request: Request,
-    standing: Standing,
-    verdict: Verdict,
-    reasons: Any,
-    history: History | None,
-    noisy: bool | None,
+    labels: Labels, standing: Standing, verdict: Verdict, reasons: Any, history: History | None
 ) -> Result:
     """`reasons` says why each start ended, unless its method ended it; the last is the run's."""
     xp, winner = namespace(verdict.value), verdict.winner
@@ -94,7 +105,7 @@ def conclude(
     code = xp.where(imposed, reasons[-1], status[winner])
     faults = xp.where(verdict.violation > 0, Status.INFEASIBLE.value, 0)
     faults = xp.where(verdict.value < xp.inf, faults, Status.NO_FINITE_VALUE.value)
-    fun, unravel = request.sign * verdict.value, request.box.layout.unravel
+    fun, unravel = labels.sign * verdict.value, labels.layout.unravel
     counts = standing.nfev, standing.nit, standing.nfailed
     return Result(
         x=unravel(verdict.x[winner].copy()),
@@ -112,10 +123,10 @@ def conclude(
             _unless_faulty(status, faults),
         ),
         history=history,
-        method=request.method.name,
-        evaluation=request.objective.evaluation,
-        noisy=bool(noisy),
-        maximize=request.sign < 0,
+        method=labels.method,
+        evaluation=labels.evaluation,
+        noisy=labels.noisy,
+        maximize=labels.sign < 0,
     )
 
 

@@ -17,9 +17,6 @@ from qnstop_jax.evaluation.workers import Job, Workers
 
 # Jobs are made about this long, since sending one costs a few tenths of a millisecond.
 JOB_SECONDS = 0.01
-# A vectorized objective draws all its rows from one generator, so its calls cannot depend on the
-# number of workers. It gets this many rows at a time.
-RANDOM_BLOCK = 256
 # Compiled evaluations come in blocks of one size, so that a new batch size compiles nothing.
 COMPILED_BLOCK = 64
 POLL_SECONDS = 0.1
@@ -49,15 +46,7 @@ class Evaluator:
                 return
 
     def _calls(self, batch: Batch, size: int) -> list[NDArray[np.int64]]:
-        """Split the rows that are not done into parts of at most `size`."""
-        task, rows = self.objective.task, np.flatnonzero(~batch.done)
-        if not len(rows):
-            return []
-        if not (task.vectorized and task.randomness):
-            return np.split(rows, range(size, len(rows), size))
-        changes = np.flatnonzero(np.diff(batch.seeds[rows], axis=0).any(axis=1)) + 1
-        shared = task.common_random_numbers
-        return np.split(rows, changes if shared else range(RANDOM_BLOCK, len(rows), RANDOM_BLOCK))
+        return self.objective.task.calls(np.flatnonzero(~batch.done), batch.seeds, size)
 
 
 class CompiledEvaluator(Evaluator):

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from qnstop_jax.arrays import is_traced
 from qnstop_jax.evaluation import inspection
 from qnstop_jax.evaluation.constraints import as_constraints, margins
 from qnstop_jax.evaluation.task import BadValueError, Task
@@ -77,7 +78,8 @@ def as_objective(
     on_host = Objective(task, float_type(dtype, np.float64), noisy)
     if task.randomness == "rng" and evaluation == "jax":
         raise ValueError('an objective that takes rng runs on the host; evaluation="jax" needs key')
-    code = (task.fun, task.args, [constraint[:2] for constraint in task.constraints])
+    known = [leaf for leaf in jax.tree.leaves(task.args) if not is_traced(leaf)]
+    code = (task.fun, known, [constraint[:2] for constraint in task.constraints])
     if evaluation == "host" or task.randomness == "rng":
         return on_host
     if evaluation == "auto" and not prefer_jax and inspection.is_plain_python(*code):

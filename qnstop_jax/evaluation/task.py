@@ -14,6 +14,10 @@ from numpy.typing import NDArray
 
 from qnstop_jax.evaluation.constraints import Constraint, margins
 
+# A vectorized objective draws all its rows from one generator, so its calls cannot depend on the
+# number of workers. It gets this many rows at a time.
+RANDOM_BLOCK = 256
+
 
 class BadValueError(TypeError, ValueError):
     """The objective returned something that is not its value. `on_error` never skips this."""
@@ -64,7 +68,7 @@ class Task:
         return x if self.unravel is None else self.unravel(x)
 
     def respond(self, points: NDArray[Any], seeds: NDArray[np.uint32]) -> NDArray[np.float64]:
-        """Return the (n, width) responses from one call of `fun`; n is 1 unless it is vectorized."""
+        """Return the (n, width) responses from one call of `fun`; n is 1 unless vectorized."""
         responses = np.empty((len(points), self.width))
         try:
             # The copy is the objective's to overwrite.
@@ -94,6 +98,16 @@ class Task:
             outcome.error = error
         outcome.seconds = time.perf_counter() - began
         return outcome
+
+    def calls(self, rows: NDArray[np.int64], seeds: Any, size: int) -> list[NDArray[np.int64]]:
+        """Split the rows of a batch into parts for `run`, of at most `size` where it may choose."""
+        if not len(rows):
+            return []
+        if not (self.vectorized and self.randomness):
+            return np.split(rows, range(size, len(rows), size))
+        if self.common_random_numbers:
+            return np.split(rows, np.flatnonzero(np.diff(seeds[rows], axis=0).any(axis=1)) + 1)
+        return np.split(rows, range(RANDOM_BLOCK, len(rows), RANDOM_BLOCK))
 
     def describe(self, points: NDArray[Any]) -> str:
         x = self.shaped(points if self.vectorized else points[0])

@@ -171,7 +171,7 @@ def check_workers(workers: Any) -> None:
 
 
 class _Parcel:
-    """A task that any executor can send: lambdas survive pickling, and threads share it as it is."""
+    """A task that any executor can send: lambdas survive pickling, and threads share it."""
 
     def __init__(self, task: Task) -> None:
         self.task = task

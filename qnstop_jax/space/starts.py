@@ -51,6 +51,11 @@ def listed_points(starts: Any) -> list[Any]:
     return points
 
 
+def first_point(x0: Any, starts: Any) -> Any:
+    """Return a point that shows the shape of the variables, if the user gave one."""
+    return next(iter(listed_points(starts)), None) if x0 is None else x0
+
+
 def given_points(box: Box, x0: Any, listed: list[Any]) -> Any:
     """Return `x0` and the listed starts as checked (k, P) rows; `x0` counts only once."""
     rows = [box.point(point, f"starts[{i}]") for i, point in enumerate(listed)]
