@@ -35,6 +35,7 @@ class HostedSearch(Search):
         memory.check_fits(needed, jax.devices("cpu")[0], box.dimension, len(origins))
         self._begun: list[HostedStart] = []
         self._conveyor: Conveyor | None = None
+        self._notify: Callable[[], bool] = lambda: False
         self._recorded = 0
 
     @property
@@ -73,23 +74,23 @@ class HostedSearch(Search):
         if evaluator.workers is None or not self.method.asynchronous:
             self._do_chores()  # Here Ctrl-C can end them, which it cannot in `ask`.
             return False
-        starts = self._starts()
+        starts, self._notify = self._starts(), notify
         conveyor = self._conveyor = self._conveyor or Conveyor(starts, evaluator.workers)
         before = sum(start.notes.nit for start in starts)
         conveyor.fill()
         while conveyor.busy and sum(start.notes.nit for start in starts) == before:
             error = conveyor.collect(POLL_SECONDS)
             if error is not None or any(start.at_target for start in starts):
-                self._drain(notify, error)
+                self._drain(error)
                 break
             conveyor.fill()
             self._record()
             if notify():
-                self._drain(notify)
+                self._drain()
         return True
 
-    def settle(self, notify: Callable[[], bool]) -> None:
-        self._drain(notify)
+    def settle(self) -> None:
+        self._drain()
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         arrays = {"recorded": np.array(self._recorded)}
@@ -131,13 +132,13 @@ class HostedSearch(Search):
                 with deferred():
                     start.state.finish_chore(outcome)
 
-    def _drain(self, notify: Callable[[], bool], error: BaseException | None = None) -> None:
+    def _drain(self, error: BaseException | None = None) -> None:
         """Let the evaluations under way finish, as they are paid for, and raise the first error."""
         while self._conveyor is not None and self._conveyor.busy:
             failure = self._conveyor.collect(POLL_SECONDS)
             error = failure if error is None else error
             self._record()
-            notify()
+            self._notify()
         if error is not None:
             raise error
 

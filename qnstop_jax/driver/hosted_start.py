@@ -195,8 +195,6 @@ class HostedStart:
 
 def _spacing(box: Box) -> NDArray[np.float64]:
     """Return the unit-cube distance between neighboring integers or floats, at the upper end."""
-    lower, upper = box.lower.astype(float), box.upper.astype(float)
-    eps, log = float(np.finfo(box.dtype).eps), np.array(box.log)
-    size = np.maximum(np.abs(lower), np.abs(upper))
-    gaps = np.where(box.integer, 1.0, eps * size) / np.where(log, size, 1.0)
+    size = np.maximum(np.abs(box.lower), np.abs(box.upper))
+    gaps = np.where(box.integer, 1.0, np.spacing(size).astype(float)) / np.where(box.log, size, 1)
     return np.maximum(box.select(gaps) / box.widths, 2 * np.finfo(float).eps)

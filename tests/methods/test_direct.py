@@ -87,7 +87,7 @@ def test_the_aggressive_switch_gives_larger_batches():
 def test_subdomains_begin_at_their_centers_and_all_keep_searching():
     found = batches(rippled(2), [(0, 1)] * 2, method=qn.Direct(subdomains=4), max_iters=6)
     assert as_set(found[0]) == {(0.5, 0.5), *itertools.product((0.25, 0.75), repeat=2)}
-    assert len(as_set(found[-1] > 0.5)) == 4
+    assert len(as_set(found[-1].round())) == 4
 
 
 @pytest.mark.parametrize("x0", [(0.45, 0.6), (0.0, 1.0)])

@@ -36,7 +36,7 @@ def test_a_cheap_objective_needs_no_emulator():
 def test_points_evaluated_earlier_are_enough_and_failures_are_left_out():
     points = np.random.default_rng(0).random((30, 2))
     values = plane(points.T)
-    values[:3] = np.nan, np.inf, 1e20
+    values[:3] = np.nan, np.inf, -np.inf
     result = qn.sensitivity(bounds=[(0, 1)] * 2, points=points, values=values)
     assert result.nfev == 0
     np.testing.assert_allclose([result.first_order, result.total], [[0.2, 0.8]] * 2, atol=0.02)

@@ -1,0 +1,148 @@
+"""The methods for expensive objectives: answers, sensitivity indices, model time and busy workers.
+
+The answers and bbob tables need the bench extra.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+import qnstop_jax as qn
+
+SEEDS = range(10)
+# The target, the budget, and the evaluations of Taddy et al.'s own run (their Table 1).
+GOALS = {"shubert": (-186.5, 400, 260), "rosenbrock": (1e-3, 600, 128)}
+METHODS = ("tgp-pattern", "pattern", "direct", "adaptive", "pycma")
+ISHIGAMI_INDICES = np.array([[0.3139, 0.4424, 0.0], [0.5576, 0.4424, 0.2437]])
+BBOB_TARGETS = 10 ** np.linspace(2, -8, 51)
+THREADS, SHORTEST_SLEEP = 8, 0.05
+
+
+def values_of(method: str, problem: Any, budget: int, seed: int, target: float) -> np.ndarray:
+    """Return the values that one run sees, in order. It may stop at the target."""
+    values: list[float] = []
+
+    def fun(x: np.ndarray) -> float:
+        values.append(float(problem.true_value(x)))
+        return values[-1]
+
+    if method == "pycma":
+        import cma
+
+        lower, upper = problem.box
+        options = {"bounds": [lower, upper], "maxfevals": budget, "ftarget": target}
+        options |= {"seed": seed + 1, "verbose": -9}  # A seed of 0 means the time of day.
+        cma.fmin2(fun, problem.x0, np.mean(upper - lower) / 5, options, restarts=9)
+    else:
+        limits = {"max_evals": budget, "target": target, "noisy": False, "evaluation": "host"}
+        qn.minimize(fun, problem.bounds, problem.x0, method=method, seed=seed, **limits)
+    return np.array(values[:budget])
+
+
+def answers() -> None:
+    for name, (target, budget, published) in GOALS.items():
+        print(f"{name}: below {target:g} within {budget} evaluations; the paper took {published}")
+        for method in METHODS:
+            runs = [values_of(method, qn.problems.get(name), budget, s, target) for s in SEEDS]
+            needed = [np.argmax(run < target) + 1 for run in runs if run.min() < target]
+            missed = [run.min() for run in runs if run.min() >= target]
+            print(
+                f"  {method:12} {len(needed):2} of {len(runs)}"
+                + (f", in a median of {np.median(needed):.0f} evaluations" if needed else "")
+                + (f"; the rest end at a median of {np.median(missed):.4g}" if missed else "")
+            )
+
+
+def bbob() -> None:
+    import cocoex
+
+    print("bbob, instance 7: the share of 51 targets reached, averaged over the 24 functions")
+    for dimension, budget in ((2, 150), (5, 300), (10, 400)):
+        scores: dict[str, list[float]] = {method: [] for method in METHODS}
+        for number in range(1, 25):
+            fun = cocoex.BareProblem("bbob", number, dimension, 7)
+            x0 = np.random.default_rng(number).uniform(-4, 4, dimension)
+            problem = qn.problems.Problem("bbob", fun, [(-5, 5)] * dimension, x0)
+            for method in METHODS:
+                values = values_of(method, problem, budget, number, fun.best_value() + 1e-8)
+                scores[method].append(np.mean(values.min() - fun.best_value() <= BBOB_TARGETS))
+        means = ", ".join(f"{method} {np.mean(score):.2f}" for method, score in scores.items())
+        print(f"  p = {dimension}, {budget} evaluations: {means}")
+
+
+def indices() -> None:
+    def ishigami(x: np.ndarray) -> float:
+        return np.sin(x[0]) + 7 * np.sin(x[1]) ** 2 + 0.1 * x[2] ** 4 * np.sin(x[0])
+
+    print("Ishigami: the largest error among the six indices, over the seeds")
+    for emulate, budget in ((True, 50), (True, 100), (True, 200), (False, 320)):
+        errors, covered = [], []
+        for seed in SEEDS:
+            options = {"max_evals": budget, "emulate": emulate, "seed": seed}
+            found = qn.sensitivity(ishigami, [(-np.pi, np.pi)] * 3, **options)
+            errors.append(np.abs([found.first_order, found.total] - ISHIGAMI_INDICES).max())
+            low, high = np.stack([found.first_order_interval, found.total_interval], axis=1)
+            covered.append((low <= ISHIGAMI_INDICES) & (high >= ISHIGAMI_INDICES))
+        print(
+            f"  emulate={emulate}, {budget} evaluations: median {np.median(errors):.3f}, worst "
+            f"{max(errors):.3f}; 90% intervals cover {np.mean(covered):.0%}"
+        )
+
+
+def model_time() -> None:
+    print("400 evaluations of tgp-pattern, with an objective that costs next to nothing")
+    options = {"method": qn.TGPPatternSearch(patience=400), "max_evals": 400, "dtype": "float64"}
+    for name in ("shubert", "rosenbrock", "rosenbrock-10"):
+        problem, began = qn.problems.get(name), (time.perf_counter(), time.process_time())
+        qn.minimize(problem.fun, problem.bounds, problem.x0, **options)
+        wall, cpu = np.subtract((time.perf_counter(), time.process_time()), began)
+        print(f"  {name:14} {wall:.1f} s, {cpu:.1f} s of CPU")
+
+
+def busy_share(method: Any) -> float:
+    """Return the share of the threads' time spent in the objective, from first call to last."""
+    shubert, spans, rng = qn.problems.shubert(), [], np.random.default_rng(0)
+    shubert.true_value(shubert.x0)  # This compiles.
+
+    def fun(x: np.ndarray) -> float:
+        began = time.perf_counter()
+        time.sleep(SHORTEST_SLEEP * rng.uniform(1, 10))
+        value = shubert.true_value(x)
+        spans.append((began, time.perf_counter()))
+        return value
+
+    with ThreadPoolExecutor(THREADS) as pool:
+        options = {"workers": pool, "max_evals": 400, "noisy": False, "evaluation": "host"}
+        qn.minimize(fun, shubert.bounds, shubert.x0, method=method, **options)
+    return float(np.diff(spans).sum() / (THREADS * np.ptp(spans)))
+
+
+def busy() -> None:
+    print(f"{THREADS} threads, evaluations of {SHORTEST_SLEEP} to {10 * SHORTEST_SLEEP} s")
+    methods = {
+        "tgp-pattern": qn.TGPPatternSearch(patience=400),
+        "pattern": "pattern",
+        "tgp-pattern in batches": qn.TGPPatternSearch(patience=400, batch_size=THREADS),
+    }
+    for label, method in methods.items():
+        print(f"  {label:24} {busy_share(method):.0%} busy")
+
+
+TABLES: dict[str, Callable[[], None]] = {
+    "answers": answers,
+    "bbob": bbob,
+    "indices": indices,
+    "model-time": model_time,
+    "busy": busy,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=TABLES, nargs="?", help="the default is all of them")
+    chosen = parser.parse_args().table
+    for table in [chosen] if chosen else TABLES:
+        TABLES[table]()
