@@ -17,6 +17,9 @@ from .methods.surrogate import Surrogate as Surrogate
 from .driver.minimize import minimize as minimize
 from .driver.optimizer import Optimizer as Optimizer
 from .driver.result import Result as Result
+from .driver.solve import solve as solve
 from .driver.scipy_method import scipy_method as scipy_method
 from .methods.protocol import static as static
 from .space.starts import AdaptiveStarts as AdaptiveStarts
+from .study.compare import compare as compare
+from .study.comparison import Comparison as Comparison

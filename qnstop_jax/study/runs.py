@@ -61,7 +61,6 @@ def _in_lockstep(
 ) -> Iterator[Run]:
     problem, layout = judge.problem, judge.box.layout
 
-    @jax.jit
     @jax.vmap
     def search(seed: jax.Array, x0: jax.Array) -> tuple[Any, ...]:
         key = jax.random.key(seed)
