@@ -167,13 +167,8 @@ class Annealing(Method):
         )
 
     def _cool(self, state: State) -> Array:
-        rounds = self.rounds
-        if rounds is None:
-            cost = self.chains * (self._sweeps * len(state.center) + self._revisits)
-            temperatures = jnp.log(FINAL_TEMPERATURE) / jnp.log(self.cooling)
-            fitted = self.setting.max_evals / cost / temperatures
-            rounds = jnp.where(jnp.isfinite(fitted), fitted, ROUNDS_WITHOUT_BUDGET)
-        drops = jnp.floor((state.round + 1) / rounds) - jnp.floor(state.round / rounds)
+        dimension = len(state.center)
+        drops = self._drops(state.round + 1, dimension) - self._drops(state.round, dimension)
         # A temperature that has vanished must not pass for one that is yet to be measured.
         cooled = jnp.maximum(
             state.temperature * self.cooling**drops, jnp.finfo(state.values.dtype).tiny
@@ -181,6 +176,16 @@ class Annealing(Method):
         total, count = state.changes
         measured = jnp.where(count > 0, jnp.exp(total / count), 0)
         return jnp.where(state.temperature > 0, cooled, measured)
+
+    def _drops(self, rounds: Array, dimension: int) -> Array:
+        """Return how often the temperature has fallen after so many rounds."""
+        if self.rounds is not None:
+            return jnp.floor(rounds / self.rounds)
+        cost = self.chains * (self._sweeps * dimension + self._revisits)
+        spent = rounds * (cost / self.setting.max_evals)
+        fitted = spent * jnp.log(FINAL_TEMPERATURE) / jnp.log(self.cooling)
+        limited = jnp.isfinite(self.setting.max_evals)
+        return jnp.floor(jnp.where(limited, fitted, rounds / ROUNDS_WITHOUT_BUDGET))
 
 
 def _moving(state: State) -> Array:

@@ -34,6 +34,8 @@ class State(NamedTuple):
     value: Array
     """Infinite until the present search has a point at which the objective works."""
     gradient: Array
+    held: Array
+    """(p,) marks the integer variables that no neighboring value improves."""
     hessian: Array
     scale: Array
     mu: Array
@@ -94,6 +96,7 @@ class InteriorPoint(Method):
             center=center,
             value=jnp.inf * one,
             gradient=jnp.zeros_like(center),
+            held=jnp.zeros(len(center), bool),
             hessian=jnp.eye(len(center), dtype=center.dtype),
             scale=one,
             mu=jnp.asarray(self.barrier, center.dtype),
@@ -129,10 +132,18 @@ class InteriorPoint(Method):
         moved = choose(
             fresh, _begin(state, trial, value, gradient), _advance(state, trial, value, gradient)
         )
+        moved = moved._replace(held=(gradient == 0) & (self.setting.steps > 0))
         accepted, shorter = _line_search(state, trial, value)
         new = choose(fresh | accepted, moved, state._replace(trials=state.trials + 1))
         new = self._next_trial(new, jnp.where(fresh | accepted, jnp.nan, shorter))
-        return parts.typed_like(state, self._restart(new, fresh & (_inside(trial) != trial).any()))
+        start, chosen = trial, fresh & jnp.isfinite(value) & jnp.any(_inside(trial) != trial)
+        if jnp.ndim(self.setting.steps):
+            # A step within an integer's cell gains nothing, but its neighbor may be lower.
+            lowest = jnp.argmin(parts.failures_last(values))
+            hop = jnp.any((points[lowest] != trial) & (self.setting.steps > 0))
+            hop &= ~fresh & ~accepted & (values[lowest] < state.value)
+            start, chosen = jnp.where(hop, points[lowest], start), chosen | hop
+        return parts.typed_like(state, self._restart(new, _inside(start), chosen))
 
     def status(self, state: State) -> Array:
         return parts.stop_if(self._finished(state) & (not self.restarts), Status.CONVERGED)
@@ -170,7 +181,8 @@ class InteriorPoint(Method):
     def _newton(self, state: State) -> Array:
         """Return the primal-dual Newton point, cut short of the bounds."""
         slacks, descent = _slacks(state.center), -_barrier_gradient(state)
-        system = state.hessian + jnp.diag(jnp.sum(state.duals / slacks, axis=0))
+        system = jnp.where(state.held | state.held[:, None], 0, state.hessian)
+        system += jnp.diag(jnp.sum(state.duals / slacks, axis=0) + state.held)
         step = linalg.cho_solve(linalg.cholesky(system), descent)
         # Rounding can cost an ill-conditioned Hessian its definiteness.
         step = jnp.where(jnp.all(jnp.isfinite(step)), step, descent / jnp.abs(jnp.diag(system)))
@@ -185,16 +197,15 @@ class InteriorPoint(Method):
         eps = jnp.finfo(state.mu.dtype).eps
         return state.mu < (eps**1.5 if self.min_barrier is None else self.min_barrier)
 
-    def _restart(self, state: State, on_face: Array) -> State:
-        """Begin again after a finished search, or a start that failed or lay on a face."""
+    def _restart(self, state: State, start: Array, chosen: Array) -> State:
+        """Begin again at `start` if it is `chosen`, or anywhere after an end or a failure."""
         key, start_key = sampling.split(state.key)
         anywhere = _inside(sampling.uniform(start_key, state.center.shape, state.center.dtype))
         failed = ~jnp.isfinite(state.value)
-        start = jnp.where(on_face & ~failed, _inside(state.center), anywhere)
-        again = self.init(key, start)._replace(
+        again = self.init(key, jnp.where(chosen, start, anywhere))._replace(
             best=self.estimate(state), best_value=jnp.minimum(state.value, state.best_value)
         )
-        return choose(on_face | failed | (self._finished(state) & self.restarts), again, state)
+        return choose(chosen | failed | (self._finished(state) & self.restarts), again, state)
 
 
 def _begin(state: State, point: Array, value: Array, gradient: Array) -> State:
@@ -254,7 +265,7 @@ def _line_search(state: State, trial: Array, value: Array) -> tuple[Array, Array
 
 def _barrier_gradient(state: State) -> Array:
     lower, upper = _slacks(state.center)
-    return state.gradient - state.mu / lower + state.mu / upper
+    return jnp.where(state.held, 0, state.gradient - state.mu / lower + state.mu / upper)
 
 
 def _slacks(point: Array) -> Array:

@@ -34,8 +34,8 @@ class State(NamedTuple):
     """(p,) relative sizes of the perturbation, in which the curvatures are about equal."""
     widening: Array
     """(p,) factors on the spacing of the calibration, above 1 where a narrow one saw nothing."""
-    gain: Array
-    """The calibrated gain before its decay."""
+    gains: Array
+    """(p,) calibrated gains before their decay."""
     probes: Array
     """The values of the calibration under way."""
     probed: Array
@@ -83,7 +83,7 @@ class SPSA(Method):
     blocking: bool | None = static(None)
     tolerance: ArrayLike | None = None
     injected_noise: ArrayLike | None = None
-    optimizer: Any = static(None)
+    optimizer: Any = dataclasses.field(default=None, metadata={"static": True})
 
     def __post_init__(self) -> None:
         check_number("a", self.a, above=0)
@@ -114,7 +114,7 @@ class SPSA(Method):
             average=center,
             scales=jnp.ones_like(center),
             widening=jnp.ones_like(center),
-            gain=0 * one,
+            gains=jnp.zeros_like(center),
             probes=probes,
             probed=jnp.int32(0 if self._calibrates else len(probes)),
             fallback=center,
@@ -191,7 +191,7 @@ class SPSA(Method):
         return differences.neighbors(state.center, spacing, self.setting.steps)
 
     def _iterate(self, state: State, points: Array, values: Array) -> State:
-        key, noise_key, escape_key = sampling.split(state.key, 3)
+        key, noise_key, rounding_key, escape_key = sampling.split(state.key, 4)
         recent, values = parts.screen(state.recent, values)
         if self._blocks:
             # The center stands in for a failed point, or the search would freeze beside failures.
@@ -205,7 +205,11 @@ class SPSA(Method):
             k = state.iteration + 1.0
             spread = self.injected_noise / jnp.sqrt(k * jnp.log(jnp.log(k + 14.15)))
             step += spread * sampling.normal(noise_key, step.shape, step.dtype)
-        center = jnp.clip(state.center + jnp.nan_to_num(step), 0, 1)
+        if jnp.ndim(self.setting.steps):
+            # Rounding at random keeps the mean step, and an integer off the edges of its cell.
+            dither = sampling.uniform(rounding_key, step.shape, step.dtype) - 0.5
+            step += dither * self.setting.steps
+        center = parts.snap(state.center + jnp.nan_to_num(step), self.setting.steps)
         new = state._replace(center=center, optimizer=optimizer)
         if self._blocks:
             new = self._block(state, new, values[0])
@@ -218,7 +222,7 @@ class SPSA(Method):
         anywhere = sampling.uniform(escape_key, center.shape, center.dtype)
         iteration = state.iteration + 1
         due = iteration % (CALIBRATION_PERIOD * -(-len(center) // self._pairs(len(center)))) == 0
-        due |= state.gain == 0
+        due |= jnp.all(state.gains == 0)
         return new._replace(
             key=key,
             center=jnp.where(lost, anywhere, new.center),
@@ -241,8 +245,8 @@ class SPSA(Method):
         decay = (state.iteration + 1.0 + stability) ** -self.alpha
         if self.a is not None:
             return -self.a * decay * gradient, None
-        gain = state.gain * state.caution * decay * (1.0 + stability) ** self.alpha
-        return jnp.clip(-gain * gradient * state.scales**2, -MAX_STEP, MAX_STEP), None
+        gains = state.gains * state.caution * decay * (1.0 + stability) ** self.alpha
+        return jnp.clip(-gains * gradient, -MAX_STEP, MAX_STEP), None
 
     def _block(self, old: State, new: State, value: Array) -> State:
         """Go back to the last good center if this one is worse by more than the tolerance."""
@@ -282,7 +286,12 @@ class SPSA(Method):
         seen = jnp.abs(curvatures) + jnp.abs(slopes) / room
         stiffness = seen + hidden
         free = ~differences.settled_integers(rises, steps) & (stiffness > 0)
-        softest = jnp.min(stiffness * state.widening**2, where=free, initial=jnp.inf)
+        # All variables should change the value alike, and an integer one cannot change it less.
+        spacing = self._spacing(state)
+        effect = _common_effect(stiffness * (spacing * state.widening) ** 2, free, seen > hidden)
+        effect = jnp.max(stiffness * steps**2, where=free, initial=effect)
+        widest = jnp.maximum(spacing * state.widening, MAX_STEP * jnp.ndim(steps))
+        sizes = jnp.minimum(jnp.sqrt(effect / stiffness), jnp.maximum(widest, steps))
         # Every simultaneous slope carries those of the other variables as noise.
         crowd = jnp.maximum(jnp.sum(free), 1) if self.perturbation == "simultaneous" else 1
         # On a plateau, or under a large constant, look again with a wider spacing.
@@ -291,10 +300,17 @@ class SPSA(Method):
         return state._replace(
             widening=jnp.where(blind, 10 * state.widening, state.widening),
             probed=jnp.where(jnp.any(blind), 0, state.probed),
-            scales=jnp.where(free, jnp.sqrt(softest / stiffness), 0),
-            gain=1 / (crowd * softest),
+            scales=jnp.where(free, sizes / spacing, 0),
+            gains=jnp.where(free, sizes**2 / (crowd * effect), 0),
+            caution=jnp.ones_like(state.caution),
             noise=noise,
         )
+
+
+def _common_effect(effects: Array, free: Array, visible: Array) -> Array:
+    """Return the least effect of a free variable, among those that have one if there are any."""
+    counted = free & (visible | ~jnp.any(free & visible))
+    return jnp.min(effects, where=counted, initial=jnp.inf)
 
 
 def _probing(state: State) -> Array:

@@ -25,6 +25,8 @@ from qnstop_jax.status import Status
 MAX_DIMENSION = 100
 # The least spread of a sample, in standard deviations of the noise, that is worth fitting.
 MIN_SIGNAL = 3.0
+# A region this small with no feasible point found has closed in on a least violation.
+HOPELESS_RADIUS = 1e-5
 
 
 class State(NamedTuple):
@@ -41,6 +43,8 @@ class State(NamedTuple):
     """The change of each response from the center to the trial, by the surrogates."""
     spreads: Array
     """How much each surrogate varies over the trust region."""
+    feasible: Array
+    """Whether any point so far has satisfied the constraints."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -78,7 +82,8 @@ class Surrogate(Method):
         self._site_count(len(center))
         zeros = jnp.zeros(1 + self.setting.constraints, center.dtype)
         radius = jnp.asarray(jnp.minimum(self.radius, 1), center.dtype)
-        return State(key, center, radius, zeros + jnp.nan, center, jnp.bool_(False), zeros, zeros)
+        no = jnp.bool_(False)
+        return State(key, center, radius, zeros + jnp.nan, center, no, zeros, zeros, no)
 
     def ask(self, state: State) -> tuple[Array, State]:
         """Return the trial point, then a Latin hypercube in the trust region around it."""
@@ -96,7 +101,8 @@ class Surrogate(Method):
     ) -> State:
         points = jnp.asarray(points, state.center.dtype)
         responses = self._responses(values, constraints).astype(points.dtype)
-        blurred = jnp.bool_(False)
+        feasible = state.feasible | jnp.any(jnp.all(responses[:, 1:] >= 0, axis=1))
+        state, blurred = state._replace(feasible=feasible), jnp.bool_(False)
         if self.setting.noisy:
             means, noise = _replications(responses[:4])
             state = state._replace(responses=means[1])
@@ -111,7 +117,9 @@ class Surrogate(Method):
         rejected = state._replace(radius=radius, trial=state.center, testing=jnp.bool_(False))
         new = choose(state.testing & ~(ratio > 0), rejected, proposed)
         stranded = ~state.testing & jnp.isnan(responses[0, 0])
-        return parts.typed_like(state, choose(stranded, _escape(state, points, responses), new))
+        new = choose(stranded, _escape(state, points, responses), new)
+        hopeless = ~feasible & (new.radius < HOPELESS_RADIUS)
+        return parts.typed_like(state, choose(hopeless, self.init(new.key, _anywhere(new)), new))
 
     def status(self, state: State) -> Array:
         unresolved = state.radius < 4 * jnp.finfo(state.radius.dtype).eps
@@ -157,7 +165,8 @@ class Surrogate(Method):
         length = linalg.magnitude((state.trial - state.center) / self._axes(state))
         factor = jnp.where((ratio >= self.eta1) & (length > 0.99), self.gamma2, 1)
         # Short steps that only mend feasibility always pass, and would preserve the fit's bias.
-        idle = (state.predicted[0] >= 0) & (length < 0.1)
+        mending = (state.predicted[0] >= 0) | jnp.any(state.responses[1:] < 0)
+        idle = mending & (length < 0.1)
         return jnp.where((ratio > self.eta0) & ~idle, factor, self.gamma1)
 
     def _propose(self, state: State, old: State, points: Array, responses: Array) -> State:
@@ -198,7 +207,7 @@ class Surrogate(Method):
 
 
 def _replications(responses: Array) -> tuple[Array, Array]:
-    """Return the means at two points that were evaluated in turn twice, and the objective's noise."""
+    """Return the means at two points evaluated in turn twice, and the objective's noise."""
     first, second = jnp.split(responses, 2)
     noise = linalg.norm(jnp.nan_to_num(first[:, 0] - second[:, 0])) / 2
     return jnp.nanmean(jnp.stack([first, second]), axis=0), noise
@@ -223,9 +232,12 @@ def _ratio(state: State, responses: Array) -> Array:
 def _escape(state: State, points: Array, responses: Array) -> State:
     """Leave a center where the objective fails, for the lowest site or a random point."""
     values = parts.failures_last(responses[:, 0])
-    anywhere = sampling.uniform(state.key, state.center.shape, state.center.dtype)
-    center = jnp.where(jnp.isfinite(jnp.min(values)), points[jnp.argmin(values)], anywhere)
+    center = jnp.where(jnp.isfinite(jnp.min(values)), points[jnp.argmin(values)], _anywhere(state))
     return state._replace(center=center, trial=center, responses=responses[0])
+
+
+def _anywhere(state: State) -> Array:
+    return sampling.uniform(state.key, state.center.shape, state.center.dtype)
 
 
 def _latin_hypercube(key: Array, shape: tuple[int, int], like: Array) -> Array:
