@@ -21,33 +21,34 @@ PUBLISHED = {
 # Algorithm 1 of Easterling et al. has N = 100 and τ = 1, which in the unit cube of 57 variables is
 # this share of the diagonal. Each experiment has 100 starts from a Latin hypercube.
 RADIUS, SITES, STARTS = 0.1325, 100, 100
+QNSTOP_METHODS = {
+    **{
+        f"global, {label}": {
+            "method": qn.GlobalQNSTOP(design_size=SITES, radius=RADIUS, gain=gain),
+            "starts": STARTS,
+        }
+        for label, gain in (("fixed radius", None), ("gain 3", 3.0))
+    },
+    "adaptive": "adaptive",
+}
+# pycma takes minutes for the full budget, and a tenth shows how low the wave problem goes.
+PEER_EVALS = 10**5
 STRONG_RUNS = 20
 STRONG_METHODS = ("strong", "stochastic", "adaptive")
 
 
-def global_mode(gain: float | None) -> dict[str, Any]:
-    method = qn.GlobalQNSTOP(design_size=SITES, radius=RADIUS, gain=gain)
-    return {"method": method, "starts": STARTS}
-
-
 def pycma(fun: Callable, bounds: Sequence, x0: np.ndarray, seed: int) -> None:
-    """One run with pycma's defaults, which ends by its own rules or with the budget."""
     import cma
 
     lower, upper = np.transpose(bounds)
     # pycma takes a seed of 0 to mean the time of day.
-    options = {"bounds": [lower, upper], "seed": seed + 1, "verbose": -9}
+    options = {"bounds": [lower, upper], "seed": seed + 1, "maxfevals": PEER_EVALS, "verbose": -9}
     cma.CMAEvolutionStrategy(x0, np.mean(upper - lower) / 5, options).optimize(fun)
 
 
 def quartile_table(name: str, runs: int, digits: str, peers: dict[str, Callable]) -> None:
     problem, published = qn.problems.get(name), PUBLISHED[name]
-    methods = {
-        "global, fixed radius": global_mode(None),
-        "global, gain 3": global_mode(3.0),
-        "adaptive": "adaptive",
-        **peers,
-    }
+    methods = {**QNSTOP_METHODS, **peers}
     comparison = run(problem, methods, runs, problem.budget, random_x0=True)
     rows = [["QNSTOP as published, 50 runs", *(f"{q:.2f}" for q in published), ""]]
     for label in methods:
@@ -115,7 +116,8 @@ def main() -> None:
     if "dual" in arguments.tables:
         quartile_table("quadratic-dual", arguments.runs, ".2f", {})
     if "wave" in arguments.tables:
-        quartile_table("wave-annihilation", arguments.runs, ".3g", {"pycma": pycma})
+        peers = {f"pycma, {PEER_EVALS:,} evaluations": pycma}
+        quartile_table("wave-annihilation", arguments.runs, ".3g", peers)
     if "strong" in arguments.tables:
         strong_table()
 

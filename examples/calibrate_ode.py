@@ -13,8 +13,8 @@ TIMES = np.linspace(0, 6, 25)
 TRUTH = {"heating": 0.3, "cooling": 1.0, "depletion": 0.25}
 
 
-def temperature(rates: dict[str, float]) -> np.ndarray:
-    """A reaction that heats itself. If heating outruns cooling, the solution blows up."""
+def simulate(rates: dict[str, float]) -> np.ndarray:
+    """Heat and fuel of a reaction that heats itself. If heating outruns cooling, it blows up."""
 
     def slopes(_: float, state: np.ndarray) -> list[float]:
         heat, fuel = state
@@ -28,18 +28,19 @@ def temperature(rates: dict[str, float]) -> np.ndarray:
     solution = solve_ivp(slopes, TIMES[[0, -1]], [0, 1], t_eval=TIMES, events=runaway, rtol=1e-5)
     if solution.status != 0:
         raise RuntimeError("thermal runaway")
-    return solution.y[0]
+    return solution.y
 
 
 def misfit(rates: dict[str, float], measured: np.ndarray) -> float:
-    return np.sqrt(np.mean((temperature(rates) - measured) ** 2))
+    return np.sqrt(np.mean((simulate(rates) - measured) ** 2))
 
 
 if __name__ == "__main__":
-    measured = temperature(TRUTH) + np.random.default_rng(0).normal(0, 0.002, len(TIMES))
+    measured = simulate(TRUTH) + np.random.default_rng(0).normal(0, 0.002, (2, len(TIMES)))
     result = qn.minimize(
         misfit,
         qn.Bounds(dict.fromkeys(TRUTH, 0.05), dict.fromkeys(TRUTH, 3.0), log=True),
+        x0={"heating": 1.5, "cooling": 0.3, "depletion": 0.3},  # This first guess blows up.
         args=(measured,),
         max_evals=600,
         workers=2,

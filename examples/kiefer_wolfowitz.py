@@ -14,36 +14,36 @@ import qnstop_jax as qn
 VARIANTS = {  # gamma_w and eta
     "Kiefer-Wolfowitz": (1.0, 0.0),
     "ellipsoids": (20.0, 0.0),
-    "curvature": (1.0, 5.0),
-    "both": (20.0, 5.0),
+    "curvature": (1.0, 100.0),
+    "both": (20.0, 100.0),
 }
-SCHEDULES = np.array([(c, d) for c in (1, 10, 100) for d in (0.3, 1, 3, 10, 30)], np.float32)
-SEEDS = 20
+SCHEDULES = np.array([(c, d) for c in (0.1, 1, 10, 100) for d in (1, 3, 10, 30, 100, 300)])
+NOISES = np.array([0.001, 0.1])
+SEEDS = 9
 
 
 def valley(x: jax.Array) -> jax.Array:
-    """A bowl that is 25 times as steep across the diagonal as along it."""
-    return (x[0] + x[1]) ** 2 + 25 * (x[0] - x[1]) ** 2
+    """A bowl that is 100 times as curved across the diagonal as along it."""
+    return (x[0] + x[1]) ** 2 + 100 * (x[0] - x[1]) ** 2
 
 
-def observe(x: jax.Array, key: jax.Array) -> jax.Array:
-    return valley(x) + 0.1 * jax.random.normal(key)
+def gap(noise: jax.Array, variant: jax.Array, schedule: jax.Array, seed: jax.Array) -> jax.Array:
+    def observe(x: jax.Array, key: jax.Array) -> jax.Array:
+        return valley(x) + noise * jax.random.normal(key)
 
-
-def gap(variant: jax.Array, schedule: jax.Array, seed: jax.Array) -> jax.Array:
     (gamma_w, eta), (c, d) = variant, schedule
     method = qn.StochasticQNSTOP(design="axes", gamma_w=gamma_w, eta=eta, c=c, d=d)
-    key = jax.random.key(seed)
-    result = qn.solve(observe, [(-1, 1)] * 2, key, x0=[0.9, 0.6], method=method, max_iters=100)
+    result = qn.solve(observe, [(-1, 1)] * 2, seed, [0.9, 0.6], method=method, max_iters=100)
     return valley(result.x)
 
 
-variants = np.array(list(VARIANTS.values()), np.float32)
-everything = jax.jit(jnp.vectorize(gap, signature="(2),(2),()->()"))
-gaps = everything(variants[:, None, None], SCHEDULES[:, None], np.arange(2 * SEEDS))
+variants = np.array(list(VARIANTS.values()))[:, None, None]
+everything = jax.jit(jnp.vectorize(gap, signature="(),(2),(2),()->()"))
+gaps = everything(NOISES[:, None, None, None], variants, SCHEDULES[:, None], np.arange(2 * SEEDS))
 
-print(f"{'':16}  {'c':>4} {'d':>4}  quartiles of the gap")
-for name, table in zip(VARIANTS, np.asarray(gaps), strict=True):
-    best = np.median(table[:, :SEEDS], axis=1).argmin()
-    quartiles = "  ".join(f"{q:.1e}" for q in np.percentile(table[best, SEEDS:], [25, 50, 75]))
-    print(f"{name:16}  {SCHEDULES[best, 0]:4g} {SCHEDULES[best, 1]:4g}  {quartiles}")
+print(f"{'':16}  noise     c     d  quartiles of the gap")
+for noise, tables in zip(NOISES, np.asarray(gaps), strict=True):
+    for name, table in zip(VARIANTS, tables, strict=True):
+        best = np.median(table[:, :SEEDS], axis=1).argmin()
+        quartiles = "  ".join(f"{q:.1e}" for q in np.percentile(table[best, SEEDS:], [25, 50, 75]))
+        print(f"{name:16}  {noise:5g}", *(f"{v:5g}" for v in SCHEDULES[best]), f" {quartiles}")

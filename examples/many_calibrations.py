@@ -26,7 +26,7 @@ def calibrate(key: jax.Array, data: jax.Array) -> qn.Result:
 truth_key, noise_key, search_key = jax.random.split(jax.random.key(0), 3)
 lower, upper = jnp.array(bounds).T
 truth = jax.random.uniform(truth_key, (1000, 3), minval=lower, maxval=upper)
-datasets = jax.vmap(growth)(truth) + 0.02 * jax.random.t(noise_key, 2, (1000, len(times)))
+datasets = jax.vmap(growth)(truth) + 0.02 * jax.random.laplace(noise_key, (1000, len(times)))
 
 results = jax.jit(jax.vmap(calibrate))(jax.random.split(search_key, 1000), datasets)
 

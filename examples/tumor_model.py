@@ -10,12 +10,9 @@ import qnstop_jax as qn
 
 problem = qn.problems.tumor_recurrence()  # Pass observed= to fit your own times.
 result = qn.minimize(problem.fun, problem.bounds, problem.x0, max_evals=4000)
+truth = np.log10([0.3, 0.01, 2e-9, 1e-9])
 
-growth, systemic, detection, metastasis = 10**result.x
-print(f"distance: {problem.true_value(problem.x0):.4f} at the start, ", end="")
-print(f"{problem.true_value(result.x):.4f} at the estimate, ", end="")
-print(f"{problem.true_value(np.log10([0.3, 0.01, 2e-9, 1e-9])):.4f} at the true rates")
-print(f"growth rate             {growth:.3f} (true 0.3)")
-print(f"systemic rate           {systemic:.4f} (true 0.01)")
-# A smaller detection rate delays every tumor alike, so the data show little more than this ratio.
-print(f"metastasis / detection  {metastasis / detection:.2f} (true 0.5)")
+# The estimate fits as well as the true rates do. Yet 116 times pin down only the systemic rate.
+print(f"{'':10}{'distance':>10}{'growth':>11}{'systemic':>11}{'detection':>11}{'metastasis':>11}")
+for name, x in {"start": problem.x0, "estimate": result.x, "truth": truth}.items():
+    print(f"{name:10}{problem.true_value(x):10.4f}", *(f"{rate:10.2g}" for rate in 10**x))

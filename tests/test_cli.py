@@ -59,7 +59,7 @@ def test_run_prints_saves_and_plots(qnstop, tmp_path):
     status, out, err = qnstop(f"{line} --output r.npz --plot r.png --json --progress")
     printed, saved = json.loads(out), qn.Result.load("r.npz")
     assert status == 0
-    assert "simulating" in err and "/400" in err
+    assert "simulating" in err and "100%" in err
     np.testing.assert_allclose(printed["x"], [0.25, 1], atol=1e-3)
     assert (printed["fun"], printed["nfev"]) == (saved.fun, saved.nfev)
     assert len(saved.starts.fun) == 2

@@ -60,9 +60,10 @@ def test_radius_and_gain():
 def test_kiefer_wolfowitz(capsys):
     run("kiefer_wolfowitz")
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
-    medians = {row[0]: float(row[-2]) for row in rows}
-    assert len(medians) == 4
-    assert max(medians.values()) < 0.1  # The start's value is 4.5.
+    medians = {(row[0], float(row[1])): float(row[-2]) for row in rows}
+    assert len(medians) == 8
+    for name in ("Kiefer-Wolfowitz", "ellipsoids", "both"):
+        assert medians[name, 0.001] < medians[name, 0.1] < 0.1  # The start's value is 11.25.
 
 
 def test_calibrate_ode():
@@ -73,4 +74,6 @@ def test_calibrate_ode():
     misfit, failed = re.match(r"misfit (\S+); (\d+) of", printed).groups()
     assert float(misfit) < 0.003  # The measurements' own error is 0.002.
     assert int(failed) > 0
+    for found, true in re.findall(r"(\S+) \(true (\S+)\)", printed):
+        assert float(found) == pytest.approx(float(true), rel=0.05)
     assert Path("calibration.npz").exists()

@@ -12,6 +12,13 @@ from qnstop_jax.evaluation.inspection import random_parameter
 from qnstop_jax.methods.protocol import check_choice, check_number
 from qnstop_jax.problems.problem import Problem, is_ours
 
+
+def _student(key: Array, dtype: Any) -> Array:
+    # `jax.random.t` has a rejection loop, which is slow to compile and to batch.
+    normals = jax.random.normal(key, (4,), dtype)
+    return normals[0] / jnp.linalg.norm(normals[1:])
+
+
 # Each has mean 0 and variance 1, and is given as a JAX draw and as a NumPy draw.
 _DISTRIBUTIONS: dict[str, Any] = {
     "normal": (jax.random.normal, lambda rng: rng.normal()),
@@ -19,10 +26,7 @@ _DISTRIBUTIONS: dict[str, Any] = {
         lambda key, dtype: jax.random.exponential(key, dtype=dtype) - 1,
         lambda rng: rng.exponential() - 1,
     ),
-    "heavy-tailed": (
-        lambda key, dtype: jax.random.t(key, 3, dtype=dtype) / 3**0.5,
-        lambda rng: rng.standard_t(3) / 3**0.5,
-    ),
+    "heavy-tailed": (_student, lambda rng: rng.standard_t(3) / 3**0.5),
 }
 
 

@@ -49,9 +49,8 @@ def draw_traces(
         ax.plot(history.iteration, centers[:, start], ":", label=f"{name}center", **style)
     ax.set(xlabel="iteration", ylabel="value − minimum" if minimum else "value")
     ax.locator_params(axis="x", integer=True)
-    ax.legend(
-        frameon=False, fontsize="small", loc="lower right" if result.maximize else "upper right"
-    )
+    corner = "lower right" if result.maximize else "upper right"
+    ax.legend(loc=corner, fontsize="small", framealpha=0.85, edgecolor="none")
     canvas.tidy(ax)
     return ax.figure
 
