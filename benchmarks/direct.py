@@ -8,9 +8,12 @@ import numpy as np
 from scipy import optimize
 
 import qnstop_jax as qn
+from qnstop_jax.problems import Problem
 
 # Table 3 of Easterling et al.: the minimum, the quartiles and the maximum of 50 runs.
 PUBLISHED = (-1864.32, -1863.03, -1862.21, -1861.79, -1860.00)
+METHODS = {"default": qn.Direct(), "epsilon 1e-4": qn.Direct(1e-4)}
+TOLERANCE, BUDGET = 1e-4, 20_000
 SMALL = ("shubert", "rosenbrock", "quasi-sinusoid", "griewank-3", "quadratic-dual-1")
 
 
@@ -20,13 +23,13 @@ def dual(runs: int) -> None:
     print(f"  {'published':14}", *(f"{value:.2f}" for value in PUBLISHED))
     # The paper's centers are points of a Latin hypercube, divided by 100.
     centers = np.random.default_rng(0).uniform(*problem.box, (runs, problem.dimension)) / 100
-    for epsilon in (0.0, 1e-4):
-        options = {"method": qn.Direct(epsilon), "max_evals": 10**6, "dtype": "float64"}
+    for label, method in METHODS.items():
+        options = {"method": method, "max_evals": 10**6, "dtype": "float64"}
         began = time.perf_counter(), time.process_time()
         values = [qn.minimize(problem.fun, problem.bounds, x0, **options).fun for x0 in centers]
         wall, cpu = np.subtract((time.perf_counter(), time.process_time()), began) / runs
         print(
-            f"  {f'epsilon {epsilon:g}':14}",
+            f"  {label:14}",
             *(f"{value:.2f}" for value in np.quantile(values, [0, 0.25, 0.5, 0.75, 1])),
             f" {np.sum(np.less_equal(values, -1860))} of {runs} reach -1860;",
             f"{wall:.1f} s a run, {cpu:.1f} s of CPU",
@@ -34,17 +37,31 @@ def dual(runs: int) -> None:
     print(f"  peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
+def evaluations_needed(problem: Problem, method: qn.Direct | None) -> str:
+    """Return when a run first comes within `TOLERANCE` of the minimum. None stands for SciPy."""
+    values: list[float] = []
+    target = problem.minimum + TOLERANCE * max(abs(problem.minimum), 1)
+
+    def fun(x: np.ndarray) -> float:
+        values.append(float(problem.true_value(x)))
+        return values[-1]
+
+    bounds = optimize.Bounds(*problem.box)
+    if method is None:
+        limits = {"maxfun": BUDGET, "maxiter": BUDGET, "vol_tol": 0, "len_tol": 0}
+        optimize.direct(fun, bounds, eps=1e-4, locally_biased=False, **limits)
+    else:
+        qn.minimize(fun, bounds, method=method, max_evals=BUDGET, target=target, evaluation="host")
+    hits = np.flatnonzero(np.less_equal(values[:BUDGET], target))
+    return str(hits[0] + 1) if len(hits) else "never"
+
+
 def small() -> None:
-    print("distance from the least value, at the evaluations that SciPy takes; epsilon 1e-4")
+    print(f"evaluations to come within {TOLERANCE:g} of the minimum, out of {BUDGET}")
     for name in SMALL:
-        problem = qn.problems.get(name)
-        bounds = optimize.Bounds(*problem.box)
-        limits = {"maxfun": 1000 * problem.dimension, "vol_tol": 0, "len_tol": 0}
-        peer = optimize.direct(problem.true_value, bounds, locally_biased=False, **limits)
-        options = {"method": qn.Direct(1e-4), "max_evals": peer.nfev, "dtype": "float64"}
-        ours = qn.minimize(problem.fun, bounds, **options)
-        gaps = (f"{result.fun - problem.minimum:.1e}" for result in (ours, peer))
-        print(f"  {name:18} {peer.nfev:5} evaluations: ours {next(gaps)}, SciPy {next(gaps)}")
+        problem, methods = qn.problems.get(name), {**METHODS, "SciPy": None}
+        cells = (f"{label} {evaluations_needed(problem, m)}" for label, m in methods.items())
+        print(f"  {name:18}", ", ".join(cells))
 
 
 if __name__ == "__main__":

@@ -76,6 +76,17 @@ def test_the_hull_leaves_out_boxes_above_it_and_those_that_promise_too_little():
     assert potentially_optimal(sizes, values, goal=-0.3) == [2, 4]
 
 
+def test_the_default_leaves_a_local_minimum_that_epsilon_zero_keeps_refining():
+    problem = qn.problems.shubert()
+    options = {"max_evals": 5000, "dtype": "float64"}
+    default, local = (
+        qn.minimize(problem.fun, problem.bounds, method=method, **options).fun
+        for method in (qn.Direct(), qn.Direct(epsilon=0))
+    )
+    assert default == pytest.approx(problem.minimum, abs=1e-6)
+    assert local > problem.minimum + 1
+
+
 def test_the_aggressive_switch_gives_larger_batches():
     plain, aggressive = (
         batches(rippled(3), [(0, 1)] * 3, method=qn.Direct(aggressive=flag), max_iters=12)

@@ -19,6 +19,12 @@ from qnstop_jax.status import Status
 MARGIN = 0.25
 # Under noise, the answer is one of this many divided boxes with the lowest values.
 FINALISTS = 64
+# Without `epsilon`, the search is stalled after this many iterations for each variable in which it
+# gained only a slight share of the values' spread. Refining the best point further is then wasted.
+PATIENCE, SLIGHT_GAIN = 3, 1e-9
+# Boxes must then promise this share of the spread, except in one iteration of each period, in case
+# the smallest boxes have more to give after all.
+WIDE_PROMISE, LOCAL_PERIOD = 1e-2, 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +33,9 @@ class Direct(HostMethod):
 
     name: ClassVar[str] = "direct"
 
-    epsilon: float = 0.0
-    """A box must promise to beat the best value by this fraction of it. More is more global."""
+    epsilon: float | None = None
+    """A box must promise to beat the best value by this fraction of it. More is more global.
+    The default is 0 while the best value falls, and turns to large boxes when it stalls."""
     aggressive: bool = static(False)
     """Divide the best box of every size: larger batches, for many workers."""
     subdomains: int = static(1)
@@ -62,7 +69,7 @@ class DirectState(HostState):
         """The boxes that this iteration divides, for each subdomain; none in the first."""
         self.batch = self._first_batch()
         self.values = np.empty(len(self.batch))
-        self.asked = self.told = self.rounds = 0
+        self.asked = self.told = self.rounds = self.last_gain = 0
         self.best, self.usual, self.converged = math.inf, 0.0, False
         self._estimate: tuple[list[int], np.ndarray | None] = ([], None)
 
@@ -84,8 +91,8 @@ class DirectState(HostState):
         self.told += len(values)
         if self.told == len(self.batch):
             self._divide()
-            method = self.method
-            self.chosen = [p.select(method.epsilon, method.aggressive) for p in self.partitions]
+            aggressive = self.method.aggressive
+            self.chosen = [p.select(self._promise(p), aggressive) for p in self.partitions]
             self._sample()
             self.asked = self.told = 0
             self.rounds += 1
@@ -144,12 +151,22 @@ class DirectState(HostState):
             for partition, boxes, block in zip(self.partitions, self.chosen, blocks, strict=True):
                 partition.divide(boxes, block)
         lowest = float(np.fmin.reduce(values))
+        index, leader = min(self._parts(), key=lambda pair: pair[1].lowest)
         if lowest < self.best:
+            if self.best - lowest > SLIGHT_GAIN * leader.spread:
+                self.last_gain = self.rounds
             self.converged = self.best - lowest < self.method.min_improvement * abs(self.best)
             self.best, self.center = lowest, self.batch[np.nanargmin(values)].copy()
-        index, leader = min(self._parts(), key=lambda pair: pair[1].lowest)
         diameter = leader.diameters[leader.best_depth] * math.sqrt(np.mean(self.sides[index] ** 2))
         self.converged |= bool(0 < self.method.min_diameter >= diameter)
+
+    def _promise(self, partition: Partition) -> float:
+        """Return by how much a box must be able to beat the lowest value, to be divided."""
+        if self.method.epsilon is not None:
+            return self.method.epsilon * abs(partition.lowest)
+        idle = self.rounds - self.last_gain
+        stalled = idle >= PATIENCE * partition.dimension and (idle + 1) % LOCAL_PERIOD
+        return WIDE_PROMISE * partition.spread if stalled else 0.0
 
     def _parts(self) -> list[tuple[int, Partition]]:
         return list(enumerate(self.partitions))
@@ -160,7 +177,7 @@ class DirectState(HostState):
         return self.middle + offsets * np.where(offsets < 0, 2 * self.middle, 2 - 2 * self.middle)
 
 
-_SCALARS = ("asked", "rounds", "best", "usual", "converged")
+_SCALARS = ("asked", "rounds", "best", "usual", "converged", "last_gain")
 
 
 def _leading_bits(count: int) -> int:

@@ -3,6 +3,7 @@
 import heapq
 import itertools
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qnstop_jax.methods.hosted import Arrays
+
+# Later divisions crowd around the minima, so only this many show a typical value.
+TYPICAL_DIVISIONS = 32
 
 
 class Boxes(NamedTuple):
@@ -48,13 +52,22 @@ class Partition:
         """Take the value at the center of the cube."""
         self._add(np.array([0]), np.array([0]), np.array([value]), np.array([math.inf]))
 
-    def select(self, epsilon: float, aggressive: bool) -> Boxes:
-        """Remove and return the potentially optimal boxes, the smallest first."""
+    @property
+    def spread(self) -> float:
+        """How far the lowest value lies below a typical one of the first, largest boxes."""
+        means = [mean for mean in self.means[:TYPICAL_DIVISIONS] if math.isfinite(mean)]
+        return statistics.median_low(means) - self.lowest if means else 0.0
+
+    def select(self, promise: float, aggressive: bool) -> Boxes:
+        """Remove and return the potentially optimal boxes, the smallest first.
+
+        Each could hold a value that is lower than the lowest by `promise`.
+        """
         depths = sorted((depth for depth, heap in self.columns.items() if heap), reverse=True)
         if depths and not aggressive:
             # A column of failed boxes counts as the worst, so it is divided when it is the largest.
             tops = [min(self.columns[depth][0][0], self.highest) for depth in depths]
-            goal = self.lowest - epsilon * abs(self.lowest)
+            goal = self.lowest - promise
             chosen = potentially_optimal(self.diameters[depths].tolist(), tops, goal)
             depths = [depths[index] for index in chosen]
         entries = [heapq.heappop(self.columns[depth]) for depth in depths]
