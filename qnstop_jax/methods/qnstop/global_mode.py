@@ -29,6 +29,9 @@ class GlobalQNSTOP(PublishedQNSTOP):
             both toward the middle of the box, as the Fortran does.
         gradient: "regression", or "autodiff" for a JAX objective's own gradient at the center.
         design: "uniform", or "axes" for the 2p ends of the ellipsoid's axes.
+        eigenvalues: How V and W get within their ratios. "clip" raises the eigenvalues that are too
+            low, as published. "shift" raises all alike, which is faster. "auto" clips for up to 32
+            variables.
     """
 
     name: ClassVar[str] = "global"

@@ -15,6 +15,9 @@ from qnstop_jax.methods.protocol import Method, check_choice, check_count, check
 from qnstop_jax.methods.qnstop import design, regression, shape
 from qnstop_jax.status import Status
 
+# Beyond this many variables, two eigendecompositions would be half the time of an iteration.
+CLIPPED_UP_TO = 32
+
 
 class State(NamedTuple):
     """One start: the ellipsoid of the coming iteration, and the model of the last."""
@@ -51,6 +54,7 @@ class PublishedQNSTOP(Method):
     projection: str = "nearest"
     gradient: str = "regression"
     design: str = "uniform"
+    eigenvalues: str = "auto"
 
     def __post_init__(self) -> None:
         check_count("design_size", self.design_size)
@@ -63,6 +67,7 @@ class PublishedQNSTOP(Method):
         check_choice("projection", self.projection, ("nearest", "radial"))
         check_choice("gradient", self.gradient, ("regression", "autodiff"))
         check_choice("design", self.design, ("uniform", "axes"))
+        check_choice("eigenvalues", self.eigenvalues, ("auto", "clip", "shift"))
 
     def _decay(self, iteration: Array) -> ArrayLike:
         """Return the radius of an iteration as a share of the first."""
@@ -196,7 +201,10 @@ class PublishedQNSTOP(Method):
 
     def _reshape(self, state: State, fit: regression.Fit) -> State:
         curvature = state.hessian + state.mu * state.shape
-        new = shape.next_shape(curvature, fit.information, self.gamma_v, self.gamma_w)
+        rule = self.eigenvalues
+        if rule == "auto":
+            rule = "clip" if len(curvature) <= CLIPPED_UP_TO else "shift"
+        new = shape.next_shape(curvature, fit.factor, self.gamma_v, self.gamma_w, rule)
         # An exact fit gives no confidence region, and a vanished model gives NaN.
         valid = fit.inexact & jnp.all(jnp.isfinite(new[1]))
         matrix, whitener = choose(valid, new, (state.shape, state.whitener))

@@ -14,8 +14,8 @@ PENALTY_RATIO = 1e6
 
 class Fit(NamedTuple):
     gradient: Array
-    information: Array
-    """DᵀD of the centered sites D, up to a factor."""
+    factor: Array
+    """The Cholesky factor of DᵀD for the centered sites D."""
     inexact: Array
     """Whether the residual variance σ² is more than rounding error."""
 
@@ -45,8 +45,9 @@ def least_squares(sites: Array, values: Array, used: Array) -> Fit:
     ridge = jnp.where(count > dimension, eps, jnp.sqrt(eps) / dimension) * jnp.sum(rows**2)
     ridge = jnp.maximum(ridge, jnp.finfo(sites.dtype).tiny)
     information += ridge * jnp.eye(dimension, dtype=sites.dtype)
-    gradient = linalg.cho_solve(linalg.cholesky(information), linalg.matmul(responses, rows))
+    factor = linalg.cholesky(information)
+    gradient = linalg.cho_solve(factor, linalg.matmul(responses, rows))
 
     residual = linalg.magnitude(responses - linalg.matmul(rows, gradient))
     rounding = eps * (8 * linalg.magnitude(values) + 1000 * linalg.magnitude(responses))
-    return Fit(gradient, information, (residual > rounding) & (count > dimension + 1))
+    return Fit(gradient, factor, (residual > rounding) & (count > dimension + 1))

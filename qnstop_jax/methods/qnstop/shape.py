@@ -6,22 +6,73 @@ from jax.typing import ArrayLike
 
 from qnstop_jax import linalg
 
+# W is a heuristic that float32 serves. Up to this many variables float64 costs little more.
+FULL_PRECISION = 8
+
+Pair = tuple[Array, Array]
+
 
 def next_shape(
-    curvature: Array, information: Array, gamma_v: ArrayLike, gamma_w: ArrayLike
-) -> tuple[Array, Array]:
-    """Return W = MV⁻¹M with determinant 1 for M = H + μW, and the T for which TWTᵀ = I."""
+    curvature: Array, information_factor: Array, gamma_v: ArrayLike, gamma_w: ArrayLike, rule: str
+) -> Pair:
+    """Return W = MV⁻¹M with determinant 1 for M = H + μW, and a T for which TWTᵀ = I.
+
+    V⁻¹ is FFᵀ for the lower triangle F, up to a scale that the determinant removes. The `rule`
+    says how the eigenvalues of V and of W are brought within the ratios γ.
+    """
     dtype = curvature.dtype
-    curvature = (curvature / linalg.magnitude(curvature)).astype(jnp.float32)
-    information = (information / linalg.magnitude(information)).astype(jnp.float32)
-    eigenvalues, eigenvectors = linalg.eigh(information)
-    eigenvalues = jnp.maximum(eigenvalues, 1e-7)
-    eigenvalues = jnp.minimum(eigenvalues / jnp.min(eigenvalues), jnp.float32(gamma_v))
-    half = linalg.matmul(curvature, eigenvectors * jnp.sqrt(eigenvalues))
-    eigenvalues, eigenvectors = linalg.eigh(linalg.matmul(half, half.T))
-    eigenvalues = jnp.maximum(eigenvalues / jnp.max(eigenvalues), 1 / jnp.float32(gamma_w))
-    shape = linalg.matmul(eigenvectors * eigenvalues, eigenvectors.T).astype(dtype)
-    shape = jnp.where(gamma_w > 1, (shape + shape.T) / 2, jnp.eye(len(shape), dtype=dtype))
+    work = dtype if len(curvature) <= FULL_PRECISION else jnp.dtype("float32")
+    matrices = (_scaled(a).astype(work) for a in (curvature, information_factor))
+    gammas = (jnp.asarray(gamma, work) for gamma in (gamma_v, gamma_w))
+    shape, whitener = (_by_clipping if rule == "clip" else _by_shifting)(*matrices, *gammas)
+    return shape.astype(dtype), whitener.astype(dtype)
+
+
+def _by_clipping(curvature: Array, factor: Array, gamma_v: Array, gamma_w: Array) -> Pair:
+    """The published rule: raise each eigenvalue to at least the largest over γ."""
+    half = linalg.matmul(curvature, _capped_factor(factor, gamma_v))
+    return _floored_gram(_scaled(half), gamma_w)
+
+
+def _by_shifting(curvature: Array, factor: Array, gamma_v: Array, gamma_w: Array) -> Pair:
+    """Raise all eigenvalues by the largest over γ − 1, which needs no eigenvectors."""
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    covariance = _shifted_gram(linalg.solve_lower(factor, identity), gamma_v)
+    shape = _shifted_gram(linalg.solve_lower(linalg.cholesky(covariance), curvature), gamma_w)
     factor = linalg.cholesky(shape)
-    scale = jnp.exp(jnp.mean(jnp.log(jnp.diag(factor))))
-    return shape / scale**2, linalg.invert_lower(factor) * scale
+    size = jnp.exp(jnp.mean(jnp.log(jnp.diag(factor))))
+    return shape / size**2, linalg.solve_lower(factor, identity) * size
+
+
+def _shifted_gram(half: Array, gamma: Array) -> Array:
+    """Return I plus the multiple of AᵀA that leaves the eigenvalues between 1 and γ."""
+    half = half / linalg.norm(half)
+    gram = linalg.matmul(half.T, half)
+    square = linalg.matmul(gram, gram)
+    # The eighth root of the sum of the eigenvalues' eighth powers lies a little above the largest.
+    largest = jnp.sum(linalg.matmul(square, square) ** 2) ** 0.125
+    return jnp.eye(len(gram), dtype=gram.dtype) + (gamma - 1) / largest * gram
+
+
+def _capped_factor(factor: Array, gamma: Array) -> Array:
+    """Return a factor of FFᵀ with its eigenvalues cut to γ times the lowest, which raises V's."""
+    eigenvalues, eigenvectors = linalg.gram_eigh(factor)
+    eigenvalues = jnp.maximum(eigenvalues, jnp.finfo(factor.dtype).eps * jnp.max(eigenvalues))
+    return eigenvectors * jnp.sqrt(jnp.minimum(eigenvalues / jnp.min(eigenvalues), gamma))
+
+
+def _floored_gram(factor: Array, gamma: Array) -> Pair:
+    """Return FFᵀ with eigenvalues raised to the largest over γ and determinant 1, and its T."""
+    eigenvalues, eigenvectors = linalg.gram_eigh(factor)
+    ratios = jnp.maximum(gamma * (eigenvalues / jnp.max(eigenvalues)), 1)
+    size = jnp.exp(jnp.mean(jnp.log(ratios)))
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    # Both are written as changes to the identity, so that eigenvectors at the floor play no part.
+    raised = eigenvectors * jnp.sqrt(ratios - 1)
+    shortened = eigenvectors * jnp.sqrt(1 - ratios**-0.5)
+    shape = (identity + linalg.matmul(raised, raised.T)) / size
+    return shape, (identity - linalg.matmul(shortened, shortened.T)) * jnp.sqrt(size)
+
+
+def _scaled(matrix: Array) -> Array:
+    return matrix / linalg.magnitude(matrix)

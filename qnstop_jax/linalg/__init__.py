@@ -1,0 +1,80 @@
+"""Products and factorizations that are fast and safe under vmap on every backend."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnstop_jax.linalg import jacobi, unrolled
+from qnstop_jax.linalg.batching import dispatch
+
+# Up to these sizes, on the CPU, a library call costs more than the arithmetic.
+UNROLLED = 3
+JACOBI = 14
+FUSED_PRODUCT = 128
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Return `a @ b` for vectors and matrices, in full precision on GPUs and TPUs too."""
+    if max(a.ndim, b.ndim) > 2 or a.size * (b.shape[-1] if b.ndim == 2 else 1) > FUSED_PRODUCT:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return jnp.sum(a[..., None] * b, axis=-2) if b.ndim == 2 else jnp.sum(a * b, axis=-1)
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues, in no set order, and the eigenvector columns of a symmetric `a`."""
+    if len(a) <= 2:
+        return unrolled.eigh(a)
+    return _small_eigh(a) if len(a) <= JACOBI else _eigh(a)
+
+
+def gram_eigh(factor: Array) -> tuple[Array, Array]:
+    """Return `eigh(F @ F.T)` for a square F with entries near 1.
+
+    Where an eigenvalue is at the level of rounding, its eigenvector may be any short column.
+    """
+    return _small_gram_eigh(factor) if 2 < len(factor) <= JACOBI else eigh(matmul(factor, factor.T))
+
+
+def cholesky(a: Array) -> Array:
+    """Return the lower factor of `a`, which holds NaN if `a` is not positive definite."""
+    return unrolled.cholesky(a) if len(a) <= UNROLLED else _cholesky(a)
+
+
+def solve_lower(factor: Array, b: Array, *, transpose: bool = False) -> Array:
+    """Solve `factor @ x = b`, or `factor.T @ x = b`, for a lower triangle."""
+    if len(b) <= UNROLLED and b.ndim == 1:
+        return unrolled.solve_lower(factor, b, transpose)
+    return _solvers[transpose](factor, b)
+
+
+def cho_solve(factor: Array, b: Array) -> Array:
+    """Solve `factor @ factor.T @ x = b` for a vector `b`."""
+    return solve_lower(factor, solve_lower(factor, b), transpose=True)
+
+
+def magnitude(a: Array) -> Array:
+    """Return the largest absolute entry, kept above zero so that it can divide."""
+    return jnp.maximum(jnp.max(jnp.abs(a)), jnp.finfo(a.dtype).tiny)
+
+
+def norm(vector: Array) -> Array:
+    """Return the Euclidean norm, also where squares would overflow or vanish in float32."""
+    scale = magnitude(vector)
+    return scale * jnp.sqrt(jnp.sum((vector / scale) ** 2))
+
+
+def _native_eigh(a: Array) -> tuple[Array, Array]:
+    vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
+    return values, vectors
+
+
+def _native_solve(factor: Array, b: Array, *, transpose: bool) -> Array:
+    return lax.linalg.triangular_solve(factor, b, left_side=True, lower=True, transpose_a=transpose)
+
+
+_eigh = dispatch(_native_eigh)
+_small_eigh = dispatch(_native_eigh, jacobi.eigh)
+_small_gram_eigh = dispatch(lambda f: _native_eigh(matmul(f, f.T)), jacobi.gram_eigh)
+_cholesky = dispatch(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
+_solvers = [dispatch(functools.partial(_native_solve, transpose=t)) for t in (False, True)]

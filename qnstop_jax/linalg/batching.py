@@ -1,0 +1,44 @@
+"""How a factorization of one matrix runs under any number of vmaps.
+
+On the CPU, jaxlib 0.10.2 deadlocks once as many batched LAPACK calls are in flight as there are
+cores, so LAPACK gets one matrix at a time there. Accelerators need the batched call.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+Kernel = Callable[..., Any]
+
+
+def dispatch(native: Kernel, on_cpu: Kernel | None = None) -> Kernel:
+    """Return `native`, made safe. `on_cpu` stands in for it there, on a stack of arguments."""
+
+    def one_by_one(*stacks: Array) -> Any:
+        if len(stacks[0]) == 1:
+            return jax.tree.map(lambda out: out[None], native(*(stack[0] for stack in stacks)))
+        return lax.map(lambda arrays: native(*arrays), stacks)
+
+    @custom_vmap
+    def stacked(*stacks: Array) -> Any:
+        return lax.platform_dependent(*stacks, cpu=on_cpu or one_by_one, default=jax.vmap(native))
+
+    @stacked.def_vmap
+    def merged(size: int, batched: list[bool], *stacks: Array) -> Any:
+        full = [
+            stack if mapped else jnp.broadcast_to(stack, (size, *stack.shape))
+            for stack, mapped in zip(stacks, batched, strict=True)
+        ]
+        outs = stacked(*(stack.reshape(-1, *stack.shape[2:]) for stack in full))
+        outs = jax.tree.map(lambda out: out.reshape(size, -1, *out.shape[1:]), outs)
+        return outs, jax.tree.map(lambda _: True, outs)
+
+    @jax.jit
+    def single(*arrays: Array) -> Any:
+        return jax.tree.map(lambda out: out[0], stacked(*(array[None] for array in arrays)))
+
+    return single
