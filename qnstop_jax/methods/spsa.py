@@ -179,7 +179,7 @@ class SPSA(Method):
     @property
     def _first_spacing(self) -> ArrayLike:
         if self.c is None:
-            return NARROW_SPACING if self.setting.noisy is False else WIDE_SPACING
+            return WIDE_SPACING if self.setting.noisy else NARROW_SPACING
         return self.c
 
     def _spacing(self, state: State) -> Array:
@@ -294,9 +294,9 @@ class SPSA(Method):
         sizes = jnp.minimum(jnp.sqrt(effect / stiffness), jnp.maximum(widest, steps))
         # Every simultaneous slope carries those of the other variables as noise.
         crowd = jnp.maximum(jnp.sum(free), 1) if self.perturbation == "simultaneous" else 1
-        # On a plateau, or under a large constant, look again with a wider spacing.
-        blind = (seen <= hidden) & (self._first_spacing * state.widening < WIDE_SPACING / 2)
-        blind &= self.c is None
+        # On a plateau, under a large constant or under noise, look again with a wider spacing.
+        blind = (seen <= hidden) | (jnp.nanmax(probes[:REPEATS]) > jnp.nanmin(probes[:REPEATS]))
+        blind &= (self._first_spacing * state.widening < WIDE_SPACING / 2) & (self.c is None)
         return state._replace(
             widening=jnp.where(blind, 10 * state.widening, state.widening),
             probed=jnp.where(jnp.any(blind), 0, state.probed),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from qnstop_jax.methods import parts
 from qnstop_jax.methods.quadratic import Quadratic
@@ -51,6 +52,8 @@ class State(NamedTuple):
     last_step: Array
     """The step since the model was fitted, for BFGS."""
     recent: Array
+    varied: Array
+    """Whether replications of a center have differed."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -75,25 +78,28 @@ class Experiment(Options):
             weights=jnp.zeros(2, center.dtype),
             last_step=zeros,
             recent=parts.no_memory(self._batch_size(dimension), center),
+            varied=jnp.bool_(False),
         )
-        return self._plan_design(state)
+        return self._plan_design(state, doubting=True)
 
     def ask(self, state: State) -> tuple[Array, State]:
         central, row = self._rows(state)
-        trials = state.trial[None]
-        if not self._noisy:
-            # A replication would teach nothing, so the rest of the batch tries shorter steps.
-            back = (1 - np.geomspace(1, 0.1, len(row)))[:, None].astype(trials.dtype)
-            trials = parts.snap(trials + back * (state.center - trials), self.setting.steps)
+        # Without noise a replication would teach nothing, so the batch tries shorter steps.
+        back = (1 - np.geomspace(1, 0.1, len(row)))[:, None].astype(state.trial.dtype)
+        shorter = parts.snap(state.trial + back * (state.center - state.trial), self.setting.steps)
+        trials = jnp.where(self._noisy(state), state.trial, shorter)
         others = jnp.where(state.phase.testing, trials, self._sites(state, row))
         return jnp.where(central[:, None], state.center, others), state
+
+    def _noisy(self, state: State) -> Array:
+        return state.varied if self.setting.noisy is None else jnp.bool_(self.setting.noisy)
 
     def _second_stage(self, state: State) -> Array:
         return state.trust_radius <= self._threshold
 
     def _reach(self, state: State) -> Array:
         """Return the inner loop's radius as a share of the outer loop's."""
-        return jnp.asarray(self._shrink, state.center.dtype) ** state.inner
+        return jnp.asarray(self._shrink(self._noisy(state)), state.center.dtype) ** state.inner
 
     def _design_rows(self, state: State) -> tuple[Array, Array]:
         """Return where this stage's design begins among the rows of both, and its size."""
@@ -118,19 +124,19 @@ class Experiment(Options):
     def _record(self, state: State, points: Array, values: Array, gradients: Array | None) -> State:
         recent, values = parts.screen(state.recent, values)
         central, row = self._rows(state)
-        tried, trial = state.phase.testing & ~central, state.trial
-        if not self._noisy:
-            best = jnp.argmin(parts.failures_last(values))
-            tried, trial = tried & (jnp.arange(len(row)) == best), jnp.asarray(points)[best]
+        noisy, best = self._noisy(state), jnp.argmin(parts.failures_last(values))
+        tried = state.phase.testing & ~central & (noisy | (jnp.arange(len(row)) == best))
+        at_center = state.at_center.add(central, values, gradients)
         designed = ~state.phase.testing & ~central & jnp.isfinite(values)
         responses = jnp.where(designed, jnp.stack([values, jnp.ones_like(values)]), 0)
         return state._replace(
             phase=state.phase._replace(done=state.phase.done + len(values)),
-            at_center=state.at_center.add(central, values, gradients),
-            trial=trial,
+            at_center=at_center,
+            trial=jnp.where(noisy, state.trial, jnp.asarray(points)[best]),
             at_trial=state.at_trial.add(tried, values, gradients),
             totals=state.totals.at[:, row].add(responses),
             recent=recent,
+            varied=state.varied | at_center.varies,
         )
 
     def _plan(self, state: State, testing: bool, at_center: Array, others: Array) -> State:
@@ -140,14 +146,17 @@ class Experiment(Options):
         length = at_center + others + spare
         if testing:
             # The center was chosen for its low values, so fresh ones make the test fairer.
-            at_center = at_center + spare // 2 if self._noisy else 0 * at_center
+            at_center = jnp.where(self._noisy(state), at_center + spare // 2, 0)
         elif self.needs_gradients:
             at_center = length
         return state._replace(phase=Phase(jnp.bool_(testing), jnp.int32(0), at_center, length))
 
-    def _plan_design(self, state: State) -> State:
-        state = state._replace(totals=jnp.zeros_like(state.totals))
-        replications = self._sample_size(self.design_replications, state.inner, 2)
+    def _plan_design(self, state: State, doubting: ArrayLike) -> State:
+        """Begin a design. If `doubting` whether there is noise, also evaluate the center again."""
+        state, noisy = state._replace(totals=jnp.zeros_like(state.totals)), self._noisy(state)
+        replications = self._sample_size(self.design_replications, state.inner, 2, noisy)
         if self.needs_gradients:
             return self._plan(state, False, replications, jnp.int32(0))
-        return self._plan(state, False, jnp.int32(1), replications * self._design_rows(state)[1])
+        again = doubting & ~noisy & (self.setting.noisy is None)
+        at_center = jnp.where(again, state.at_center.count.astype(jnp.int32) + 2, 1)
+        return self._plan(state, False, at_center, replications * self._design_rows(state)[1])

@@ -67,7 +67,7 @@ class STRONG(Experiment):
         refuge = jnp.where(jnp.any(state.totals[1] > 0), refuge, anywhere)
         trial = jnp.where(state.at_center.count > 0, self._trial(state), refuge)
         state = state._replace(key=key, trial=trial, at_trial=Sample.empty(trial))
-        replications = self._sample_size(self.replications, state.inner, 4)
+        replications = self._sample_size(self.replications, state.inner, 4, self._noisy(state))
         return self._plan(state, True, replications, replications)
 
     def _update_model(self, state: State, sites: Array, means: Array) -> State:
@@ -127,16 +127,12 @@ class STRONG(Experiment):
         step = (state.trial - parts.snap(state.center, self.setting.steps)) / axes
         predicted = -model.change(step)
         ratio = (state.at_center.value - state.at_trial.value) / predicted
-        passed = (predicted > 0) & (ratio >= self.eta0)
-        if self._noisy:
-            zeta = steps.sufficient_reduction(model, self._reach(state), self._second_stage(state))
-            # The box can cut a step so short that the lemma's reduction is out of reach.
-            margin = self.eta0**2 * jnp.minimum(zeta, predicted)
-            level = self.alpha * jnp.asarray(self.alpha_decay) ** state.iteration
-            passed &= welch_p_value(state.at_center, state.at_trial, margin) < level
+        passed, noisy = (predicted > 0) & (ratio >= self.eta0), self._noisy(state)
+        if self.setting.noisy is not False:
+            passed &= ~noisy | self._significant(state, model, predicted)
         stranded = state.at_center.count == 0
-        digging = ~passed & ~stranded & self._second_stage(state) & self._noisy
-        factor = self._resize(passed, ratio, linalg.norm(step))
+        digging = ~passed & ~stranded & self._second_stage(state) & noisy
+        factor = self._resize(passed, ratio, linalg.norm(step), noisy)
         factor = jnp.where(digging | stranded | (state.inner > 0), 1, factor)
         moved = state._replace(
             center=state.trial,
@@ -151,16 +147,24 @@ class STRONG(Experiment):
                 trust_radius=state.trust_radius * jnp.where(full, 1, factor),
                 iteration=state.iteration + ~digging,
                 inner=jnp.where(digging, state.inner + 1, 0),
-            )
+            ),
+            doubting=~passed,
         )
 
-    def _resize(self, passed: Array, ratio: Array, length: Array) -> Array:
+    def _significant(self, state: State, model: Quadratic, predicted: Array) -> Array:
+        """Return whether the trial passes the sufficient-reduction test (section 3.3.2)."""
+        zeta = steps.sufficient_reduction(model, self._reach(state), self._second_stage(state))
+        # The box can cut a step so short that the lemma's reduction is out of reach.
+        margin = self.eta0**2 * jnp.minimum(zeta, predicted)
+        level = self.alpha * jnp.asarray(self.alpha_decay) ** state.iteration
+        return welch_p_value(state.at_center, state.at_trial, margin) < level
+
+    def _resize(self, passed: Array, ratio: Array, length: Array, noisy: Array) -> Array:
         """Return the factor for the outer loop's radius (section 3.3.3)."""
-        factor = jnp.where(ratio >= self.eta1, self._expand, 1)
-        if not self._noisy:
-            # With no noise to overcome, a design much wider than the step only adds bias.
-            factor = jnp.where(length > 0.9, factor, jnp.maximum(length, self._shrink))
-        return jnp.where(passed, factor, self._shrink)
+        factor, shrink = jnp.where(ratio >= self.eta1, self._expand(noisy), 1), self._shrink(noisy)
+        # With no noise to overcome, a design much wider than the step only adds bias.
+        factor = jnp.where(noisy | (length > 0.9), factor, jnp.maximum(length, shrink))
+        return jnp.where(passed, factor, shrink)
 
 
 def _bfgs(hessian: Array, step: Array, change: Array) -> Array:

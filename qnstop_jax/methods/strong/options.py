@@ -56,17 +56,11 @@ class Options(Method):
     def needs_gradients(self) -> bool:
         return self.gradient == "autodiff"
 
-    @property
-    def _noisy(self) -> bool:
-        return self.setting.noisy is not False
+    def _shrink(self, noisy: ArrayLike) -> ArrayLike:
+        return jnp.where(noisy, 0.9, 0.5) if self.gamma1 is None else self.gamma1
 
-    @property
-    def _shrink(self) -> ArrayLike:
-        return (0.9 if self._noisy else 0.5) if self.gamma1 is None else self.gamma1
-
-    @property
-    def _expand(self) -> ArrayLike:
-        return (1.11 if self._noisy else 2.0) if self.gamma2 is None else self.gamma2
+    def _expand(self, noisy: ArrayLike) -> ArrayLike:
+        return jnp.where(noisy, 1.11, 2.0) if self.gamma2 is None else self.gamma2
 
     @property
     def _first_radius(self) -> ArrayLike:
@@ -89,13 +83,12 @@ class Options(Method):
         axes = jnp.minimum(jnp.maximum(radius * unit, least), 0.5)
         return jnp.broadcast_to(axes, center.shape).astype(center.dtype)
 
-    def _sample_size(self, first: int, inner: Array, power: int) -> Array:
+    def _sample_size(self, first: int, inner: Array, power: int, noisy: ArrayLike) -> Array:
         """Return the replications of an inner loop: inequality 4 (power 4) or 6 (power 2)."""
-        if not self._noisy:
-            return jnp.int32(1)
-        growth = jnp.ceil(jnp.asarray(self._shrink) ** -power) + 1
+        growth = jnp.ceil(jnp.asarray(self._shrink(noisy)) ** -power) + 1
         # The cap keeps a design's count of evaluations within int32.
-        return jnp.round(jnp.minimum(first * growth**inner, 2**18)).astype(jnp.int32)
+        size = jnp.round(jnp.minimum(first * growth**inner, 2**18))
+        return jnp.where(noisy, size, 1).astype(jnp.int32)
 
     def _fits_hessian(self, dimension: int) -> bool:
         if self.hessian == "auto":
@@ -108,7 +101,7 @@ class Options(Method):
         return designs.screening(dimension), second(dimension)
 
     def _batch_size(self, dimension: int) -> int:
-        if self.setting.common_random_numbers and self._noisy:
+        if self.setting.common_random_numbers and self.setting.noisy:
             if (self.batch_size or 1) > 1:
                 raise ValueError(
                     "STRONG needs independent replications, so with common_random_numbers=True "
@@ -116,5 +109,5 @@ class Options(Method):
                 )
             return 1
         if self.needs_gradients:
-            return self.batch_size or (self.replications if self._noisy else 1)
+            return self.batch_size or (self.replications if self.setting.noisy else 1)
         return self.batch_size or len(designs.screening(dimension))

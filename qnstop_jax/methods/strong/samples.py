@@ -36,6 +36,12 @@ class Sample(NamedTuple):
         return Sample(count, mean, squares, gradient)
 
     @property
+    def varies(self) -> Array:
+        """Whether the values differ by more than the rounding of their mean."""
+        rounding = 4 * jnp.finfo(self.mean.dtype).eps * jnp.abs(self.mean)
+        return jnp.sqrt(self.squares / jnp.maximum(self.count, 1)) > rounding
+
+    @property
     def value(self) -> Array:
         """The mean, or infinity where every evaluation failed."""
         return jnp.where(self.count > 0, self.mean, jnp.inf)

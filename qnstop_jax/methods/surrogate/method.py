@@ -102,16 +102,19 @@ class Surrogate(Method):
         points = jnp.asarray(points, state.center.dtype)
         responses = self._responses(values, constraints).astype(points.dtype)
         feasible = state.feasible | jnp.any(jnp.all(responses[:, 1:] >= 0, axis=1))
-        state, blurred = state._replace(feasible=feasible), jnp.bool_(False)
+        state = state._replace(feasible=feasible)
+        # Noise that nobody declared shows when the center is evaluated again.
+        noise = jnp.where(state.testing, 0, jnp.abs(responses[0, 0] - state.responses[0]))
+        growth = self.gamma2 / self.gamma1  # It also undoes the rejection that led here.
         if self.setting.noisy:
-            means, noise = _replications(responses[:4])
+            (means, noise), growth = _replications(responses[:4]), self.gamma2
             state = state._replace(responses=means[1])
             points, responses = points[3:].at[0].set(points[0]), responses[3:].at[0].set(means[0])
-            # Where the sample shows little but noise, a smaller region would show even less.
-            blurred = jnp.nanstd(responses[:, 0] / noise) < MIN_SIGNAL
+        # Where the sample shows little but noise, a smaller region would show even less.
+        blurred = jnp.nanstd(responses[:, 0] / noise) < MIN_SIGNAL
         ratio = _ratio(state, responses[0])
         factor = jnp.where(state.testing, self._factor(state, ratio), 1)
-        radius = jnp.minimum(state.radius * jnp.where(blurred, self.gamma2, factor), 1)
+        radius = jnp.minimum(state.radius * jnp.where(blurred, growth, factor), 1)
         moved = state._replace(center=points[0], radius=radius, responses=responses[0])
         proposed = self._propose(moved, state, points, responses)
         rejected = state._replace(radius=radius, trial=state.center, testing=jnp.bool_(False))

@@ -77,7 +77,7 @@ def test_min_radius_ends_the_search(by_hand):
 
 
 def test_sizes_that_cannot_work_are_refused(by_hand):
-    with pytest.raises(ValueError, match="design_size must be at least .* = 9"):
+    with pytest.raises(ValueError, match=r"design_size must be at least .* = 9"):
         by_hand(qn.Surrogate(design_size=8), np.zeros(3))
     with pytest.raises(ValueError, match="its limit is 100 variables"):
         by_hand(qn.Surrogate(), np.zeros(101))

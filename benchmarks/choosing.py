@@ -1,0 +1,53 @@
+"""Every method with its default settings on seven kinds of problem, as a Markdown table."""
+
+import argparse
+
+import numpy as np
+
+import qnstop_jax as qn
+from qnstop_jax.methods.registry import METHODS
+
+# Each column is a problem and the evaluations of one run.
+COLUMNS = {
+    "Smooth": ("rosenbrock-10", 3000),
+    "Rippled": ("griewank-10", 10_000),
+    "Kinked": ("quadratic-dual-5", 10_000),
+    "Additive noise": ("strong-21", 4000),
+    "Relative noise": ("strong-4", 4000),
+    "Smooth, 200 calls": ("rosenbrock-2", 200),
+    "Many basins, 200 calls": ("shubert", 200),
+}
+# The treed Gaussian process is for a few hundred evaluations, and would take hours on thousands.
+TGP_MAX_EVALS = 400
+# Gaps below this are rounding error, and count as equal.
+SOLVED = 1e-12
+
+
+def median_gaps(problem: str, budget: int, seeds: int) -> dict[str, float]:
+    methods: dict[str, str | qn.Method] = {name: name for name in METHODS}
+    # On equal terms no method sees the objective's gradient.
+    methods["interior-point"] = qn.InteriorPoint(gradient="central")
+    if budget > TGP_MAX_EVALS:
+        del methods["tgp-pattern"]
+    comparison = qn.compare(problem, methods, seeds, budget, random_x0=True)
+    name = comparison.problems[0]
+    return {m: np.median(comparison.progress(name, m, "gap")[:, -1]) for m in methods}
+
+
+def cell(gaps: dict[str, float], method: str) -> str:
+    """Return the method's gap, in bold if it is within a factor of two of the best."""
+    if method not in gaps:
+        return ""
+    gap, best = max(gaps[method], SOLVED), max(min(gaps.values()), SOLVED)
+    text = "0" if gap == SOLVED else f"{float(f'{gap:.2g}'):g}" if gap >= 0.01 else f"{gap:.0e}"
+    return f"**{text}**" if gap <= 2 * best else text
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=9)
+    seeds = parser.parse_args().seeds
+    columns = [median_gaps(problem, budget, seeds) for problem, budget in COLUMNS.values()]
+    rows = [["Method", *COLUMNS], ["---", *["---:"] * len(COLUMNS)]]
+    rows += [[f'`"{method}"`', *(cell(gaps, method) for gaps in columns)] for method in METHODS]
+    print(*(f"| {' | '.join(row)} |" for row in rows), sep="\n")
