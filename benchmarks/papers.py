@@ -111,13 +111,13 @@ def main() -> None:
     tables = ["dual", "wave", "strong"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
-    parser.add_argument("--runs", type=int, default=10, help="for dual and wave; the paper has 50")
+    parser.add_argument("--runs", type=int, help="10 for dual and 5 for wave; the paper has 50")
     arguments = parser.parse_args()
     if "dual" in arguments.tables:
-        quartile_table("quadratic-dual", arguments.runs, ".2f", {})
+        quartile_table("quadratic-dual", arguments.runs or 10, ".2f", {})
     if "wave" in arguments.tables:
         peers = {f"pycma, {PEER_EVALS:,} evaluations": pycma}
-        quartile_table("wave-annihilation", arguments.runs, ".3g", peers)
+        quartile_table("wave-annihilation", arguments.runs or 5, ".3g", peers)
     if "strong" in arguments.tables:
         strong_table()
 

@@ -124,6 +124,7 @@ def test_a_run_without_an_answer_fails_with_valid_json(qnstop):
         ("run shubert --x0 1,2,3", "2 variables"),
         ("run shubert --x0 1,20", "outside"),
         ("run shubert --output nowhere/r.npz", "not a writable folder"),
+        ("run shubert --output r.npz --checkpoint r.npz", "named twice"),
         ("run shubert --plot r.txt", ".png"),
         ("run my-model.py", "my-model.py:cost"),
         ("run my-model.py:cost", "needs bounds"),

@@ -117,7 +117,10 @@ def _quiet_stdout(arguments: Namespace) -> Any:
 
 def _check_outputs(files: list[str | None], plots: list[str | None]) -> None:
     """Refuse before the run what would fail after it."""
-    for path in map(Path, filter(None, files + plots)):
+    paths = [Path(name).absolute() for name in files + plots if name]
+    for path in paths:
+        if paths.count(path) > 1:
+            raise ValueError(f"{path} is named twice, so one output would overwrite the other")
         if path.is_dir():
             raise ValueError(f"cannot write {path}: it is a folder")
         if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):

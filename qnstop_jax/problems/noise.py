@@ -45,13 +45,16 @@ def with_noise(
         raise ValueError("with_noise needs a positive sigma or relative")
     fun, source = problem.fun, random_parameter(problem.fun, 0)[0]
     draw_with_key, draw_with_rng = _DISTRIBUTIONS[distribution]
+    # An array is data to the compiled search, so another level of noise compiles nothing.
+    levels = np.array([sigma, relative], float)
 
     def with_key(x: Array, key: Array) -> Array:
         if source:
             key, inner = jax.random.split(key)
         value = fun(x, key=inner) if source else fun(x)
         noise = draw_with_key(key, dtype=jnp.result_type(value, float))
-        return value + (sigma + relative * abs(value)) * noise
+        constant, share = jnp.asarray(levels, noise.dtype)
+        return value + (constant + share * abs(value)) * noise
 
     def with_rng(x: Any, rng: np.random.Generator) -> Any:
         value = fun(x, rng=rng) if source else fun(x)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qnstop_jax.driver.closing import ROUNDING
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.evaluators import evaluator_for
 from qnstop_jax.evaluation.objective import Objective, as_objective, as_task
@@ -96,7 +97,7 @@ class Judge:
         elsewhere = self.box.to_user(_judging_rng().random(self.box.dimension))
         points = np.stack([self.start, elsewhere] * 2)
         first, second = self.observe(points, _judging_rng()).reshape(2, 2)
-        return not np.array_equal(first, second, equal_nan=True)
+        return not np.allclose(first, second, rtol=ROUNDING, atol=0, equal_nan=True)
 
 
 def _objective(fun: Callable[..., Any], box: Box, on_error: str) -> Objective:

@@ -35,7 +35,7 @@ def draw_profile(
     ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="evaluations / (p + 1)")
     ax.set(xlim=(min(1, budgets[-1] / 2), budgets[-1]))
     ax.set_ylabel(f"share of runs with relative gap ≤ {tolerance:g}")
-    ax.legend(frameon=False)
+    ax.legend(loc="upper left", fontsize="small", framealpha=0.85, edgecolor="none")
     tidy(ax)
     return ax.figure
 
@@ -46,7 +46,9 @@ def _draw_panel(ax: Any, comparison: Comparison, name: str, measure: str | None)
     bands = np.array([quartiles(comparison.progress(name, t.method, measure))[1:4] for t in group])
     if spans_decades(bands):
         ax.set_yscale("log")
-        bands = off_zero(bands, bands)
+        # A run that ends many decades below rounding error must not flatten the other curves.
+        floor = np.finfo(float).eps * min(1, np.max(bands, where=bands < np.inf, initial=0))
+        bands = np.maximum(off_zero(bands, bands), floor)
     for trials, (low, median, high) in zip(group, bands, strict=True):
         style = _style(comparison, trials.method)
         ax.plot(trials.evals, median, label=trials.method, **style)
