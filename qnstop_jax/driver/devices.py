@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from qnstop_jax.arrays import is_key
+from qnstop_jax.driver.compiler import cpu_options
 
 AXIS = "starts"
 
@@ -73,9 +74,13 @@ def over(mesh: Mesh | None, function: Callable[[Any, Any], Any]) -> Callable[[An
     return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
 
 
-@functools.cache
 def compiled(mesh: Mesh | None, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return jax.jit(over(mesh, function))
+    return _compiled(mesh, function, first_device(mesh).platform == "cpu")
+
+
+@functools.cache
+def _compiled(mesh: Mesh | None, function: Callable[[Any, Any], Any], on_cpu: bool) -> Any:
+    return jax.jit(over(mesh, function), compiler_options=cpu_options() if on_cpu else None)
 
 
 def put(mesh: Mesh | None, tree: Any, *, split: bool) -> Any:

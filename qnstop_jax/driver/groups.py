@@ -32,7 +32,9 @@ def group_size(count: int, start_bytes: int, device: Any, lanes: int) -> int:
     if device.platform != "cpu":
         capacity = memory.capacity(device)
         room = DEVICE_SHARE * (capacity if capacity < math.inf else UNKNOWN_DEVICE_BYTES)
-    fitting = max(1, int(room / (WORKING_COPIES * start_bytes)))
+    fitting = int(room / (WORKING_COPIES * start_bytes))
+    # A group of two or three gains nothing from vmap, and pays for a loop around each LAPACK call.
+    fitting = max(1, fitting) if fitting >= 4 or device.platform != "cpu" else 1
     return math.ceil(count / (lanes * math.ceil(count / (lanes * fitting))))
 
 

@@ -31,8 +31,11 @@ class Loop:
         run = self._run
         try:
             with evaluators as evaluator:
-                while run.proceed():
-                    self._step(evaluator)
+                try:
+                    while run.proceed():
+                        self._step(evaluator)
+                finally:
+                    run.search.close()
         except KeyboardInterrupt:
             run.stop = Status.INTERRUPTED
         except BaseException as error:
@@ -40,7 +43,6 @@ class Loop:
             self._keep(error)
             raise
         finally:
-            run.search.close()
             self._progress.close()
         result = run.result()
         try:
@@ -53,14 +55,18 @@ class Loop:
 
     def _step(self, evaluator: Evaluator) -> None:
         run, watched = self._run, self._callback is not None
+        before = self._iterations() if watched else 0
         free = run.searching and run.pending is None
-        advanced = free and run.search.advance(evaluator, watched, self._notify)
-        if not advanced:
+        if not (free and run.search.advance(evaluator, watched, self._notify)):
             evaluator.evaluate(run.ask(), self._notify if run.searching else self._report)
-            advanced = run.tell()
+            run.tell()
         self._report(between_iterations=True)
-        if advanced and watched and devices.agreed(run.request.devices, self._told_to_stop()):
+        due = watched and self._iterations() > before
+        if due and devices.agreed(run.request.devices, self._told_to_stop()):
             run.stop = Status.CALLBACK
+
+    def _iterations(self) -> int:
+        return int(self._run.search.standing().nit.sum())
 
     def _notify(self) -> bool:
         self._report()

@@ -84,6 +84,7 @@ class Run:
             ended = self.stop is not None or self.at_target()
             if unfinished and not (ended or late):
                 break
+            self.search.settle()
             if self.noisy is None:
                 self.closing.probe(self.standing(), self._sizes().probes)
             elif not ended and len(self.legs) < self.budget.searches:

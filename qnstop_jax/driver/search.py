@@ -100,6 +100,9 @@ class Search(abc.ABC):
         """
         return False
 
+    def settle(self) -> None:  # noqa: B027
+        """Wait for the evaluations that `advance` left under way."""
+
     def close(self) -> None:  # noqa: B027
         """Release threads. `standing` and `arrays` still work afterwards."""
 

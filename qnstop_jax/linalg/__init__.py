@@ -21,6 +21,15 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.sum(a[..., None] * b, axis=-2) if b.ndim == 2 else jnp.sum(a * b, axis=-1)
 
 
+def gram(a: Array) -> Array:
+    """Return `a.T @ a`."""
+    if a.size * a.shape[1] <= FUSED_PRODUCT:
+        return matmul(a.T, a)
+    # On the CPU, a product that reads its left side transposed takes twice as long as a copy and
+    # a plain product.
+    return matmul(lax.optimization_barrier(a.T), a)
+
+
 def eigh(a: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, in no set order, and the eigenvector columns of a symmetric `a`."""
     if len(a) <= 2:

@@ -4,7 +4,9 @@ On the CPU `jax.random` runs its cipher as a loop of its own at each call, which
 rest of an iteration at small p. A design needs only well-mixed bits, the same on every backend.
 """
 
+import functools
 import math
+import statistics
 from typing import Any
 
 import jax
@@ -51,8 +53,24 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Draw from the standard normal distribution, to float32's accuracy."""
-    return (math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, jnp.float32) - 1)).astype(dtype)
+    """Draw from the standard normal distribution, to five digits."""
+    x = 2 * uniform(key, (math.prod(shape),), jnp.float32) - 1
+    # XLA's own `erf_inv` calls a logarithm that it cannot vectorize, and takes four times as long.
+    t = _SHIFT + _STRETCH * jnp.sqrt(2 - jnp.log((1 - x) * (1 + x)))
+    ratio = functools.reduce(lambda total, c: total * t + c, _COEFFICIENTS)
+    return (x * ratio).astype(dtype).reshape(shape)
+
+
+def _quantile_ratio(t: np.ndarray) -> np.ndarray:
+    """Return z/x for the z with P(|Z| < z) = x. It is smooth in t = sqrt(2 − log(1 − x²))."""
+    x = np.sqrt(-np.expm1(2 - t**2))
+    return np.array([statistics.NormalDist().inv_cdf((1 + share) / 2) for share in x]) / x
+
+
+# The interval reaches the most extreme value of `uniform`.
+_FIT = np.polynomial.Chebyshev.interpolate(_quantile_ratio, 9, [2**0.5, 17.3**0.5])
+_SHIFT, _STRETCH = map(float, _FIT.mapparms())
+_COEFFICIENTS = np.polynomial.chebyshev.cheb2poly(_FIT.coef)[::-1].tolist()
 
 
 def _hash(first: Array, second: Array, counter: Array) -> Array:

@@ -7,24 +7,31 @@ from jax.typing import ArrayLike
 from qnstop_jax import linalg
 from qnstop_jax.methods import sampling
 
+# A sum of this many rows is faster written out, where it fuses with what is around it.
+FEW_ROWS = 7
+
 
 def uniform_in_ball(key: Array, count: int, dimension: int) -> Array:
     """Draw (count, p) points uniformly from the unit ball, in float32."""
     # Dropping two coordinates of a uniform point on a sphere leaves a uniform point in a ball.
-    draws = sampling.normal(key, (count, dimension + 2), jnp.float32)
+    # The points run along the last axis, where sums over the coordinates vectorize.
+    draws = sampling.normal(key, (dimension + 2, count), jnp.float32)
     # The margin keeps rounding from placing a point outside.
-    scale = (1 - 1e-6) * lax.rsqrt(jnp.sum(draws**2, axis=1, keepdims=True))
-    return draws[:, :dimension] * scale
+    scale = (1 - 2e-5) * lax.rsqrt(_sum_of_rows(draws**2))
+    return (draws[:dimension] * scale).T
 
 
 def thin(points: Array, count: int) -> Array:
     """Keep the `count` points that lie farthest from any earlier one."""
     if count == len(points):
         return points
-    lengths = jnp.sum(points**2, axis=1)
-    distances = lengths[:, None] + lengths - 2 * linalg.matmul(points, points.T)
-    earlier = jnp.tri(len(points), k=-1, dtype=bool)
-    isolation = jnp.min(jnp.where(earlier, distances, jnp.inf), axis=1)
+    if points.shape[1] <= FEW_ROWS:
+        distances = _sum_of_rows((points.T[:, None] - points.T[:, :, None]) ** 2)
+    else:
+        lengths = jnp.sum(points**2, axis=1)
+        distances = lengths[:, None] + lengths - 2 * linalg.matmul(points, points.T)
+    later = ~jnp.tri(len(points), dtype=bool)
+    isolation = jnp.min(jnp.where(later, distances, jnp.inf), axis=0)
     return points[lax.top_k(isolation, count)[1]]
 
 
@@ -53,3 +60,9 @@ def pull_radially(points: Array) -> Array:
     """Move points outside the unit cube toward its middle until they touch it."""
     reach = 2 * jnp.max(jnp.abs(points - 0.5), axis=-1, keepdims=True)
     return jnp.clip(jnp.where(reach > 1, 0.5 + (points - 0.5) / reach, points), 0, 1)
+
+
+def _sum_of_rows(array: Array) -> Array:
+    if len(array) <= FEW_ROWS:
+        return sum(array[1:], array[0])
+    return linalg.matmul(jnp.ones(len(array), array.dtype), array)

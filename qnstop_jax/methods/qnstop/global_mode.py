@@ -52,6 +52,6 @@ class GlobalQNSTOP(PublishedQNSTOP):
 
     def _take_step(self, state: State) -> State:
         step, mu = trust_region.step_in_ellipsoid(
-            state.gradient, state.hessian, state.whitener, state.radius
+            state.gradient, state.hessian, state.shape, state.whitener, state.radius, state.mu
         )
         return state._replace(step=step, mu=mu)

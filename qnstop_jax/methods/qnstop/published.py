@@ -98,7 +98,7 @@ class PublishedQNSTOP(Method):
             center=center,
             radius=self._radius_at(jnp.int32(0), center),
             shape=identity,
-            whitener=identity,
+            whitener=identity.astype(shape.working_type(len(center), center.dtype)),
             gradient=zeros,
             hessian=identity,
             mu=zeros[0],
@@ -181,7 +181,8 @@ class PublishedQNSTOP(Method):
         # lie far apart as they are.
         oversampling = self.oversampling or (2 if dimension <= 5 else 1)
         ball = design.thin(design.uniform_in_ball(key, oversampling * count, dimension), count)
-        return linalg.matmul(ball.astype(state.center.dtype), state.whitener)
+        offsets = linalg.matmul(ball.astype(state.whitener.dtype), state.whitener)
+        return offsets.astype(state.center.dtype)
 
     def _fit(
         self, points: Array, values: Array, used: Array, gradients: Array | None

@@ -36,13 +36,15 @@ def least_squares(sites: Array, values: Array, used: Array) -> Fit:
     dimension, eps = sites.shape[1], jnp.finfo(sites.dtype).eps
     count = jnp.maximum(jnp.sum(used, dtype=sites.dtype), 1)
     values = jnp.where(used, values, 0)
-    rows = jnp.where(used[:, None], sites, 0)
-    rows = jnp.where(used[:, None], rows - jnp.sum(rows, axis=0) / count, 0)
+    middle = linalg.matmul(used.astype(sites.dtype), sites) / count
+    rows = jnp.where(used[:, None], sites - middle, 0)
     responses = jnp.where(used, values - jnp.sum(values / count), 0)
 
-    information = linalg.matmul(rows.T, rows)
+    information = linalg.gram(rows)
     # The ridge guards a degenerate design. With too few sites it picks the shortest gradient.
-    ridge = jnp.where(count > dimension, eps, jnp.sqrt(eps) / dimension) * jnp.sum(rows**2)
+    ridge = jnp.where(count > dimension, eps, jnp.sqrt(eps) / dimension) * jnp.sum(
+        jnp.diag(information)
+    )
     ridge = jnp.maximum(ridge, jnp.finfo(sites.dtype).tiny)
     information += ridge * jnp.eye(dimension, dtype=sites.dtype)
     factor = linalg.cholesky(information)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from qnstop_jax import linalg
 
@@ -10,6 +10,11 @@ from qnstop_jax import linalg
 FULL_PRECISION = 8
 
 Pair = tuple[Array, Array]
+
+
+def working_type(dimension: int, dtype: DTypeLike) -> DTypeLike:
+    """Return the type in which W is computed, and its whitener kept."""
+    return dtype if dimension <= FULL_PRECISION else jnp.float32
 
 
 def next_shape(
@@ -21,17 +26,17 @@ def next_shape(
     says how the eigenvalues of V and of W are brought within the ratios γ.
     """
     dtype = curvature.dtype
-    work = dtype if len(curvature) <= FULL_PRECISION else jnp.dtype("float32")
+    work = working_type(len(curvature), dtype)
     matrices = (_scaled(a).astype(work) for a in (curvature, information_factor))
     gammas = (jnp.asarray(gamma, work) for gamma in (gamma_v, gamma_w))
     shape, whitener = (_by_clipping if rule == "clip" else _by_shifting)(*matrices, *gammas)
-    return shape.astype(dtype), whitener.astype(dtype)
+    return shape.astype(dtype), whitener
 
 
 def _by_clipping(curvature: Array, factor: Array, gamma_v: Array, gamma_w: Array) -> Pair:
     """The published rule: raise each eigenvalue to at least the largest over γ."""
     half = linalg.matmul(curvature, _capped_factor(factor, gamma_v))
-    return _floored_gram(_scaled(half), gamma_w)
+    return _floored_gram(half, gamma_w)
 
 
 def _by_shifting(curvature: Array, factor: Array, gamma_v: Array, gamma_w: Array) -> Pair:
@@ -46,11 +51,11 @@ def _by_shifting(curvature: Array, factor: Array, gamma_v: Array, gamma_w: Array
 
 def _shifted_gram(half: Array, gamma: Array) -> Array:
     """Return I plus the multiple of AᵀA that leaves the eigenvalues between 1 and γ."""
-    half = half / linalg.norm(half)
-    gram = linalg.matmul(half.T, half)
+    gram = _scaled(linalg.gram(half))
     square = linalg.matmul(gram, gram)
     # The eighth root of the sum of the eigenvalues' eighth powers lies a little above the largest.
-    largest = jnp.sum(linalg.matmul(square, square) ** 2) ** 0.125
+    fourth = linalg.matmul(square, square)
+    largest = jnp.sum(linalg.matmul(fourth**2, jnp.ones_like(fourth[0]))) ** 0.125
     return jnp.eye(len(gram), dtype=gram.dtype) + (gamma - 1) / largest * gram
 
 
@@ -75,4 +80,5 @@ def _floored_gram(factor: Array, gamma: Array) -> Pair:
 
 
 def _scaled(matrix: Array) -> Array:
-    return matrix / linalg.magnitude(matrix)
+    """Bring a triangle or a positive semidefinite matrix to a size whose powers fit float32."""
+    return matrix * (1 / linalg.magnitude(jnp.diag(matrix)))

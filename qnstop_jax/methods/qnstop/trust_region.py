@@ -1,23 +1,38 @@
-"""The trust-region step: minimize gᵀs + sᵀHs/2 within an ellipsoid."""
+"""The trust-region step: minimize gᵀs + sᵀHs/2 within an ellipsoid (Moré and Sorensen, 1983)."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from qnstop_jax import linalg
+from qnstop_jax.arrays import anywhere, choose
 
 MAX_NEWTON_STEPS = 50
+# Three factorizations are the rule. More than this cost as much as an eigendecomposition.
+MAX_FACTORIZATIONS = 8
 
 
 def step_in_ellipsoid(
-    gradient: Array, hessian: Array, whitener: Array, radius: Array
+    gradient: Array, hessian: Array, shape: Array, whitener: Array, radius: Array, guess: Array
 ) -> tuple[Array, Array]:
-    """Return the best step with sᵀWs ≤ radius², and its multiplier μ.
+    """Return the best step with sᵀWs ≤ radius², and the μ ≥ 0 for which (H + μW)s = −g.
 
-    `whitener` is a matrix T with TWTᵀ = I, which turns the ellipsoid into a ball.
+    `whitener` is a T with TWTᵀ = I, perhaps in a shorter type. The search for μ begins at `guess`.
     """
-    curvature = linalg.matmul(linalg.matmul(whitener, hessian), whitener.T)
-    step, mu = step_in_ball(linalg.matmul(whitener, gradient), curvature, radius)
-    return linalg.matmul(step, whitener), mu
+
+    def by_eigenvectors() -> tuple[Array, Array]:
+        basis = _refined(whitener, shape)
+        step, mu = step_in_ball(linalg.matmul(basis, gradient), _congruent(basis, hessian), radius)
+        return linalg.matmul(step, basis), mu
+
+    if len(gradient) <= linalg.JACOBI:
+        return by_eigenvectors()
+    trial = _by_factorizations(gradient, hessian, shape, radius, guess)
+    found = trial.step, trial.mu
+    # Only the hard case and its neighbors are left.
+    exact = lax.cond(anywhere(~trial.solved), by_eigenvectors, lambda: found)
+    return choose(trial.solved, found, exact)
 
 
 def step_in_ball(gradient: Array, hessian: Array, radius: Array) -> tuple[Array, Array]:
@@ -28,22 +43,98 @@ def step_in_ball(gradient: Array, hessian: Array, radius: Array) -> tuple[Array,
     slopes = linalg.matmul(gradient / scale / radius, eigenvectors)
     lowest = jnp.min(eigenvalues)
     gaps = eigenvalues - lowest
-    start = jnp.maximum(jnp.maximum(lowest, eps**2), jnp.max(jnp.abs(slopes) - gaps))
-
-    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        shift, _, count = carry
-        squares = (slopes / (gaps + shift)) ** 2
-        length = jnp.sqrt(jnp.sum(squares))
-        rise = (length - 1) * length**2 / jnp.sum(squares / (gaps + shift))
-        return shift + jnp.where(length > 1, rise, 0), length, count + 1
-
-    shift, length, _ = lax.while_loop(
-        lambda carry: (carry[1] > 1 + 16 * eps) & (carry[2] < MAX_NEWTON_STEPS),
-        newton,
-        (start, jnp.full_like(start, 2), jnp.int32(0)),
-    )
+    shift, length = _secular_root(slopes, gaps, jnp.maximum(lowest, eps**2))
     step = -slopes / (gaps + shift)
+    # In the hard case g has no part along the lowest eigenvector, which makes up the length.
     hard = (lowest < 0) & (length < 1 - 16 * eps)
     along = jnp.arange(len(step)) == jnp.argmin(eigenvalues)
     step = jnp.where(hard & along, jnp.sqrt(step**2 + 1 - length**2), step)
     return radius * linalg.matmul(eigenvectors, step), scale * (shift - lowest)
+
+
+def _secular_root(slopes: Array, gaps: Array, least: Array) -> tuple[Array, Array]:
+    """Return the first shift from `least` on with |slopes / (gaps + shift)| ≤ 1, and that length.
+
+    The reciprocal length is concave in the shift, so Newton's method climbs to the root from below.
+    """
+
+    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift, _, count = carry
+        inverses = 1 / (gaps + shift)
+        squares = (slopes * inverses) ** 2
+        length = jnp.sqrt(jnp.sum(squares))
+        rise = (length - 1) * length**2 / jnp.sum(squares * inverses)
+        return shift + jnp.where(length > 1, rise, 0), length, count + 1
+
+    start, tolerance = (
+        jnp.maximum(least, jnp.max(jnp.abs(slopes) - gaps)),
+        jnp.finfo(gaps.dtype).eps,
+    )
+    return lax.while_loop(
+        lambda carry: (carry[1] > 1 + 16 * tolerance) & (carry[2] < MAX_NEWTON_STEPS),
+        newton,
+        (start, jnp.full_like(start, 2), jnp.int32(0)),
+    )[:2]
+
+
+class _Trial(NamedTuple):
+    step: Array
+    mu: Array
+    solved: Array
+    low: Array
+    """The largest μ known to be too small, or -1."""
+    high: Array
+    count: Array
+
+
+def _by_factorizations(
+    gradient: Array, hessian: Array, shape: Array, radius: Array, guess: Array
+) -> _Trial:
+    """Solve 1/|s(μ)| = 1/radius by Halley's method, with one Cholesky factor for each μ."""
+    # In these units the radius is 1, and so is a typical μ.
+    scale = jnp.maximum(linalg.norm(gradient) / radius, jnp.finfo(gradient.dtype).tiny)
+    gradient = gradient / scale / radius
+    # The last change of μ enters the step to first order, which leaves an error of its square.
+    tolerance = 3e-5 if gradient.dtype == jnp.float64 else 2e-3
+
+    def improve(trial: _Trial) -> _Trial:
+        factor = linalg.cholesky(hessian / scale + trial.mu * shape)
+        step = -linalg.cho_solve(factor, gradient)
+        image = linalg.matmul(shape, step)
+        rate = linalg.cho_solve(factor, image)  # This is −ds/dμ.
+        square, first = jnp.sum(step * image), jnp.sum(rate * image)
+        second = jnp.sum(rate * linalg.matmul(shape, rate))
+        newton = (jnp.sqrt(square) - 1) * square / first
+        bend = 1 + 1.5 * newton * (first / square - second / first)
+        change = jnp.maximum(newton / jnp.clip(bend, 0.5, 2), -trial.mu)
+        inside = square <= 1  # False too where the factorization failed.
+        solved = (change**2 * second <= tolerance**2 * square) & (
+            (trial.mu + change > 0) | (change == 0)
+        )
+        low, high = jnp.where(inside, trial.low, trial.mu), jnp.where(inside, trial.mu, trial.high)
+        mu = trial.mu + change
+        bisected = jnp.where(high < jnp.inf, (jnp.maximum(low, 0) + high) / 2, 4 * low + 1)
+        mu = jnp.where(solved | ((low < mu) & (mu < high)), mu, bisected)
+        return _Trial(step - change * rate, mu, solved, low, high, trial.count + 1)
+
+    def unsolved(trial: _Trial) -> Array:
+        return ~trial.solved & (trial.count < MAX_FACTORIZATIONS)
+
+    one = jnp.ones_like(scale)
+    start = _Trial(
+        gradient, jnp.minimum(guess / scale, 1), jnp.bool_(False), -one, one * jnp.inf, 0
+    )
+    trial = lax.while_loop(unsolved, improve, start)
+    return trial._replace(step=radius * trial.step, mu=scale * trial.mu)
+
+
+def _congruent(basis: Array, matrix: Array) -> Array:
+    return linalg.matmul(linalg.matmul(basis, matrix), basis.T)
+
+
+def _refined(whitener: Array, shape: Array) -> Array:
+    """Return T in W's type. One Newton-Schulz step doubles the digits of TWTᵀ = I."""
+    if whitener.dtype == shape.dtype:
+        return whitener
+    whitener = whitener.astype(shape.dtype)
+    return 1.5 * whitener - 0.5 * linalg.matmul(_congruent(whitener, shape), whitener)
