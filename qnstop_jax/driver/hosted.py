@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from qnstop_jax.arrays import nested, part
 from qnstop_jax.driver import memory
-from qnstop_jax.driver.hosted_conveyor import Conveyor, one_blas_thread
+from qnstop_jax.driver.hosted_conveyor import Conveyor
 from qnstop_jax.driver.hosted_start import HostedStart
 from qnstop_jax.driver.interrupts import deferred
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.search import Search, Standing
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.evaluators import POLL_SECONDS, Evaluator
-from qnstop_jax.methods.hosted import HostMethod
+from qnstop_jax.methods.hosted import HostMethod, one_blas_thread
 from qnstop_jax.methods.protocol import in_setting
 from qnstop_jax.space.box import Box
 

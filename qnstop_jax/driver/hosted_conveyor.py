@@ -2,16 +2,15 @@
 
 import collections
 import contextlib
-import functools
 from concurrent import futures
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from qnstop_jax.driver.hosted_start import HostedStart
 from qnstop_jax.driver.interrupts import deferred
 from qnstop_jax.evaluation.workers import Job, Workers
+from qnstop_jax.methods.hosted import one_blas_thread
 
 
 class Conveyor:
@@ -83,11 +82,3 @@ class Conveyor:
             start.state.finish_chore(self._chores.pop(start).result())
         if not self._chores:
             self._while_chores.close()
-
-
-def one_blas_thread() -> Any:
-    """Return a context for chores: their matrices are so small that threads slow them down."""
-    return _libraries().limit(limits=1, user_api="blas")
-
-
-_libraries = functools.cache(ThreadpoolController)

@@ -179,7 +179,7 @@ class Chain:
         return log_ratio > -self.rng.exponential()
 
     def _pick(self, choices: Sequence[T]) -> T:
-        return choices[self.rng.integers(len(choices))]
+        return choices[int(self.rng.integers(len(choices)))]
 
 
 def _prunable(tree: Tree) -> list[tuple[Path, Split, Leaf, Leaf]]:

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from qnstop_jax.driver.request import seed_words
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.evaluators import evaluator_for
 from qnstop_jax.evaluation.objective import Objective, as_objective, as_task
 from qnstop_jax.evaluation.workers import check_workers
+from qnstop_jax.methods.hosted import one_blas_thread
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.methods.tgp.ranking import latin_hypercube
 from qnstop_jax.space.box import Box
@@ -72,7 +73,7 @@ def sensitivity(
         [box.point(point, f"points[{i}]") for i, point in enumerate(listed)], (-1, box.layout.size)
     )
     results = np.asarray(values if listed else [], float).ravel()
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed_words(seed))
     if fun is not None:
         task = as_task(
             fun,
@@ -89,7 +90,7 @@ def sensitivity(
         known, results = _evaluate(rng, objective, workers, box, design, known, results)
         noisy = objective.noisy
     results = np.where(np.isfinite(results), results, np.nan)
-    with threadpool_limits(1, "blas"):  # The matrices are too small to gain from threads.
+    with one_blas_thread():
         center, samples = _analyze(rng, box, known, results, emulate, bool(noisy))
     limits = np.quantile(samples, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
     # An estimate can stray outside [0, 1], where no index lies.
@@ -160,7 +161,7 @@ def _evaluate(
 
     try:
         with evaluator_for(objective, workers) as evaluator:
-            evaluator.evaluate(batch, lambda: None)
+            evaluator.evaluate(batch, lambda: False)
     except BaseException as error:
         rows, values = finished()
         vars(error).update(points=box.layout.unravel(rows), values=values)
