@@ -1,122 +1,263 @@
-"""The adaptive mode: mirrored designs, a secant update, a trust region and restarts."""
+"""The adaptive mode: one mirrored design, read in turn by four kinds of episode."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+import math
+from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from qnstop_jax.arrays import anywhere, choose
 from qnstop_jax.linalg import matmul
+from qnstop_jax.methods import parts, sampling
 from qnstop_jax.methods.protocol import Method, check_number
+from qnstop_jax.methods.qnstop.adaptive import (
+    averaging,
+    descent,
+    folding,
+    frame,
+    progress,
+    responses,
+    scan,
+    schedule,
+    sweep,
+)
+from qnstop_jax.methods.qnstop.adaptive.responses import Responses
+from qnstop_jax.methods.qnstop.adaptive.state import (
+    AVERAGING,
+    DESCENT,
+    POLISH,
+    SCAN,
+    AdaptiveState,
+    Averages,
+    Episode,
+    Record,
+)
+from qnstop_jax.status import Status
 
-
-class AdaptiveState(NamedTuple):
-    key: Array
-    center: Array
-    radius: Array
-    axes: Array
-    curvature: Array
-    slopes: Array
-    step: Array
-    base: Array
-    base_value: Array
-    trust: Array
-    noise: Array
-    gain: Array
-    stalled: Array
-    best: Array
-    best_value: Array
-
-    @property
-    def shape(self) -> Array:
-        return jnp.linalg.inv(matmul(self.axes.T, self.axes))
-
-    @property
-    def hessian(self) -> Array:
-        return self.curvature * self.shape
-
-    @property
-    def gradient(self) -> Array:
-        return jnp.linalg.solve(self.axes, self.slopes)
-
-    @property
-    def mu(self) -> Array:
-        return jnp.zeros_like(self.radius)
+# A design that extends farther in a variable would mostly sample its own reflections.
+WIDEST = 0.35
+# In steps, the least extent in an integer variable: sweeps then try a neighbor now and then, and
+# averaging, which has to measure a slope, does so often.
+SWEEP_CELLS = 0.25
+AVERAGING_CELLS = 0.5
+# Iterations that a start can put to good use: enough for the whole series of sweeps, or under
+# noise for the mean to settle.
+ITERATIONS_PER_START = 10_000
+NOISY_ITERATIONS_PER_START = 1_500
 
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveQNSTOP(Method):
-    """QNSTOP that tunes itself. `radius` is the first design's, as a fraction of the diagonal."""
+    """QNSTOP that sets its own radius, gain and restarts, and detects noise.
+
+    An iteration evaluates the center and 2p mirrored sites, and one earlier point again unless the
+    objective is known to be free of noise.
+
+    Args:
+        radius: The first design's radius, as a fraction of the box's diagonal. It adapts within a
+            few iterations; lower it if the start is known to lie in a narrow basin.
+    """
 
     name: ClassVar[str] = "adaptive"
 
-    radius: ArrayLike = 0.1
+    radius: ArrayLike = 0.022
 
     def __post_init__(self) -> None:
         check_number("radius", self.radius, above=0)
 
     def init(self, key: Array, x0: Array) -> AdaptiveState:
-        p, zero = x0.size, jnp.zeros((), x0.dtype)
-        radius = jnp.asarray(self.radius, x0.dtype) * p**0.5
-        eye, flat, inf = jnp.eye(p, dtype=x0.dtype), jnp.zeros_like(x0), zero + jnp.inf
-        return AdaptiveState(
-            key, x0, radius, eye, zero, flat, flat, x0, inf, radius, zero, zero + 1, zero, x0, inf
-        )
+        key, x0 = parts.begin(key, x0)
+        zero, no = jnp.zeros((), x0.dtype), jnp.asarray(False)
+        radius = jnp.minimum(jnp.asarray(self.radius, x0.dtype), WIDEST) * x0.size**0.5
+        record = Record(x0, zero + jnp.inf, zero, zero + schedule.FIRST_CREDIT, no, zero)
+        arms = radius * jnp.eye(x0.size, dtype=x0.dtype)
+        return self._begin(key, zero, no, jnp.asarray(DESCENT), x0, arms, no, record)
 
     def ask(self, state: AdaptiveState) -> tuple[Array, AdaptiveState]:
-        key, draw = jax.random.split(state.key)
-        v = jax.random.normal(draw, state.center.shape, state.center.dtype)
-        turn = jnp.eye(v.size, dtype=v.dtype) - 2 * jnp.outer(v, v) / jnp.sum(v * v)
-        axes = matmul(turn, state.axes)
-        center, arms = state.center[None], state.radius * axes
-        points = jnp.concatenate([center, center + arms, center - arms, center])
-        slopes, step = matmul(turn, state.slopes), matmul(turn, state.step)
-        return jnp.clip(points, 0, 1), state._replace(key=key, axes=axes, slopes=slopes, step=step)
+        state = self._turn(state)
+        offsets = jnp.concatenate([state.arms, -state.arms])
+        sites = folding.fold(state.position + offsets, self._margins(state.center))
+        rows = [state.center[None], self._hold_integers(state, sites)]
+        return jnp.concatenate(rows + [state.base[None]] * self._repeats), state
 
     def tell(self, state: AdaptiveState, points: Array, values: Array) -> AdaptiveState:
-        p, tau, info = state.center.size, state.radius, jnp.finfo(values.dtype)
-        values = jnp.nan_to_num(jnp.where(jnp.isnan(values), jnp.nanmax(values), values))
-        plus, minus, value = values[1 : p + 1], values[p + 1 : -1], (values[0] + values[-1]) / 2
-        noise = 0.7 * state.noise + 0.3 * jnp.abs(values[0] - values[-1])
-        slopes = (plus - minus) / (2 * tau)
-        bends = jnp.abs(plus + minus - 2 * value) / tau**2
-        bends = jnp.maximum(bends, bends.max() / 25) + 2 * noise / tau**2 + info.tiny
-        mean = jnp.exp(jnp.log(bends).mean())
-        fresh = jnp.isinf(state.base_value)
-        curvature = jnp.where(fresh, mean, jnp.sqrt(state.curvature) * jnp.sqrt(mean))
-        scales = (bends / mean) ** (-0.15 / (1 + (6 * noise / tau**2 / mean) ** 2))
-        axes = scales[:, None] * state.axes
+        points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
+        seen = responses.read(points, values, state.base_value, state.episode.age == 0)
+        iterations = jnp.asarray(self.setting.max_evals, values.dtype) / len(values)
+        pace = sweep.pace(state.record.sweeps, iterations - state.iteration)
+        moved, extent = self._advance(state, seen, pace)
+        moved = parts.typed_like(state, moved)
+        verdict = progress.judge(moved, seen, extent, pace)
 
-        length = jnp.linalg.norm(state.step)
-        worse = value > state.base_value + 3 * noise
-        trust = jnp.where(worse, length / 2, jnp.maximum(state.trust, 2 * length))
-        turning = jnp.sum(slopes / curvature * state.slopes / curvature) < 0
-        gain = jnp.clip(state.gain * jnp.where(turning & (noise > 0), 0.7, 1.3), 1e-3, 1)
-        slopes = scales * jnp.where(worse, state.slopes, slopes)
-        base = jnp.where(worse, state.base, points[0])
-        value = jnp.where(worse, state.base_value + noise, value)
-        step = -gain * jnp.clip(slopes / curvature, -1e6, 1e6)
-        step *= jnp.minimum(1, trust / (jnp.linalg.norm(step) + info.tiny))
-        radius = jnp.clip(jnp.linalg.norm(step) / gain, tau / 2, 1.5 * tau)
-        radius = jnp.maximum(radius, jnp.minimum(jnp.sqrt(2 * noise / curvature), 1.2 * tau))
-        radius = jnp.clip(radius, 10 * info.eps, 0.2 * p**0.5)
+        def restart(state: AdaptiveState) -> AdaptiveState:
+            return choose(verdict.over, self._restart(state, verdict, iterations), state)
 
-        stalled = jnp.where((value < state.base_value) | (noise > 0), 0, state.stalled + 1)
-        record = (value < state.best_value) | (noise > 0)
-        center = jnp.clip(base + matmul(step, axes), 0, 1)
-        moved = AdaptiveState(
-            state.key, center, radius, axes, curvature, slopes, step, base, value, trust, noise,
-            gain, stalled, state.best, state.best_value,
-        )  # fmt: skip
-        key, draw = jax.random.split(state.key)
-        restart = self.init(key, jax.random.uniform(draw, (p,), values.dtype))
-        state = jax.tree.map(lambda a, b: jnp.where(stalled > 10 + p, a, b), restart, moved)
-        return state._replace(
-            best=jnp.where(record, base, moved.best),
-            best_value=jnp.where(record, value, moved.best_value),
-        )
+        return lax.cond(anywhere(verdict.over), restart, lambda state: state, moved)
+
+    def status(self, state: AdaptiveState) -> Array:
+        return parts.stop_if(state.record.agreement >= schedule.AGREEMENT, Status.CONVERGED)
 
     def estimate(self, state: AdaptiveState) -> Array:
-        return state.best
+        episode, record = state.episode, state.record
+        return jnp.where(episode.value < record.value, episode.point, record.point)
+
+    def default_starts(self, dimension: int, max_evals: float) -> int:
+        # Starts share nothing, so their number grows only as fast as the budget of each.
+        enough = NOISY_ITERATIONS_PER_START if self.setting.noisy else ITERATIONS_PER_START
+        shares = max_evals / (2 * dimension + 2) / enough
+        return max(1, round(math.sqrt(shares))) if math.isfinite(shares) else 1
+
+    @property
+    def _repeats(self) -> bool:
+        """Whether the base is evaluated again, which is how noise is detected and measured."""
+        return self.setting.noisy is not False
+
+    @property
+    def _integers(self) -> bool:
+        return jnp.ndim(self.setting.steps) > 0
+
+    def _margins(self, like: Array) -> Array:
+        return folding.margins(self.setting.steps, like)
+
+    def _hold_integers(self, state: AdaptiveState, points: Array) -> Array:
+        if not self._integers:
+            return points
+        held = (state.episode.phase == POLISH) & (self.setting.steps > 0)
+        return jnp.where(held, state.center, points)
+
+    def _turn(self, state: AdaptiveState) -> AdaptiveState:
+        """Choose new conjugate arms of the same ellipsoid. An episode's first are left as given."""
+        key, draw = sampling.split(state.key)
+        p, dtype, episode = state.center.size, state.center.dtype, state.episode
+        draws = sampling.uniform(draw, (2, p), dtype)
+        # With an arm along the last step, a descent's secant and curvatures do not overlap.
+        turn = frame.rotation(draws, state.path, aligned=episode.phase <= POLISH)
+        identity = jnp.eye(p, dtype=dtype)
+        turn = jnp.where(episode.age == 0, identity, turn)
+        jumps = identity * scan.jumps(draws[1], self.setting.steps)
+        arms = jnp.where(episode.phase == SCAN, jumps, matmul(turn, state.arms))
+        return state._replace(
+            key=key, arms=arms, slopes=matmul(turn, state.slopes), path=matmul(turn, state.path)
+        )
+
+    def _advance(
+        self, state: AdaptiveState, seen: Responses, pace: Array
+    ) -> tuple[AdaptiveState, Array]:
+        """Make the move of the current phase. Return the state and its design's widest extent."""
+        phase, margins, averages = state.episode.phase, self._margins(pace), state.averages
+        descending = phase <= POLISH
+        move, model = descent.descend(state, seen)
+        swept, level = sweep.sweep(state, seen, pace)
+        move = choose(descending, move, swept)
+        episode = progress.follow(state.episode, seen, level, state.record.value)
+        room = jnp.full_like(state.center, WIDEST)
+        if self._repeats:
+            steady, averages = averaging.average(state, seen, self.setting.common_random_numbers)
+            move, averages = choose(phase == AVERAGING, (steady, averages), (move, state.averages))
+            room = jnp.where(phase == AVERAGING, averaging.room(state.position, episode.age), room)
+
+        stays = descending & model.rejected
+        base, origin, base_value = choose(
+            stays,
+            (state.base, state.base_position, seen.base),
+            (state.center, state.position, seen.center),
+        )
+        step = jnp.where(phase == SCAN, scan.scan(seen), move.step)
+        target = origin + matmul(step, state.arms)
+        # Jumps that help alone may harm together, and averaging may stray into a failing region.
+        astray = jnp.where(phase == SCAN, seen.center > state.episode.value, jnp.isinf(seen.lowest))
+        target = jnp.where(astray & ~descending, folding.unfold(episode.point, margins), target)
+        position, signs = folding.reflect(target, margins)
+        center = self._hold_integers(state, folding.fold(position, margins))
+
+        if self._repeats:
+            weight = averaging.mean_weight(state)
+            old = state.episode
+            value = responses.finite_or(
+                old.value + weight * (seen.center - old.value), jnp.minimum(old.value, seen.lowest)
+            )
+            mean = episode._replace(point=old.point + weight * (center - old.point), value=value)
+            episode = choose(phase == AVERAGING, mean, episode)
+
+        arms = move.reshaping.of_arms(state.arms)
+        extents = frame.extents(arms)
+        allowed = jnp.minimum(extents, room)
+        if self._integers:
+            cells = jnp.where(phase == AVERAGING, AVERAGING_CELLS, SWEEP_CELLS) * ~descending
+            allowed = jnp.maximum(allowed, cells * self.setting.steps)
+        state = state._replace(
+            iteration=state.iteration + 1,
+            center=center,
+            position=position,
+            arms=arms * (signs * responses.ratio(allowed, extents)),
+            base=base,
+            base_position=position + signs * (origin - target),
+            base_value=base_value,
+            slopes=move.reshaping.of_slopes(jnp.where(descending, model.slopes, seen.slopes)),
+            curvature=move.reshaping.growth**2
+            * jnp.where(descending, model.curvature, jnp.mean(jnp.abs(seen.bends))),
+            path=move.path,
+            trust=jnp.where(descending, model.trust, state.trust),
+            # A sum may round differently in another row of the batch.
+            noisy=state.noisy | (seen.noise > 100 * jnp.finfo(pace.dtype).eps * jnp.abs(seen.base)),
+            averages=averages,
+            episode=episode,
+            record=schedule.charge(state.record, phase),
+        )
+        return state, jnp.max(allowed)
+
+    def _restart(
+        self, state: AdaptiveState, verdict: progress.Verdict, iterations: Array
+    ) -> AdaptiveState:
+        p, dtype = state.center.size, state.center.dtype
+        draws = sampling.uniform(state.key, (p + 2,), dtype)
+        plan = schedule.plan(state, verdict.unfinished, draws, iterations, self._integers)
+        arms = plan.size * jnp.where(plan.keeps_arms, state.arms, jnp.eye(p, dtype=dtype))
+        point = parts.snap(plan.point, self.setting.steps)
+        begun = self._begin(
+            state.key,
+            state.iteration,
+            state.noisy,
+            plan.phase,
+            point,
+            arms,
+            plan.independent,
+            plan.record,
+        )
+        return parts.typed_like(state, begun)
+
+    def _begin(
+        self,
+        key: Array,
+        iteration: Array,
+        noisy: Array,
+        phase: Array,
+        point: Array,
+        arms: Array,
+        independent: Array,
+        record: Record,
+    ) -> AdaptiveState:
+        zero, flat = jnp.zeros((), point.dtype), jnp.zeros_like(point)
+        unknown, position = zero + jnp.inf, folding.unfold(point, self._margins(point))
+        return AdaptiveState(
+            key=key,
+            iteration=iteration,
+            center=point,
+            position=position,
+            arms=arms,
+            base=point,
+            base_position=position,
+            base_value=unknown,
+            slopes=flat,
+            curvature=zero,
+            path=flat,
+            trust=zero + descent.FIRST_TRUST,
+            noisy=noisy,
+            averages=Averages(zero + averaging.FIRST_GAIN, zero, zero),
+            episode=Episode(
+                phase.astype(jnp.int32), zero, point, unknown, unknown, unknown, zero, independent
+            ),
+            record=record,
+        )

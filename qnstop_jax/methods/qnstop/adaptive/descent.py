@@ -1,0 +1,150 @@
+"""The descent: a quasi-Newton trust-region search, for where the function is smooth.
+
+Each mirrored pair gives a slope and a curvature. Scaling the arms by their curvatures follows
+Glasmachers and Krause's Hessian estimation evolution strategy; a secant update follows it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnstop_jax.methods.qnstop.adaptive import frame
+from qnstop_jax.methods.qnstop.adaptive.responses import Responses, finite_or, ratio
+from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Move
+
+# The first step may be this many arms long: the design is small, so that its model is local.
+FIRST_TRUST = 3.6
+# The share of a measured curvature that the model adopts, arm by arm and overall. A share, because
+# ripples and third derivatives disturb each measurement.
+ARM_RATE = 0.6
+SCALE_RATE = 0.5
+# Curvature at the start says little about the curvature near the minimum.
+FIRST_ARM_RATE = 0.15
+# A rejected center lies off the route, so its curvatures count for less.
+REJECTED_WEIGHT = 0.6
+# Among mixed arms, a curvature far below the largest is a cancellation and not a flat direction.
+BEND_FLOOR = 0.14
+# Powell's damping: one secant may lower the curvature along the step to this share of the model's.
+DAMPING = 0.55
+# A step much shorter than this many arms changes the slopes less than turning the design does.
+SHORT_STEP = 0.3
+# The weight of the cubic through both ends of the step, which gives the curvature at the new end.
+CUBIC_WEIGHT = 0.25
+# The trust radius after a rejected step and after a good one, in units of that step. A step is good
+# if it achieves the given share of the predicted decrease.
+TRUST_CUT = 0.55
+TRUST_GROWTH = 1.2
+GOOD_SHARE = 0.12
+# Secant models overrate the curvature of valleys, so steps go a little beyond their minimum.
+OVERSHOOT = 1.08
+# The arms follow this share of the step's length: long enough to smooth over ripples that are
+# smaller than the step. They follow it partly, and within limits, since single steps vary widely.
+ARM_SHARE = 0.52
+FOLLOW_RATE = 0.7
+LEAST_GROWTH = 0.5
+MOST_GROWTH = 2.6
+
+
+class Model(NamedTuple):
+    """The quadratic model at the base, in the arms of the design just evaluated."""
+
+    rejected: Array
+    """Whether the center was worse than the base, which then stays."""
+    slopes: Array
+    curvature: Array
+    trust: Array
+    """In the arms after the move."""
+
+
+def descend(state: AdaptiveState, seen: Responses) -> tuple[Move, Model]:
+    """Update the model, and step from the better of the center and the base."""
+    first = state.episode.age == 0
+    rejected = ~first & ~(seen.center <= seen.base)
+    scales, curvature = _fit_curvatures(state, seen, first, rejected)
+    slopes = _slopes(seen, curvature)
+
+    # From here on, lengths are in rescaled arms and values in units of the curvature.
+    last = state.path / scales
+    before, after = (scales * ratio(g, curvature) for g in (state.slopes, slopes))
+    decrease = ratio(seen.base - seen.center, curvature)
+    axis, pull = _secant(last, before, after, decrease)
+    gradient = jnp.where(rejected, before, after)
+    gradient += pull * jnp.sum(axis * gradient)
+
+    trust = _next_trust(state, seen, frame.length(last), rejected)
+    step = -OVERSHOOT * gradient + jnp.where(first, _off_ridges(seen), 0)
+    reach = jnp.minimum(frame.length(step), trust)
+    step = reach * frame.unit(step)
+
+    growth = frame.rough_power(ARM_SHARE * reach, FOLLOW_RATE)
+    growth = jnp.clip(growth, LEAST_GROWTH, MOST_GROWTH) * frame.keep_volume(axis, pull)
+    move = Move(
+        step=scales * (step + axis * jnp.sum(pull * step)),
+        reshaping=frame.Reshaping(scales, axis, pull, growth),
+        path=step / growth,
+    )
+    slopes = jnp.where(rejected, state.slopes, slopes)
+    return move, Model(rejected, slopes, curvature, trust / growth)
+
+
+def _fit_curvatures(
+    state: AdaptiveState, seen: Responses, first: Array, rejected: Array
+) -> tuple[Array, Array]:
+    """Return the factors that even out the arms' curvatures, and the curvature they then share."""
+    measured = seen.complete & jnp.isfinite(seen.center)
+    bends = jnp.abs(seen.bends)
+    # On a plane the trust radius sets the step; any small curvature keeps the divisions finite.
+    largest = jnp.maximum(jnp.max(bends), 1e-5 * seen.spread)
+    # The first arms lie along the variables, whose scales may truly differ by any factor.
+    logs = frame.rough_log(jnp.maximum(ratio(bends, largest), jnp.where(first, 1e-6, BEND_FLOOR)))
+    count = jnp.sum(measured, dtype=logs.dtype)
+    mean = ratio(jnp.sum(jnp.where(measured, logs, 0)), count)
+    weight = jnp.where(rejected, REJECTED_WEIGHT, 1).astype(logs.dtype)
+    rate = jnp.where(first, FIRST_ARM_RATE, ARM_RATE * weight)
+    scales = frame.rough_exp(jnp.where(measured, rate * (mean - logs) / 2, 0))
+
+    typical = jnp.where(count > 0, largest * frame.rough_exp(mean), seen.spread)
+    # The limit is for a penalty that the batch was too small to recognize.
+    change = jnp.clip(ratio(typical, state.curvature), 1e-6, 1e6)
+    blended = state.curvature * frame.rough_power(change, SCALE_RATE * weight * (count > 0))
+    return scales, jnp.where(first, typical, blended)
+
+
+def _slopes(seen: Responses, curvature: Array) -> Array:
+    """Return central differences, or one-sided ones where one end of an arm failed."""
+    forward = seen.plus - seen.center - curvature / 2
+    backward = seen.center - seen.minus + curvature / 2
+    return jnp.where(seen.complete, seen.slopes, finite_or(forward, finite_or(backward, 0)))
+
+
+def _secant(step: Array, before: Array, after: Array, decrease: Array) -> tuple[Array, Array]:
+    """Return the axis and pull of the damped BFGS update, for gradients at both ends of a step."""
+    size, axis = frame.length(step), frame.unit(step)
+    change = (after - before) / size
+    along = jnp.sum(axis * change)
+    cubic = (6 * decrease + 3 * jnp.sum((before + after) * step)) / size**2
+    # The limits keep a kink, which no cubic fits, from reversing the measured curvature.
+    cubic = CUBIC_WEIGHT * jnp.clip(cubic, -0.8 * jnp.abs(along), 2 * jnp.abs(along))
+
+    weight = size**2 / (size**2 + SHORT_STEP**2)
+    excess = along + cubic - 1
+    weight = jnp.where(weight * excess < DAMPING - 1, (DAMPING - 1) / excess, weight)
+    image, bend = axis + weight * (change + (cubic - 1) * axis), 1 + weight * excess
+    pull = axis / jnp.sqrt(bend) - image / bend
+    # No step, a failed center and a jump in the function all say nothing about curvature.
+    sound = jnp.isfinite(decrease) & (bend < 1e6) & (jnp.sum(pull**2) < 1e6)
+    return axis, jnp.where(sound, pull, 0)
+
+
+def _next_trust(state: AdaptiveState, seen: Responses, last: Array, rejected: Array) -> Array:
+    predicted = -jnp.sum(state.path * (state.slopes + state.curvature * state.path / 2))
+    good = seen.base - seen.center > GOOD_SHARE * predicted
+    grown = jnp.where(good, jnp.maximum(state.trust, TRUST_GROWTH * last), state.trust)
+    return jnp.where(rejected, TRUST_CUT * last, grown)
+
+
+def _off_ridges(seen: Responses) -> Array:
+    """Step to a site where both are below the center. A start on a face has no slope there."""
+    ridge = jnp.maximum(seen.plus, seen.minus) < seen.center
+    return ridge * jnp.where(seen.plus < seen.minus, 1, -1).astype(seen.center.dtype)

@@ -1,0 +1,91 @@
+"""The design's arms: p conjugate semi-axes of the ellipsoid, one a row.
+
+Slopes, steps and curvatures are all measured in arms. There the ellipsoid is the unit ball and the
+model Hessian a multiple of the identity, so an iteration needs no factorization.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from qnstop_jax.linalg import matmul
+from qnstop_jax.methods.qnstop.adaptive.responses import ratio
+
+
+class Reshaping(NamedTuple):
+    """The change of arms A ← growth·(I + pull·axisᵀ)·diag(scales)·A."""
+
+    scales: Array
+    axis: Array
+    pull: Array
+    growth: Array
+
+    def of_arms(self, arms: Array) -> Array:
+        along = matmul(self.axis * self.scales, arms)
+        return self.growth * (self.scales[:, None] * arms + jnp.outer(self.pull, along))
+
+    def of_slopes(self, slopes: Array) -> Array:
+        slopes = self.scales * slopes
+        return self.growth * (slopes + self.pull * jnp.sum(self.axis * slopes))
+
+
+def keep_volume(axis: Array, pull: Array) -> Array:
+    """Return the growth that undoes the change of volume by I + pull·axisᵀ."""
+    return rough_exp(-rough_log(1 + jnp.sum(axis * pull)) / len(axis))
+
+
+def stretch_along(path: Array, rate: ArrayLike) -> tuple[Array, Array]:
+    """Return the axis and pull that add rate·path·pathᵀ/p to the ellipsoid's matrix."""
+    gain = rate / len(path)
+    return path, path * gain / (1 + jnp.sqrt(1 + gain * jnp.sum(path**2)))
+
+
+def rotation(draws: Array, lead: Array, aligned: Array) -> Array:
+    """Return a random orthogonal matrix. If `aligned`, it turns `lead` onto the first axis.
+
+    `draws` is (2, p) uniform numbers. A Hartley matrix with random signs mixes every arm into every
+    other in one product, as a QR factorization would at many times the cost. A reflection follows.
+    """
+    p = len(lead)
+    mixer = _hartley(p).astype(draws.dtype) * jnp.sign(draws[0] - 0.5)
+    lead = unit(matmul(mixer, lead))
+    # The sign keeps the mirror's normal away from zero.
+    onto_first = lead + (np.arange(p) == 0) * jnp.where(lead[0] > 0, 1, -1).astype(lead.dtype)
+    normal = unit(jnp.where(aligned, onto_first, draws[1] - 0.5))
+    return mixer - 2 * jnp.outer(normal, matmul(normal, mixer))
+
+
+def extents(arms: Array) -> Array:
+    """Return the root mean square displacement of the sites in each variable."""
+    return jnp.sqrt(matmul(jnp.full(len(arms), 1 / len(arms), arms.dtype), arms**2))
+
+
+def length(vector: Array) -> Array:
+    return jnp.sqrt(jnp.sum(vector**2))
+
+
+def unit(vector: Array) -> Array:
+    return ratio(vector, length(vector))
+
+
+def rough_log(x: Array) -> Array:
+    """Return log(x) to float32's accuracy, which a learning rule does not exceed, and faster."""
+    return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+
+
+def rough_exp(x: Array) -> Array:
+    return jnp.exp(x.astype(jnp.float32)).astype(x.dtype)
+
+
+def rough_power(x: Array, exponent: ArrayLike) -> Array:
+    return rough_exp(exponent * rough_log(x))
+
+
+@functools.lru_cache(maxsize=4)
+def _hartley(p: int) -> np.ndarray:
+    angles = 2 * np.pi * np.outer(np.arange(p), np.arange(p)) / p
+    return (np.cos(angles) + np.sin(angles)) / np.sqrt(p)

@@ -1,0 +1,81 @@
+"""The values of one mirrored design, by role."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnstop_jax.methods.qnstop.regression import usable
+
+
+class Responses(NamedTuple):
+    """Failed evaluations and penalties are infinite, so that they lose every comparison."""
+
+    center: Array
+    plus: Array
+    """(p,) at the center plus each arm."""
+    minus: Array
+    base: Array
+    """At the base: evaluated again if there may be noise, and otherwise remembered."""
+    noise: Array
+    """How far the value at the base has moved since it was last evaluated."""
+    spread: Array
+    """The mean distance of the usable values from the lowest."""
+    lowest: Array
+    lowest_point: Array
+
+    @property
+    def sites(self) -> Array:
+        return jnp.concatenate([self.plus, self.minus])
+
+    @property
+    def complete(self) -> Array:
+        """(p,) whether both ends of an arm gave a value."""
+        return jnp.isfinite(self.plus + self.minus)
+
+    @property
+    def slopes(self) -> Array:
+        """(p,) central differences, which are the least-squares gradient; 0 where one failed."""
+        return jnp.where(self.complete, (self.plus - self.minus) / 2, 0)
+
+    @property
+    def bends(self) -> Array:
+        """(p,) second differences; 0 where a value is missing."""
+        return finite_or((self.plus - self.center) + (self.minus - self.center), 0)
+
+
+def read(points: Array, values: Array, base_value: Array, first: Array) -> Responses:
+    """Sort out a batch. In an episode's `first` batch the base is the center itself."""
+    p = points.shape[1]
+    values = jnp.where(usable(values), values, jnp.inf)
+    design, known = values[: 2 * p + 1], jnp.where(first, values[0], base_value)
+    again = finite_or(values[-1], known) if len(values) > len(design) else known
+    lowest, finite = jnp.min(design), jnp.isfinite(design)
+    gaps = jnp.where(finite, design - lowest, 0)
+    return Responses(
+        center=values[0],
+        plus=values[1 : p + 1],
+        minus=values[p + 1 : 2 * p + 1],
+        base=again,
+        noise=finite_or(jnp.abs(again - known), 0),
+        spread=jnp.sum(gaps) / jnp.maximum(jnp.sum(finite, dtype=gaps.dtype) - 1, 1),
+        lowest=lowest,
+        lowest_point=points[jnp.argmin(design)],
+    )
+
+
+def quantiles(values: Array) -> Array:
+    """Return each value's rank as a number between 0 and 1. Ties share the middle of theirs."""
+    # Counting beats sorting on the CPU, and costs no more than building the design.
+    column = values[:, None]
+    votes = (values < column).astype(jnp.int32) + (values <= column)
+    return jnp.sum(votes, axis=1, dtype=jnp.int32).astype(values.dtype) / (2 * len(values))
+
+
+def finite_or(values: Array, fallback: Array | float) -> Array:
+    return jnp.where(jnp.isfinite(values), values, fallback)
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """Divide by a number that is never negative, and is zero only if the numerator is."""
+    return numerator / jnp.maximum(denominator, jnp.finfo(denominator.dtype).tiny)

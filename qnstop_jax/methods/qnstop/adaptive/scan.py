@@ -1,0 +1,31 @@
+"""The scan: jumps in one variable at a time from the best point.
+
+It tries the neighbors of an integer variable, crosses plateaus, and finds a better minimum of any
+variable that acts largely alone. Such moves are too rare in an ellipsoid of many dimensions.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from qnstop_jax.methods.qnstop.adaptive import frame
+from qnstop_jax.methods.qnstop.adaptive.responses import Responses
+
+# The longest jump. With reflection at the faces, it reaches most of a side from anywhere.
+REACH = 0.5
+
+
+def jumps(draws: Array, steps: ArrayLike) -> Array:
+    """Return a length for each variable from (p,) uniform `draws`. Short ones are likelier."""
+    steps = jnp.asarray(steps, draws.dtype)
+    lengths = REACH * draws**2
+    if not steps.ndim:
+        return lengths
+    cells = jnp.floor(frame.rough_power(steps, -(draws**2)))
+    return jnp.where(steps > 0, steps * cells, lengths)
+
+
+def scan(seen: Responses) -> Array:
+    """Return the step that makes every jump that helped, all at once."""
+    helped = jnp.minimum(seen.plus, seen.minus) < seen.center
+    return helped * jnp.where(seen.plus < seen.minus, 1, -1).astype(seen.center.dtype)

@@ -1,0 +1,122 @@
+"""The state of one start, and the move that a phase proposes for it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnstop_jax import linalg
+from qnstop_jax.methods.qnstop.adaptive.frame import Reshaping
+
+# The phases. Their numbers are stored in checkpoints.
+DESCENT, POLISH, SWEEP, SCAN, AVERAGING = range(5)
+
+
+class Averages(NamedTuple):
+    """The running figures of the averaging phase."""
+
+    gain: Array
+    slope_size: Array
+    value_size: Array
+
+
+class Episode(NamedTuple):
+    """One phase, run from one point until it has nothing more to give."""
+
+    phase: Array
+    age: Array
+    point: Array
+    """Its answer so far: the lowest point, or when averaging the mean of the centers."""
+    value: Array
+    level: Array
+    """The figure whose decrease counts as progress."""
+    mark: Array
+    """The level at the last progress."""
+    stalled: Array
+    """Iterations since then."""
+    independent: Array
+    """Whether it began without regard to the best point."""
+
+
+class Record(NamedTuple):
+    """What the finished episodes have shown."""
+
+    point: Array
+    value: Array
+    sweeps: Array
+    credit: Array
+    """Iterations that local searches may use before the next sweep."""
+    scanned: Array
+    """Whether a scan has failed to improve on the point."""
+    agreement: Array
+    """The evidence that every further episode would end at the same point."""
+
+
+class AdaptiveState(NamedTuple):
+    key: Array
+    iteration: Array
+    center: Array
+    position: Array
+    """The center before folding into the cube."""
+    arms: Array
+    base: Array
+    """The point that the last step left from."""
+    base_position: Array
+    base_value: Array
+    slopes: Array
+    """The gradient at the base, in arms."""
+    curvature: Array
+    """The model's second derivative along any arm."""
+    path: Array
+    """In arms, a descent's last step, or in other phases a fading sum of the steps."""
+    trust: Array
+    """The longest step of a descent, in arms."""
+    noisy: Array
+    """Whether a point has given two different values."""
+    averages: Averages
+    episode: Episode
+    record: Record
+
+    @property
+    def radius(self) -> Array:
+        """τ, the geometric mean of the semi-axes of the ellipsoid xᵀWx = τ²."""
+        return jnp.exp(jnp.mean(jnp.log(_principal_axes(self.arms)[0])))
+
+    @property
+    def shape(self) -> Array:
+        """W, which has determinant 1."""
+        lengths, directions = _principal_axes(self.arms)
+        return linalg.matmul(directions * (self.radius / lengths) ** 2, directions.T)
+
+    @property
+    def hessian(self) -> Array:
+        return self.curvature / self.radius**2 * self.shape
+
+    @property
+    def gradient(self) -> Array:
+        image = linalg.matmul(self.slopes, self.arms)
+        return linalg.matmul(self.shape, image) / self.radius**2
+
+    @property
+    def mu(self) -> Array:
+        """The multiplier for which the step −(H + μW)⁻¹g is no longer than the trust radius."""
+        excess = linalg.norm(self.slopes) / self.trust - self.curvature
+        return jnp.maximum(excess, 0) / self.radius**2
+
+
+class Move(NamedTuple):
+    """The next center, and the change of the design. Vectors are in the arms before that change."""
+
+    step: Array
+    reshaping: Reshaping
+    path: Array
+    """In the arms after the change."""
+
+
+def _principal_axes(arms: Array) -> tuple[Array, Array]:
+    """Return the lengths and directions of the ellipsoid's axes. Only reports need them."""
+    size = linalg.magnitude(arms)
+    squares, directions = linalg.eigh(linalg.matmul(arms.T / size, arms / size))
+    # An axis too short for the type to show beside the longest must not come out negative.
+    squares = jnp.maximum(squares, jnp.finfo(arms.dtype).eps * jnp.max(squares))
+    return size * jnp.sqrt(squares), directions

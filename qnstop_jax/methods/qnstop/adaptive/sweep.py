@@ -1,0 +1,68 @@
+"""The sweep: a wide ellipsoid that shrinks slowly, and so follows the trend of a rough function.
+
+It regresses on ranks, which no ripple, cliff or failure can dominate. The radius and the shape
+answer to the path of recent steps, as in Hansen and Ostermeier's CMA-ES.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from qnstop_jax.methods.qnstop.adaptive import frame
+from qnstop_jax.methods.qnstop.adaptive.responses import Responses, quantiles, ratio
+from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Move
+
+# The first design reaches a fifth of the way across the cube in each variable.
+RADIUS = 0.2
+# A mirrored pair partly cancels, so the step goes beyond the weighted mean of the sites.
+GAIN = 1.5
+GAIN_POWER = 0.5
+# How fast arms whose ends rank well grow, and how fast the ellipsoid stretches along the path.
+ARM_RATE = 0.25
+PATH_RATE = 1.2
+# Ripples make the path look random, which alone would never shrink the radius.
+SHRINK_RATE = 0.03
+RADIUS_RATE = 1.0
+FADE = 1.5
+# Each sweep is slower than the one before, and so averages over more sites. The slowest takes
+# thousands of iterations, and then the series begins again.
+SLOWDOWN = 0.5
+PACES = 6
+# As the budget runs out, a sweep hurries so as to have this many full-pace iterations left.
+LAST_ITERATIONS = 40.0
+
+
+def pace(sweeps: Array, iterations_left: Array) -> Array:
+    """Return the speed of the latest of `sweeps`, at most 1."""
+    planned = frame.rough_exp(jnp.log(SLOWDOWN) * (jnp.maximum(sweeps - 1, 0) % PACES))
+    return jnp.clip(LAST_ITERATIONS / jnp.maximum(iterations_left, 1), planned, 1)
+
+
+def sweep(state: AdaptiveState, seen: Responses, pace: Array) -> tuple[Move, Array]:
+    """Return the move toward the sites that rank best, and the typical value of those."""
+    p, sites = len(seen.plus), seen.sites
+    untied = _preference((np.arange(2 * p) + 0.5) / (2 * p))
+    weights = _preference(quantiles(sites)) / float(untied.sum())
+    direction, merit = weights[:p] - weights[p:], weights[:p] + weights[p:]
+
+    # Scaled so that the path has length 1 if the ranks are random. It remembers about √p steps.
+    chance = float(2 * p * np.std(untied / untied.sum()) / np.sqrt(2 * p - 1))
+    fade = jnp.minimum(0.5, FADE / p**0.5)
+    path = (1 - fade) * state.path + (fade * (2 - fade)) ** 0.5 / chance * direction
+    widening = jnp.minimum(RADIUS_RATE * fade * (frame.length(path) - 1), 0.5) - SHRINK_RATE * pace
+
+    scales = frame.rough_exp(ARM_RATE * jnp.sqrt(pace * p) * (merit - jnp.mean(merit)))
+    axis, pull = frame.stretch_along(path, PATH_RATE * pace)
+    growth = frame.rough_exp(widening) * frame.keep_volume(axis, pull)
+    step = GAIN * frame.rough_power(pace, GAIN_POWER) * direction
+
+    weights = jnp.where(jnp.isfinite(sites), weights, 0)
+    above = jnp.sum(jnp.where(weights > 0, weights * (sites - seen.lowest), 0))
+    level = seen.lowest + ratio(above, jnp.sum(weights))
+    return Move(step, frame.Reshaping(scales, axis, pull, growth), path), level
+
+
+def _preference(quantile: ArrayLike) -> Array:
+    """Favor the best quarter or so: among the worst sites, order says little about the minimum."""
+    return (1 - quantile) ** 3
