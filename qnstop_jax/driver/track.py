@@ -12,7 +12,7 @@ from qnstop_jax.arrays import choose, is_key, namespace, nbytes
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.search import Standing, beats, best_of, violations
 from qnstop_jax.evaluation.objective import precision
-from qnstop_jax.evaluation.tracing import Traced, trace
+from qnstop_jax.evaluation.tracing import Traced
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import Method, in_setting, with_float_options
 from qnstop_jax.space.box import Box
@@ -38,7 +38,10 @@ class Plan:
             return namespace(leaf).asarray(leaf, box.dtype)
 
         setting = request.setting(box, float(max_evals))
-        method = jax.tree.map(in_type, in_setting(with_float_options(method), setting))
+        method = in_setting(with_float_options(method), setting)
+        if method.needs_gradients and not isinstance(request.objective.with_gradient, Traced):
+            method = in_setting(method, dataclasses.replace(setting, differentiable=False))
+        method = jax.tree.map(in_type, method)
         streams = request.stream("method"), request.stream("evaluations")
         return cls(method, box, *streams, request.history)
 
@@ -174,17 +177,14 @@ def iterations_within(max_evals: float, max_iters: float, step_cost: int) -> flo
 
 def objective_for(request: Request, method: Method) -> Traced | None:
     """Return the traced objective, with its gradient if the method needs that."""
-    objective = request.objective
     if not method.needs_gradients:
-        return objective.traced
-    if objective.traced is None:
-        raise ValueError(
-            f'method {method.name!r} with gradient="autodiff" needs an objective written in JAX, '
-            "and this one runs on the host"
-        )
-    with precision(objective.dtype):
-        point = jax.ShapeDtypeStruct((request.box.layout.size,), objective.dtype)
-        return trace(objective.task, point, gradient=True)
+        return request.objective.traced
+    if isinstance(request.objective.with_gradient, Traced):
+        return request.objective.with_gradient
+    raise ValueError(
+        f'method {method.name!r} with gradient="autodiff" needs an objective that JAX can '
+        f"differentiate, but {request.objective.with_gradient}"
+    )
 
 
 def _record(plan: Plan, track: Track, proposal: Proposal, ranked: Array) -> dict[str, Array]:

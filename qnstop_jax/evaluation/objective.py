@@ -1,6 +1,7 @@
 """The user's objective, and the choice between compiling it and calling it on the host."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,18 @@ class Objective:
     @property
     def evaluation(self) -> str:
         return "host" if self.traced is None else "jax"
+
+    @functools.cached_property
+    def with_gradient(self) -> Traced | str:
+        """The program that also returns the gradient, or the reason why there is none."""
+        if self.traced is None:
+            return "this one runs on the host"
+        point = self.traced.program.jaxpr.invars[0].aval
+        try:
+            with precision(self.dtype):
+                return trace(self.task, point, gradient=True)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            return f"that failed: {error}"
 
 
 def as_task(

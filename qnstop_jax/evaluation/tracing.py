@@ -94,7 +94,7 @@ class Traced:
         return not any(v is jaxpr.invars[0] for equation in jaxpr.eqns for v in equation.invars)
 
 
-def trace(task: Task, point: jax.ShapeDtypeStruct, *, gradient: bool = False) -> Traced:
+def trace(task: Task, point: Any, *, gradient: bool = False) -> Traced:
     """Trace the objective, with the numbers in its `args` as data if it allows that."""
     leaves, treedef = jax.tree.flatten(task.args)
     lifted = [i for i, leaf in enumerate(leaves) if _is_data(leaf)]
@@ -108,6 +108,7 @@ def trace(task: Task, point: jax.ShapeDtypeStruct, *, gradient: bool = False) ->
             return _response(bound, x, seed)
         return _with_gradient(lambda x: _response(bound, x, seed), x)
 
+    point = jax.ShapeDtypeStruct(point.shape, point.dtype)
     seed = jax.ShapeDtypeStruct((2,), np.uint32)
     try:
         closed = jax.make_jaxpr(response)(point, seed, *data)

@@ -53,18 +53,19 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Draw from the standard normal distribution, to five digits."""
+    """Draw from the standard normal distribution, to four digits."""
     x = 2 * uniform(key, (math.prod(shape),), jnp.float32) - 1
     # XLA's own `erf_inv` calls a logarithm that it cannot vectorize, and takes four times as long.
     t = _SHIFT + _STRETCH * jnp.sqrt(2 - jnp.log((1 - x) * (1 + x)))
     ratio = functools.reduce(lambda total, c: total * t + c, _COEFFICIENTS)
-    return (x * ratio).astype(dtype).reshape(shape)
+    # XLA would repeat a chain of products in each of its users, but it keeps a quotient.
+    return (x / ratio).astype(dtype).reshape(shape)
 
 
 def _quantile_ratio(t: np.ndarray) -> np.ndarray:
-    """Return z/x for the z with P(|Z| < z) = x. It is smooth in t = sqrt(2 − log(1 − x²))."""
+    """Return x/z for the z with P(|Z| < z) = x. It is smooth in t = sqrt(2 − log(1 − x²))."""
     x = np.sqrt(-np.expm1(2 - t**2))
-    return np.array([statistics.NormalDist().inv_cdf((1 + share) / 2) for share in x]) / x
+    return x / np.array([statistics.NormalDist().inv_cdf((1 + share) / 2) for share in x])
 
 
 # The interval reaches the most extreme value of `uniform`.

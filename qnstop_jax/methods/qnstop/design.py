@@ -1,5 +1,7 @@
 """The designed experiment: sites in an ellipsoid, and their projection into the unit cube."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -7,28 +9,26 @@ from jax.typing import ArrayLike
 from qnstop_jax import linalg
 from qnstop_jax.methods import sampling
 
-# A sum of this many rows is faster written out, where it fuses with what is around it.
-FEW_ROWS = 7
+# A sum of this many terms is faster written out, where it fuses with what is around it.
+FEW_TERMS = 7
 
 
 def uniform_in_ball(key: Array, count: int, dimension: int) -> Array:
     """Draw (count, p) points uniformly from the unit ball, in float32."""
     # Dropping two coordinates of a uniform point on a sphere leaves a uniform point in a ball.
-    # The points run along the last axis, where sums over the coordinates vectorize.
-    draws = sampling.normal(key, (dimension + 2, count), jnp.float32)
+    draws = sampling.normal(key, (count, dimension + 2), jnp.float32)
     # The margin keeps rounding from placing a point outside.
-    scale = (1 - 2e-5) * lax.rsqrt(_sum_of_rows(draws**2))
-    return (draws[:dimension] * scale).T
+    return draws[:, :dimension] / ((1 + 2e-5) * jnp.sqrt(_squared_lengths(draws)))[:, None]
 
 
 def thin(points: Array, count: int) -> Array:
     """Keep the `count` points that lie farthest from any earlier one."""
     if count == len(points):
         return points
-    if points.shape[1] <= FEW_ROWS:
-        distances = _sum_of_rows((points.T[:, None] - points.T[:, :, None]) ** 2)
+    if points.shape[1] <= FEW_TERMS:
+        distances = _squared_lengths(points[:, None] - points)
     else:
-        lengths = jnp.sum(points**2, axis=1)
+        lengths = _squared_lengths(points)
         distances = lengths[:, None] + lengths - 2 * linalg.matmul(points, points.T)
     later = ~jnp.tri(len(points), dtype=bool)
     isolation = jnp.min(jnp.where(later, distances, jnp.inf), axis=0)
@@ -62,7 +62,7 @@ def pull_radially(points: Array) -> Array:
     return jnp.clip(jnp.where(reach > 1, 0.5 + (points - 0.5) / reach, points), 0, 1)
 
 
-def _sum_of_rows(array: Array) -> Array:
-    if len(array) <= FEW_ROWS:
-        return sum(array[1:], array[0])
-    return linalg.matmul(jnp.ones(len(array), array.dtype), array)
+def _squared_lengths(points: Array) -> Array:
+    if points.shape[-1] <= FEW_TERMS:
+        return functools.reduce(jnp.add, (x**2 for x in jnp.unstack(points, axis=-1)))
+    return linalg.matmul(points**2, jnp.ones(points.shape[-1], points.dtype))
