@@ -1,0 +1,191 @@
+"""No finished evaluation is lost, and a resumed run ends like one that never stopped."""
+
+import os
+import pickle
+import random
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import qnstop_jax as qn
+
+BOX = [(-1, 2)] * 2
+
+
+def same(first, second):
+    return jax.tree.all(
+        jax.tree.map(lambda a, b: np.array_equal(a, b, equal_nan=True), first, second)
+    )
+
+
+class Simulator:
+    """Counts its finished calls, and raises once it has had `lifetime` of them."""
+
+    def __init__(self, noise=0.0, lifetime=None, error=RuntimeError):
+        self.noise, self.lifetime, self.error, self.calls = noise, lifetime, error, 0
+
+    def __call__(self, x, rng):
+        if self.calls == self.lifetime:
+            raise self.error
+        self.calls += 1
+        return ((x - 0.3) ** 2).sum() + self.noise * rng.normal()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_run_broken_at_every_stage_pays_for_nothing_twice(error, noise, walk, path):
+    starts = qn.AdaptiveStarts(2, lambda result: 1 - result.x)
+    options = dict(method=walk, starts=starts, polish=walk, max_evals=120, noisy=bool(noise))
+    expected, paid = qn.minimize(Simulator(noise), BOX, **options), 0
+    while paid < expected.nfev:
+        fun = Simulator(noise, lifetime=3, error=error)
+        try:
+            result = qn.minimize(fun, BOX, checkpoint=path, **options)
+        except RuntimeError as failure:
+            result = failure.partial_result
+        paid += fun.calls
+        assert result.nfev == qn.Result.load(path).nfev == paid
+    assert same(result, expected) and result.success
+
+
+@pytest.mark.parametrize("evaluation", ["jax", "host"])
+def test_a_run_stopped_by_its_callback_goes_on_as_if_it_had_not(evaluation, walk, path):
+    def fun(x, key):
+        return (x**2).sum() + jax.random.normal(key)
+
+    options = dict(method=walk, starts=3, max_evals=200, evaluation=evaluation)
+    stopped = qn.minimize(fun, BOX, checkpoint=path, callback=lambda r: r.nit == 4, **options)
+    assert stopped.nit == 4 and stopped.fun_stderr > 0
+    assert same(qn.minimize(fun, BOX, checkpoint=path, **options), qn.minimize(fun, BOX, **options))
+
+
+def test_a_finished_run_costs_nothing_and_a_larger_budget_continues_it(walk, path):
+    fun, options = Simulator(1), dict(method=walk, starts=3, checkpoint=path)
+    first = qn.minimize(fun, BOX, max_evals=200, **options)
+    assert same(qn.minimize(fun, BOX, max_evals=200, **options), first) and fun.calls == first.nfev
+    longer = qn.minimize(fun, BOX, max_evals=500, **options)
+    assert 480 < fun.calls == longer.nfev <= 500
+    assert same(longer.history.center_value[: first.nit], first.history.center_value)
+
+
+@pytest.mark.parametrize(("seconds", "writes"), [(60.0, range(100, 130)), (1e-4, range(2, 4))])
+def test_writes_follow_slow_evaluations_and_are_rare_among_fast_ones(
+    seconds, writes, walk, path, monkeypatch
+):
+    clock, written, replace = [0.0], [], os.replace
+
+    def fun(x):
+        clock[0] += seconds
+        return float(x[0])
+
+    def slow_replace(*paths):
+        clock[0] += 0.01
+        written.append(replace(*paths))
+
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(os, "replace", slow_replace)
+    qn.minimize(fun, BOX, method=walk, max_evals=101, noisy=False, checkpoint=path)
+    assert len(written) in writes and os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (dict(bounds=[(-1, 3)] * 2), r"bounds with upper = \[2.0, 2.0\].*\[3.0, 3.0\]"),
+        (dict(bounds=[(-1, 2)] * 3), "bounds with lower"),
+        (dict(bounds={"a": (-1, 2), "b": (-1, 2)}), "bounds for the variables"),
+        (dict(method="stochastic"), "method 'global'.*'stochastic'"),
+        (dict(method=qn.GlobalQNSTOP(radius=0.2)), "option radius = 0.1.*0.2"),
+        (dict(seed=1), "seed"),
+        (dict(starts=2), "starts"),
+        (dict(x0=[0, 0]), "start points"),
+        (dict(maximize=True), "maximize"),
+    ],
+)
+def test_the_checkpoint_of_another_run_is_refused_and_left_alone(change, cause, path):
+    call = dict(fun=np.sum, bounds=BOX, method="global", max_evals=20, checkpoint=path)
+    qn.minimize(**call)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=f"another run.*{cause}"):
+        qn.minimize(**call | change)
+    assert path.read_bytes() == before
+
+
+def test_a_damaged_or_foreign_file_is_refused_and_runs_no_code(walk, path, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "sprung"),)
+
+    def saved(write):
+        write(tmp_path / "other.npz")
+        return (tmp_path / "other.npz").read_bytes()
+
+    call = dict(fun=np.sum, bounds=BOX, method=walk, max_evals=20, checkpoint=path)
+    result = qn.minimize(**call)
+    whole, arrays = path.read_bytes(), dict(np.load(path))
+    place = whole.index(b'"identity"')
+    for content, cause in [
+        (b"", "truncated"),
+        (whole[: len(whole) // 2], "truncated"),
+        (whole[:place] + b"?" + whole[place + 1 :], "corrupt"),
+        (pickle.dumps(Trap()), "not a qnstop-jax file"),
+        (saved(lambda p: np.savez(p, x=[1])), "not a qnstop-jax file"),
+        (saved(lambda p: np.savez(p, **arrays, more=np.array([Trap()]))), "corrupt"),
+        (saved(lambda p: np.savez(p, **arrays | {"format_version": 99})), "version 99.*Upgrade"),
+        (saved(lambda p: np.savez(p, **dict(list(arrays.items())[:-1]))), "lacks"),
+        (saved(result.save), "a saved result, not a checkpoint"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=cause):
+            qn.minimize(**call)
+        assert path.read_bytes() == content
+    assert not (tmp_path / "sprung").exists()
+
+
+KILLED = """
+    import os, sys
+    import jax
+    import qnstop_jax as qn
+    from qnstop_jax.driver import checkpoint
+
+    def host(x, rng):
+        return ((x - 0.3) ** 2).sum() + rng.normal()
+
+    def compiled(x, key):
+        return ((x - 0.3) ** 2).sum() + jax.random.normal(key)
+
+    def run(kind, path, **options):
+        fun = {"host": host, "jax": compiled}[kind]
+        options |= dict(method="stochastic", starts=3, max_iters=400, checkpoint=path)
+        return qn.minimize(fun, [(-1, 2)] * 2, **options)
+
+    if __name__ == "__main__":
+        # Writing all the time puts many of the kills inside a write.
+        checkpoint.TIME_SHARE = 1e9
+        run(*sys.argv[1:], callback=lambda result: print(result.nit, flush=True))
+"""
+
+
+@pytest.mark.parametrize("kind", ["host", "jax"])
+def test_twenty_kills_change_no_bit(kind, script, path):
+    command, rng, reached = script(KILLED), random.Random(0), []
+    for _ in range(20):
+        with subprocess.Popen([*command, kind, path], stdout=subprocess.PIPE) as process:
+            reached.append(int(process.stdout.readline()))
+            time.sleep(rng.uniform(0, 0.05))
+            process.kill()
+        assert process.returncode == -signal.SIGKILL
+    assert reached == sorted(reached) and reached[-1] > 19
+    program = {}
+    exec(Path(command[1]).read_text(), program)
+    assert same(program["run"](kind, path), program["run"](kind, None))

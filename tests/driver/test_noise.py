@@ -1,0 +1,71 @@
+"""The answer under noise is an honest one."""
+
+import jax
+import numpy as np
+import pytest
+
+import qnstop_jax as qn
+
+BOX = [(-2, 2)] * 2
+
+
+def bowl(x):
+    return ((x - 0.3) ** 2).sum()
+
+
+def noisy_bowl(x, key):
+    return bowl(x) + jax.random.normal(key)
+
+
+def test_two_standard_errors_cover_the_true_value():
+    results = [qn.minimize(noisy_bowl, BOX, starts=2, max_evals=600, seed=s) for s in range(200)]
+    scores = np.array([(r.fun - bowl(r.x)) / r.fun_stderr for r in results])
+    assert np.mean(np.abs(scores) <= 2) >= 0.9
+    # A value that had taken part in the choice would lie low.
+    assert abs(scores.mean()) < 3.5 / np.sqrt(200)
+
+
+def test_fun_is_the_mean_of_the_last_evaluations_all_at_x(walk):
+    calls = []
+
+    def fun(x, rng):
+        calls.append([*x, bowl(x) + rng.normal()])
+        return calls[-1][-1]
+
+    result = qn.minimize(fun, BOX, method=walk, starts=3, max_evals=400)
+    last = np.array(calls[-24:])
+    assert (last[:, :2] == result.x).all()
+    assert result.fun == pytest.approx(last[:, 2].mean())
+    assert result.fun_stderr == pytest.approx(last[:, 2].std(ddof=1) / np.sqrt(24))
+
+
+def test_starts_are_ranked_on_fresh_evaluations_and_not_on_luck(walk):
+    def fun(x, rng):
+        return rng.normal(1, 3) if x[0] > 0 else rng.normal(0, 0.1)
+
+    options = dict(method=type(walk)(1e-9), starts=[[1, 0], [-1, 0]], max_evals=4000)
+    result = qn.minimize(fun, BOX, **options)
+    assert result.history.best_value[-1].argmin() == 0 and result.x[0] < 0
+
+
+def test_a_lucky_draw_does_not_reach_the_target(walk):
+    rng = np.random.default_rng(0)
+    result = qn.minimize(lambda x: rng.normal(), BOX, method=walk, target=-2, max_evals=500)
+    assert result.history.best_value.min() < -2 and result.status == qn.Status.MAX_EVALS
+
+
+def test_a_stray_penalty_is_not_taken_for_noise(walk):
+    seen = []
+
+    def fun(x):
+        seen.append(x)
+        return 1e20 if len(seen) > 20 else bowl(x)
+
+    assert not qn.minimize(fun, BOX, method=walk, max_iters=4).noisy
+
+
+def test_one_start_far_from_one_keeps_its_standard_error_in_float32(walk):
+    for scale in (1e-25, 1e25):
+        fun = lambda x, key, scale: scale * jax.random.normal(key)  # noqa: E731
+        result = qn.solve(fun, BOX, 0, args=(scale,), method=walk, max_evals=400)
+        assert float(result.fun_stderr) == pytest.approx(scale / np.sqrt(24), rel=0.5, abs=0)

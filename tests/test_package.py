@@ -1,0 +1,51 @@
+"""The package as a whole: its names, its layers, and its manners."""
+
+import ast
+from pathlib import Path
+
+import qnstop_jax as qn
+
+ROOT = Path(qn.__file__).parent
+LAYERS = ["__main__", "cli", "study", "problems", "driver", "evaluation", "methods", "space"]
+LAYERS += ["linalg", "arrays", "status"]
+
+
+def test_imports_point_one_way():
+    upward = []
+    for path in ROOT.rglob("*.py"):
+        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("qnstop_jax"):
+                used = f"{node.module}.{node.names[0].name}".split(".")[1]
+                if LAYERS.index(used) < LAYERS.index(layer):
+                    upward.append((path.name, used))
+    assert not upward
+
+
+def test_every_public_name_loads_and_is_documented():
+    assert {"minimize", "solve", "Optimizer", "Bounds", "Result"} <= set(qn.__all__)
+    assert all(getattr(qn, name).__doc__ for name in qn.__all__)
+
+
+def test_importing_and_calling_changes_no_global_state(run_script):
+    output = run_script(
+        """
+        import os, random, signal, warnings
+        import jax, numpy as np, scipy.linalg, threadpoolctl
+
+        def state():
+            threads = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+            generators = random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2]
+            handlers = signal.getsignal(signal.SIGINT), np.geterr(), np.get_printoptions()
+            return dict(jax.config.values), dict(os.environ), threads, generators, handlers
+
+        jax.devices()
+        before = state()
+        import qnstop_jax as qn
+        for evaluation in ("jax", "host"):
+            options = dict(starts=4, max_iters=3, dtype="float64", evaluation=evaluation)
+            repr(qn.minimize(lambda x: x.sum(), [(0, 1)] * 2, method="stochastic", **options))
+        print(state() == before, jax.numpy.ones(1).dtype)
+        """
+    )
+    assert output.split() == ["True", "float32"]
