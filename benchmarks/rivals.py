@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.stats import qmc
 
 import qnstop_jax as qn
 from qnstop_jax.problems.strong import STRONG_BUDGET, STRONG_GAPS
-from qnstop_jax.study.comparison import QUARTILES, aligned
+from qnstop_jax.study.comparison import QUARTILES, aligned, quartiles
 
 STRONG_RUNS, DUAL_RUNS, SURROGATE_RUNS = 20, 10, 50
 STRONG_VARIANTS = {
@@ -81,12 +82,22 @@ def strong() -> None:
     print(aligned([["scenario", "published", *STRONG_VARIANTS], *rows]))
 
 
+def dual_values(method: qn.Method) -> jax.Array:
+    """Return the answers of runs from the points of a Latin hypercube, as in the paper."""
+    problem = qn.problems.quadratic_dual()
+    starts = qmc.scale(qmc.LatinHypercube(problem.dimension, rng=0).random(DUAL_RUNS), *problem.box)
+
+    def solve(key: jax.Array, x0: jax.Array) -> jax.Array:
+        options: dict[str, Any] = {"max_evals": 10**6, "history": "none"}
+        return qn.solve(problem.fun, problem.bounds, key, x0, method=method, **options).fun
+
+    return jax.vmap(solve)(jax.random.split(jax.random.key(0), DUAL_RUNS), starts)
+
+
 def dual() -> None:
-    methods = {name: method for name, (method, _) in DUAL.items()}
-    comparison = qn.compare("quadratic-dual", methods, DUAL_RUNS, 10**6, random_x0=True)
     rows = [["", *QUARTILES]]
-    for name, (_, published) in DUAL.items():
-        ours = comparison.quartiles("quadratic-dual", name)
+    for name, (method, published) in DUAL.items():
+        ours = quartiles(np.asarray(dual_values(method)))
         for label, values in (name, ours), ("  published", published):
             rows.append([label, *(f"{value:.2f}" for value in values)])
     print(f"Quadratic dual: {DUAL_RUNS} runs of 1,000,000 evaluations")
@@ -105,7 +116,7 @@ def surrogate() -> None:
             qn.minimize(problem.fun, problem.bounds, problem.x0, seed=seed, **options).fun
             for seed in range(SURROGATE_RUNS)
         ]
-        ours = (f"{value:.3g}" for value in np.quantile(values, np.linspace(0, 1, 5)))
+        ours = (f"{value:.3g}" for value in quartiles(np.array(values)))
         rows.append([problem.name, str(radius), str(budget), str(published or ""), *ours])
     print(f"Surrogate: {SURROGATE_RUNS} runs")
     print(aligned(rows))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from qnstop_jax.arrays import anywhere, choose
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import check_number
 from qnstop_jax.methods.qnstop import regression
@@ -47,13 +48,14 @@ def typed_like(old: Tree, new: Tree) -> Tree:
 def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Return `update(state)` if the condition holds, and otherwise `state`.
 
-    Under vmap `lax.cond` always runs its branch. A loop runs only if some start needs it.
+    Under vmap the update runs only if some start needs it.
     """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), typed_like(carry[1], update(carry[1]))),
-        (condition, state),
-    )[1]
+    return lax.cond(
+        anywhere(condition),
+        lambda old: choose(condition, typed_like(old, update(old)), old),
+        lambda old: old,
+        state,
+    )
 
 
 def stop_if(condition: ArrayLike, status: Status) -> Array:
