@@ -101,7 +101,11 @@ class AdaptiveQNSTOP(Method):
 
     def estimate(self, state: AdaptiveState) -> Array:
         episode, record = state.episode, state.record
-        return jnp.where(episode.value < record.value, episode.point, record.point)
+        point = episode.point
+        if self._repeats:
+            settled = averaging.onto_faces(point, state.arms, self._margins(point))
+            point = jnp.where(episode.phase == AVERAGING, settled, point)
+        return jnp.where(episode.value < record.value, point, record.point)
 
     def default_starts(self, dimension: int, max_evals: float) -> int:
         # Starts share nothing, so their number grows only as fast as the budget of each.
@@ -202,6 +206,7 @@ class AdaptiveQNSTOP(Method):
             trust=jnp.where(descending, model.trust, state.trust),
             # A sum may round differently in another row of the batch.
             noisy=state.noisy | (seen.noise > 100 * jnp.finfo(pace.dtype).eps * jnp.abs(seen.base)),
+            widest_spread=jnp.maximum(state.widest_spread, seen.spread),
             averages=averages,
             episode=episode,
             record=schedule.charge(state.record, phase),
@@ -213,7 +218,7 @@ class AdaptiveQNSTOP(Method):
     ) -> AdaptiveState:
         p, dtype = state.center.size, state.center.dtype
         draws = sampling.uniform(state.key, (p + 2,), dtype)
-        plan = schedule.plan(state, verdict.unfinished, draws, iterations, self._integers)
+        plan = schedule.plan(state, verdict, draws, iterations, self._integers, self.radius)
         arms = plan.size * jnp.where(plan.keeps_arms, state.arms, jnp.eye(p, dtype=dtype))
         point = parts.snap(plan.point, self.setting.steps)
         begun = self._begin(
@@ -226,7 +231,7 @@ class AdaptiveQNSTOP(Method):
             plan.independent,
             plan.record,
         )
-        return parts.typed_like(state, begun)
+        return parts.typed_like(state, begun._replace(widest_spread=state.widest_spread))
 
     def _begin(
         self,
@@ -255,7 +260,8 @@ class AdaptiveQNSTOP(Method):
             path=flat,
             trust=zero + descent.FIRST_TRUST,
             noisy=noisy,
-            averages=Averages(zero + averaging.FIRST_GAIN, zero, zero),
+            widest_spread=zero,
+            averages=Averages(zero + averaging.FIRST_GAIN, zero, zero + 0.5),
             episode=Episode(
                 phase.astype(jnp.int32), zero, point, unknown, unknown, unknown, zero, independent
             ),

@@ -35,12 +35,14 @@ NARROW = 0.02
 # Slopes and curvatures mean little once the noise is a tenth of the spread.
 NOISE_SHARE = 0.1
 SWEEP_NOISE_SHARE = 1.0
+HEAVY_SHARE = 0.0005
 
 
 class Verdict(NamedTuple):
     over: Array
     unfinished: Array
     """Whether a descent from the episode's point may still improve the record."""
+    heavy_noise: Array
 
 
 def follow(episode: Episode, seen: Responses, level: Array, record: Array) -> Episode:
@@ -91,7 +93,12 @@ def judge(state: AdaptiveState, seen: Responses, extent: Array, pace: Array) -> 
     stalled = (episode.stalled > patience) & (episode.phase != AVERAGING)
 
     drowned = descending & (seen.noise > NOISE_SHARE * seen.spread)
+    drowned |= sweeping & (seen.noise > SWEEP_NOISE_SHARE * seen.spread)
     lost = jnp.isinf(jnp.where(descending, state.base_value, episode.value))
     unfinished = jnp.where(sweeping, ~hopeless & ~converged, gap < 0)
     unfinished &= (sweeping | scanning | lost) & jnp.isfinite(episode.value)
-    return Verdict(converged | hopeless | stalled | drowned | lost, unfinished)
+    return Verdict(
+        converged | hopeless | stalled | drowned | lost,
+        unfinished & ~drowned,
+        seen.noise > HEAVY_SHARE * state.widest_spread,
+    )

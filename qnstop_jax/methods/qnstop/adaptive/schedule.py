@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnstop_jax.methods.qnstop.adaptive import sweep
+from qnstop_jax.methods.qnstop.adaptive.progress import Verdict
 from qnstop_jax.methods.qnstop.adaptive.state import (
     AVERAGING,
     DESCENT,
@@ -26,7 +27,6 @@ HOP_RANGE = 0.1
 # The radius of a restarted descent; of a polish, which is already near its minimum, a third.
 RADIUS = 0.022
 # Noise that ends a descent this early dominates the problem. Averaging then starts much wider.
-EARLY = 6
 NOISY_WIDENING = 5.0
 LATE_WIDENING = 2.0
 # With fainter noise, other minima are worth this share of the iterations, up to a limit for runs
@@ -60,20 +60,21 @@ MOST_DEBT = 30.0
 
 def plan(
     state: AdaptiveState,
-    unfinished: Array,
+    verdict: Verdict,
     draws: Array,
     iterations: Array,
     integers: bool,
+    radius: Array,
 ) -> Plan:
     """Choose what follows the episode that has just ended, given (p + 2,) uniform `draws`."""
     ended, p = state.episode, len(state.center)
     leads = ended.value <= state.record.value
     record = _enter(state)
 
-    early = state.iteration <= EARLY
+    early, unfinished = verdict.heavy_noise, verdict.unfinished
     late = state.iteration > jnp.minimum(EXPLORING_SHARE * iterations, MOST_EXPLORING)
     settle = state.noisy & (early | late) & (ended.phase != AVERAGING) & jnp.isfinite(record.value)
-    average = settle & (early | leads) & (ended.phase != SCAN) & jnp.isfinite(state.base_value)
+    average = settle & leads & (ended.phase != SCAN) & jnp.isfinite(state.base_value)
     # Integers unsettle a descent, so the other variables get one of their own.
     unfinished |= integers & (ended.phase == DESCENT) & (ended.value < state.record.value)
     polish = ~average & (settle | unfinished)
@@ -89,7 +90,12 @@ def plan(
     first_sweep = found & (record.sweeps == 0)
     hopped = jnp.abs(record.point + distance * (2 * draws[:p] - 1))
     options = [
-        (average, AVERAGING, state.base, jnp.where(early, NOISY_WIDENING, LATE_WIDENING)),
+        (
+            average,
+            AVERAGING,
+            state.base,
+            jnp.where(early, jnp.minimum(NOISY_WIDENING * radius, 0.25) * p**0.5, LATE_WIDENING),
+        ),
         (polish & settle, POLISH, record.point, RADIUS * p**0.5 / 3),
         (polish & (ended.phase == SWEEP), POLISH, ended.point, 1),
         (polish, POLISH, ended.point, RADIUS * p**0.5 / 3),
@@ -109,7 +115,7 @@ def plan(
         sweeps=record.sweeps + (wide & found),
         credit=jnp.where(wide & first_sweep, 0, record.credit),
     )
-    keeps_arms = average | (polish & ~settle & (ended.phase == SWEEP))
+    keeps_arms = (average & ~early) | (polish & ~settle & (ended.phase == SWEEP))
     independent = wide | ((phase == DESCENT) & ~hop) | ((phase == POLISH) & ended.independent)
     return Plan(phase, point, keeps_arms, size, independent, record)
 

@@ -17,7 +17,8 @@ class Averages(NamedTuple):
 
     gain: Array
     slope_size: Array
-    value_size: Array
+    clarity: Array
+    """From 0 if the sites differ by noise alone to 1 if they show the function clearly."""
 
 
 class Episode(NamedTuple):
@@ -73,6 +74,8 @@ class AdaptiveState(NamedTuple):
     """The longest step of a descent, in arms."""
     noisy: Array
     """Whether a point has given two different values."""
+    widest_spread: Array
+    """The largest spread of values in any design, beside which noise is heavy or faint."""
     averages: Averages
     episode: Episode
     record: Record
