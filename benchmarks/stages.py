@@ -1,6 +1,6 @@
 """The time of each stage of a GlobalQNSTOP iteration, beside its bare factorizations and draws.
 
-Each stage is compiled alone and replayed on the inputs of a real run, one group of starts at a time.
+Each stage is compiled alone and replayed on the inputs of a real run, for one group of starts.
 """
 
 import functools

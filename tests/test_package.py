@@ -35,7 +35,7 @@ def test_importing_and_calling_changes_no_global_state(run_script):
 
         def state():
             threads = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
-            generators = random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2]
+            generators = random.getstate(), repr(np.random.get_state())
             handlers = signal.getsignal(signal.SIGINT), np.geterr(), np.get_printoptions()
             return dict(jax.config.values), dict(os.environ), threads, generators, handlers
 

@@ -1,6 +1,7 @@
 """The one-call entry point."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,8 +20,7 @@ from qnstop_jax.evaluation.objective import as_objective, as_task
 from qnstop_jax.evaluation.workers import check_workers
 from qnstop_jax.methods.hosted import HostMethod
 from qnstop_jax.methods.registry import as_method
-from qnstop_jax.space.box import Box
-from qnstop_jax.space.starts import first_point
+from qnstop_jax.space.starts import box_and_points
 
 
 def minimize(
@@ -87,12 +87,14 @@ def minimize(
 
     Ctrl-C returns the result so far. An exception carries it as `partial_result`.
     """
-    if is_traced((bounds, x0, args, seed, starts, method)):
+    box, given = box_and_points(bounds, x0, starts)
+    if is_traced((box, given, args, seed, method)):
         raise TypeError("minimize cannot run under jit or vmap; use qn.solve there")
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, got {checkpoint!r}")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result, got {callback!r}")
     check_workers(workers)
-    box = Box.of(bounds, first_point(x0, starts))
     task = as_task(
         fun,
         box,
@@ -113,7 +115,7 @@ def minimize(
     request = as_request(
         objective,
         box,
-        x0,
+        given,
         method=method,
         polish=polish,
         starts=starts,

@@ -12,8 +12,7 @@ from qnstop_jax.evaluation.objective import Objective, check_noisy, float_type
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.methods.hosted import HostMethod
 from qnstop_jax.methods.registry import as_method
-from qnstop_jax.space.box import Box
-from qnstop_jax.space.starts import AdaptiveStarts, first_point
+from qnstop_jax.space.starts import AdaptiveStarts, box_and_points
 
 
 class Optimizer:
@@ -131,7 +130,7 @@ class Optimizer:
 
 
 def _request(bounds: Any, x0: Any, noisy: Any, maximize: bool, dtype: Any, **rest: Any) -> Request:
-    box = Box.of(bounds, first_point(x0, rest["starts"]))
+    box, given = box_and_points(bounds, x0, rest["starts"])
     task = Task(None, sign=-1.0 if maximize else 1.0)
     objective = Objective(task, float_type(dtype, np.float64), check_noisy(noisy))
-    return as_request(objective, box, x0, **rest)
+    return as_request(objective, box, given, **rest)

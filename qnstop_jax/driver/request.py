@@ -83,7 +83,7 @@ class Request:
 def as_request(
     objective: Objective,
     box: Box,
-    x0: Any,
+    given: Any,
     *,
     method: Any,
     starts: Any,
@@ -99,10 +99,8 @@ def as_request(
     """Check the user's arguments. `box` is in float64."""
     check_choice("history", history, ("none", "values", "full"))
     check_number("max_time", None if max_time == math.inf else max_time, at_least=0)
-    listed = start_points.listed_points(starts)
-    given = start_points.given_points(box, x0, listed)
     generator = starts if isinstance(starts, AdaptiveStarts) else None
-    count = len(given) if listed else generator.count if generator else starts
+    count = start_points.start_count(starts, given)
     if max_evals is None and max_iters is None and max_time is None:
         max_evals = DEFAULT_EVALS * box.dimension * (count or 1)
     return Request(
@@ -112,7 +110,7 @@ def as_request(
         method=_checked_method(method, objective),
         polish=None if polish is None else _checked_method(polish, objective),
         given=given,
-        count=None if count is None else int(count),
+        count=count,
         generator=generator,
         seed=seed_words(seed),
         max_evals=_limit("max_evals", max_evals),

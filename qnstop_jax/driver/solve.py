@@ -24,8 +24,7 @@ from qnstop_jax.evaluation.evaluators import evaluator_for
 from qnstop_jax.evaluation.objective import as_objective, as_task, float_type, precision
 from qnstop_jax.methods.hosted import HostMethod
 from qnstop_jax.methods.registry import as_method
-from qnstop_jax.space.box import Box
-from qnstop_jax.space.starts import AdaptiveStarts, first_point
+from qnstop_jax.space.starts import AdaptiveStarts, box_and_points
 from qnstop_jax.status import Status
 
 
@@ -68,7 +67,7 @@ def solve(
         )
     if isinstance(starts, AdaptiveStarts):
         raise TypeError("AdaptiveStarts calls Python between starts, so it needs minimize")
-    box = Box.of(bounds, first_point(x0, starts))
+    box, given = box_and_points(bounds, x0, starts)
     task = as_task(
         fun,
         box,
@@ -80,7 +79,7 @@ def solve(
         constraints=constraints,
     )
     # Under jit even a new array is traced.
-    eager = not is_traced((box, key, x0, args, method, starts, target, jnp.zeros(())))
+    eager = not is_traced((box, given, key, args, method, target, jnp.zeros(())))
     if not (eager or jax.enable_x64.value) and float_type(dtype, "float32") == "float64":
         raise ValueError(
             "under jit or vmap, dtype='float64' needs `with jax.enable_x64(True):` around the "
@@ -100,7 +99,7 @@ def solve(
         request = as_request(
             objective,
             box,
-            x0,
+            given,
             method=method,
             starts=starts,
             max_evals=max_evals,

@@ -56,7 +56,7 @@ def is_plain_python(*roots: Any) -> bool:
             continue
         elif _package(thing) in _HOST_PACKAGES:
             evidence = True
-        elif not isinstance(thing, types.FunctionType):
+        elif not _is_readable(thing):
             return False
     return evidence
 
@@ -96,6 +96,16 @@ def _needs_host(step: dis.Instruction, code: types.CodeType) -> bool:
     )
 
 
+def _is_readable(thing: Any) -> bool:
+    """Return whether this is a function, a class or an instance written in Python, outside JAX."""
+    if _package(thing) in ("jax", "jaxlib") or isinstance(thing, types.ModuleType):
+        return False
+    kind = thing if isinstance(thing, type) else type(thing)
+    members = (member for base in kind.__mro__[:-1] for member in vars(base).values())
+    compiled = (types.WrapperDescriptorType, types.MethodDescriptorType)
+    return kind is types.FunctionType or not any(isinstance(m, compiled) for m in members)
+
+
 def _package(thing: Any) -> str:
     name = thing.__name__ if isinstance(thing, types.ModuleType) else None
     name = name or getattr(thing, "__module__", None) or type(thing).__module__
@@ -121,8 +131,10 @@ def _references(thing: Any) -> list[Any]:
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, types.MethodType):
         return [thing.__func__, thing.__self__]
-    if isinstance(thing, types.ModuleType | type | types.CodeType):
+    if isinstance(thing, types.ModuleType | types.CodeType):
         return []
+    if isinstance(thing, type):
+        return _methods(thing)
     if isinstance(thing, types.FunctionType):
         wrapped = [thing.__wrapped__] if hasattr(thing, "__wrapped__") else []
         if _package(thing) in {"jax", *_HOST_PACKAGES}:
@@ -133,7 +145,20 @@ def _references(thing: Any) -> list[Any]:
         used = [thing.__globals__.get(name) for code in codes for name in code.co_names]
         cells = [_contents(cell) for cell in thing.__closure__ or ()]
         return [*codes, *used, *cells, thing.__defaults__, thing.__kwdefaults__]
-    return [vars(thing)] if hasattr(thing, "__dict__") else []
+    slots = [getattr(thing, name, None) for name in getattr(type(thing), "__slots__", ())]
+    return [getattr(thing, "__dict__", None), *slots, *_methods(type(thing))]
+
+
+def _methods(kind: type) -> list[Any]:
+    """Return the functions that an instance of a user's class may run once it exists."""
+    own = [base for base in kind.__mro__ if _package(base) not in {"jax", *_HOST_PACKAGES}]
+    members = [
+        getattr(member, "__func__", None) or getattr(member, "fget", member)
+        for base in own
+        for name, member in vars(base).items()
+        if name == "__call__" or not name.startswith("__")
+    ]
+    return [member for member in members if not inspect.isdatadescriptor(member)]
 
 
 def _contents(cell: types.CellType) -> Any:

@@ -91,7 +91,11 @@ class Traced:
     @property
     def ignores_point(self) -> bool:
         jaxpr = self.program.jaxpr
-        return not any(v is jaxpr.invars[0] for equation in jaxpr.eqns for v in equation.invars)
+        derived = {id(jaxpr.invars[0])}
+        for equation in jaxpr.eqns:
+            if not derived.isdisjoint(map(id, equation.invars)):
+                derived.update(map(id, equation.outvars))
+        return id(jaxpr.outvars[0]) not in derived
 
 
 def trace(task: Task, point: Any, *, gradient: bool = False) -> Traced:

@@ -30,20 +30,39 @@ class AdaptiveStarts:
             raise TypeError(f"generate must be a function of the result, got {self.generate!r}")
 
 
-def listed_points(starts: Any) -> list[Any]:
+def box_and_points(bounds: Any, x0: Any, starts: Any) -> tuple[Box, Any]:
+    """Return the checked box, and `x0` and the listed starts as (k, P) rows. `x0` counts once."""
+    listed = _listed_points(starts)
+    box = Box.of(bounds, listed[0] if x0 is None and len(listed) else x0)
+    rows = _checked_rows(box, listed)
+    if x0 is not None:
+        first = box.point(x0, "x0")
+        if is_traced((first, rows)) or not (rows == first).all(axis=1).any():
+            rows = namespace(first, rows).concatenate([first[None], rows])
+    return box, rows
+
+
+def start_count(starts: Any, given: Any) -> int | None:
+    """Return how many starts were asked for, or None if the method is to choose."""
+    if isinstance(starts, AdaptiveStarts):
+        return starts.count
+    return None if starts is None else int(starts) if _is_count(starts) else len(given)
+
+
+def _listed_points(starts: Any) -> Any:
     """Return the points that `starts` lists, or none if it asks for a number of starts."""
-    if starts is None or isinstance(starts, AdaptiveStarts):
+    if starts is None or isinstance(starts, AdaptiveStarts) or (_is_count(starts) and starts >= 1):
         return []
-    if _is_count(starts) and starts >= 1:
-        return []
-    if type(starts) in (list, tuple) or getattr(starts, "ndim", 0):
-        points = list(starts)
+    if type(starts) in (list, tuple):
+        points = starts
+    elif getattr(starts, "ndim", 0):
+        points = starts if is_traced(starts) else np.asarray(starts)
     else:
         leaves = jax.tree.leaves(starts)
         stacked = leaves and all(getattr(leaf, "ndim", 0) for leaf in leaves)
         count = len(leaves[0]) if stacked else 0
         points = [jax.tree.map(lambda leaf, i=i: leaf[i], starts) for i in range(count)]
-    if not points:
+    if not len(points):
         raise ValueError(
             "starts must be a positive integer, an (S, p) array, a list of points or "
             f"qn.AdaptiveStarts, got {starts!r}"
@@ -51,19 +70,17 @@ def listed_points(starts: Any) -> list[Any]:
     return points
 
 
-def first_point(x0: Any, starts: Any) -> Any:
-    """Return a point that shows the shape of the variables, if the user gave one."""
-    return next(iter(listed_points(starts)), None) if x0 is None else x0
-
-
-def given_points(box: Box, x0: Any, listed: list[Any]) -> Any:
-    """Return `x0` and the listed starts as checked (k, P) rows; `x0` counts only once."""
+def _checked_rows(box: Box, listed: Any) -> Any:
+    if not len(listed):
+        return np.empty((0, box.layout.size))
+    if getattr(listed, "shape", ())[1:] == box.lower.shape and box.layout.is_vector:
+        # One comparison spares a large table the check of each row, which names the culprit.
+        if is_traced((listed, box)):
+            return listed
+        if ((box.lower <= listed) & (listed <= box.upper)).all():
+            return listed.astype(float)
     rows = [box.point(point, f"starts[{i}]") for i, point in enumerate(listed)]
-    if x0 is not None:
-        first = box.point(x0, "x0")
-        if is_traced((first, rows)) or not any(np.array_equal(first, row) for row in rows):
-            rows.insert(0, first)
-    return namespace(*rows).stack(rows) if rows else np.empty((0, box.layout.size))
+    return namespace(*rows).stack(rows)
 
 
 def fill(box: Box, given: Any, bits: Any) -> Any:

@@ -30,8 +30,9 @@ def test_sharded_starts_get_the_one_device_answer_without_communication(run_scri
         problem = fun, [(-1, 1)] * 3
         options = dict(args=(jnp.arange(3.0) / 5,), method="stochastic", starts=7, max_iters=20)
         alone = qn.minimize(*problem, **options)
-        qn.minimize(*problem, devices=3, checkpoint="run.npz", callback=lambda r: r.nit == 5, **options)
-        shared = qn.minimize(*problem, devices=3, checkpoint="run.npz", **options)
+        spread = dict(devices=3, checkpoint="run.npz")
+        qn.minimize(*problem, callback=lambda result: result.nit == 5, **spread, **options)
+        shared = qn.minimize(*problem, **spread, **options)
         np.testing.assert_array_equal(shared.starts.x, alone.starts.x)
         np.testing.assert_array_equal(shared.history.center_value, alone.history.center_value)
 

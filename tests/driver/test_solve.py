@@ -118,7 +118,8 @@ def test_batches_of_large_factorizations_do_not_deadlock(run_script):
         problem = lambda x: jnp.sum(jnp.abs(x - 0.2)), [(-1, 1)] * 57
         print(qn.minimize(*problem, starts=32, **options).success)
         keys = jax.random.split(jax.random.key(0), 16)
-        print(jax.vmap(lambda key: qn.solve(*problem, key, starts=2, **options))(keys).success.all())
+        batch = jax.vmap(lambda key: qn.solve(*problem, key, starts=2, **options))(keys)
+        print(batch.success.all())
         """
     )
     assert output.split() == ["True", "True"]

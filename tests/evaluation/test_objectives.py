@@ -51,7 +51,7 @@ def test_python_code_runs_on_the_host_with_no_flag(fun, walk):
 
 def test_a_subprocess_is_an_objective(walk):
     def simulator(x):
-        code = f"print({x[0]} ** 2)"
+        code = f"print(({x[0]}) ** 2)"
         return float(subprocess.check_output([sys.executable, "-S", "-c", code]))
 
     result = qn.minimize(simulator, BOX, method=walk, max_evals=12)

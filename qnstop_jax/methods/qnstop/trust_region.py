@@ -41,13 +41,13 @@ def step_in_ball(gradient: Array, hessian: Array, radius: Array) -> tuple[Array,
     scale = jnp.maximum(linalg.magnitude(hessian), linalg.magnitude(gradient) / radius)
     eigenvalues, eigenvectors = linalg.eigh(hessian / scale)
     slopes = linalg.matmul(gradient / scale / radius, eigenvectors)
-    lowest = jnp.min(eigenvalues)
-    gaps = eigenvalues - lowest
+    lowest, along = jnp.min(eigenvalues), jnp.arange(len(slopes)) == jnp.argmin(eigenvalues)
+    # A fused multiply-add can leave the lowest eigenvalue's gap a rounding error off zero.
+    gaps = jnp.where(along, 0, jnp.maximum(eigenvalues - lowest, 0))
     shift, length = _secular_root(slopes, gaps, jnp.maximum(lowest, eps**2))
     step = -slopes / (gaps + shift)
     # In the hard case g has no part along the lowest eigenvector, which makes up the length.
     hard = (lowest < 0) & (length < 1 - 16 * eps)
-    along = jnp.arange(len(step)) == jnp.argmin(eigenvalues)
     step = jnp.where(hard & along, jnp.sqrt(step**2 + 1 - length**2), step)
     return radius * linalg.matmul(eigenvectors, step), scale * (shift - lowest)
 
