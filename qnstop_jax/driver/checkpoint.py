@@ -60,7 +60,7 @@ def resume(request: Request, path: archive.Path, header: Any, arrays: archive.Ar
             run.search.recorder.restore(part(f"history/{i}", arrays))
         run.closing.restore(part("closing", arrays))
         if pending := part("pending", arrays):
-            run.pending = Batch(**pending)
+            run.pending = Batch.restored(pending)
         if run.closing.begun and header["limits"] != _limits(request):
             _reopen(run)
     return run

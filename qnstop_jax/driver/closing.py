@@ -134,7 +134,7 @@ class Closing:
         self._reference = float(arrays["reference"])
         for name in ("earlier", "probe", "ranking", "final"):
             if fields := part(name, arrays):
-                self.batches[name] = Batch(**fields)
+                self.batches[name] = Batch.restored(fields)
 
     def _add(self, name: str, points: Any, owners: NDArray[np.int64], replicates: int) -> None:
         # The count so far sets each batch's seeds apart from all that came before.

@@ -55,6 +55,7 @@ class Track(NamedTuple):
     origin: Array
     unit_origin: Array
     x: Array
+    unit_x: Array
     value: Array
     violation: Array
     unit_estimate: Array
@@ -79,7 +80,8 @@ def begin(plan: Plan, number: Array, origin: Array) -> Track:
     state = jax.tree.map(_strong, plan.method.init(key, unit))
     none, zero = jnp.full((), jnp.inf, origin.dtype), jnp.int32(0)
     status = jnp.where(number < 0, Status.CONVERGED.value, zero)
-    return Track(state, number, origin, unit, origin, none, none, unit, none, zero, zero, status)
+    best = origin, unit, none, none
+    return Track(state, number, origin, unit, *best, unit, none, zero, zero, status)
 
 
 def to_user(box: Box, track: Track, units: Any) -> Any:
@@ -123,14 +125,15 @@ def absorb(
 
     ranked = jnp.where(worked, values, jnp.inf)
     best = best_of(ranked, violation) if width > 1 else jnp.argmin(ranked)
-    found = proposal.points[best], ranked[best], violation[best]
-    kept = track.x, track.value, track.violation
-    x, value, least = choose(beats(*found[1:], *kept[1:]), found, kept)
+    found = proposal.points[best], proposal.units[best], ranked[best], violation[best]
+    kept = track.x, track.unit_x, track.value, track.violation
+    x, unit_x, value, least = choose(beats(*found[2:], *kept[2:]), found, kept)
     count = jnp.sum(worked, dtype=jnp.int32)
     estimate = jnp.asarray(method.estimate(state), box.dtype)
     new = track._replace(
         state=state,
         x=x,
+        unit_x=unit_x,
         value=value,
         violation=least,
         unit_estimate=jnp.clip(jnp.where(jnp.isnan(estimate), track.unit_estimate, estimate), 0, 1),
@@ -156,7 +159,10 @@ def unless_ended(old: Track, new: Track, row: dict[str, Array]) -> tuple[Track, 
 
 def standing(box: Box, tracks: Track, step_cost: int) -> Standing:
     """Return the standing of stacked starts."""
-    estimate = to_user(box, tracks, tracks.unit_estimate)
+    # Mapped again, the best point might round otherwise and pass for a new one.
+    known = (tracks.unit_estimate == tracks.unit_x).all(axis=1, keepdims=True)
+    mapped = to_user(box, tracks, tracks.unit_estimate)
+    estimate = namespace(mapped).where(known, tracks.x, mapped)
     nit, nfailed = tracks.nit.astype(int), tracks.nfailed.astype(int)
     best = tracks.x, tracks.value, tracks.violation
     return Standing(*best, estimate, tracks.recent, nit, nit * step_cost, nfailed, tracks.status)

@@ -1,6 +1,7 @@
 """Points that wait for their responses."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,10 @@ class Batch:
     def of(cls, points: Any, seeds: Any, owners: Any, width: int) -> "Batch":
         count = len(points)
         return cls(points, seeds, owners, np.full((count, width), np.nan), np.zeros(count, bool))
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Any]) -> "Batch":
+        return cls(*(arrays[field.name] for field in dataclasses.fields(cls)))
 
     def fill(self, rows: Any, responses: Any) -> None:
         self.responses[rows] = responses

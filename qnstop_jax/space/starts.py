@@ -32,7 +32,7 @@ class AdaptiveStarts:
 
 def box_and_points(bounds: Any, x0: Any, starts: Any) -> tuple[Box, Any]:
     """Return the checked box, and `x0` and the listed starts as (k, P) rows. `x0` counts once."""
-    listed = _listed_points(starts)
+    listed = listed_points(starts)
     box = Box.of(bounds, listed[0] if x0 is None and len(listed) else x0)
     rows = _checked_rows(box, listed)
     if x0 is not None:
@@ -49,7 +49,7 @@ def start_count(starts: Any, given: Any) -> int | None:
     return None if starts is None else int(starts) if _is_count(starts) else len(given)
 
 
-def _listed_points(starts: Any) -> Any:
+def listed_points(starts: Any) -> Any:
     """Return the points that `starts` lists, or none if it asks for a number of starts."""
     if starts is None or isinstance(starts, AdaptiveStarts) or (_is_count(starts) and starts >= 1):
         return []
