@@ -132,7 +132,8 @@ class InteriorPoint(Method):
         moved = choose(
             fresh, _begin(state, trial, value, gradient), _advance(state, trial, value, gradient)
         )
-        moved = moved._replace(held=(gradient == 0) & (self.setting.steps > 0))
+        integer = jnp.asarray(self.setting.steps) > 0
+        moved = moved._replace(held=(gradient == 0) & integer)
         accepted, shorter = _line_search(state, trial, value)
         new = choose(fresh | accepted, moved, state._replace(trials=state.trials + 1))
         new = self._next_trial(new, jnp.where(fresh | accepted, jnp.nan, shorter))
@@ -140,7 +141,7 @@ class InteriorPoint(Method):
         if jnp.ndim(self.setting.steps):
             # A step within an integer's cell gains nothing, but its neighbor may be lower.
             lowest = jnp.argmin(parts.failures_last(values))
-            hop = jnp.any((points[lowest] != trial) & (self.setting.steps > 0))
+            hop = jnp.any((points[lowest] != trial) & integer)
             hop &= ~fresh & ~accepted & (values[lowest] < state.value)
             start, chosen = jnp.where(hop, points[lowest], start), chosen | hop
         return parts.typed_like(state, self._restart(new, _inside(start), chosen))

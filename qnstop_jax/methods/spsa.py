@@ -29,7 +29,7 @@ class State(NamedTuple):
     center: Array
     iteration: Array
     average: Array
-    """The mean of the centers, with the later ones weighted most."""
+    """The mean of the centers, weighted by about the cube of their iteration."""
     scales: Array
     """(p,) relative sizes of the perturbation, in which the curvatures are about equal."""
     widening: Array
@@ -183,8 +183,8 @@ class SPSA(Method):
         return self.c
 
     def _spacing(self, state: State) -> Array:
-        decay = (state.iteration + 1.0) ** -self.gamma
-        return jnp.asarray(self._first_spacing * decay, state.center.dtype)
+        spacing = self._first_spacing / (state.iteration + 1.0) ** self.gamma
+        return jnp.asarray(spacing, state.center.dtype)
 
     def _neighbors(self, state: State) -> Array:
         spacing = self._spacing(state) * state.widening
@@ -202,8 +202,9 @@ class SPSA(Method):
         step, optimizer = self._step(state, gradient, jnp.nanmean(values))
         if self.injected_noise is not None:
             # Maryak and Chin's rate, whose variance falls as 1 / (k log log k).
+            # The offset makes the double logarithm 1 at the first step.
             k = state.iteration + 1.0
-            spread = self.injected_noise / jnp.sqrt(k * jnp.log(jnp.log(k + 14.15)))
+            spread = self.injected_noise / jnp.sqrt(k * jnp.log(jnp.log(k - 1 + jnp.e**jnp.e)))
             step += spread * sampling.normal(noise_key, step.shape, step.dtype)
         if jnp.ndim(self.setting.steps):
             # Rounding at random keeps the mean step, and an integer off the edges of its cell.
@@ -242,9 +243,9 @@ class SPSA(Method):
         if stability is None:
             iterations = self.setting.max_evals / self._batch_size(len(gradient))
             stability = jnp.where(jnp.isfinite(iterations), iterations / 10, 100)
-        decay = (state.iteration + 1.0 + stability) ** -self.alpha
+        decay = 1 / (state.iteration + 1.0 + stability) ** self.alpha
         if self.a is not None:
-            return -self.a * decay * gradient, None
+            return -gradient * decay * self.a, None
         gains = state.gains * state.caution * decay * (1.0 + stability) ** self.alpha
         return jnp.clip(-gains * gradient, -MAX_STEP, MAX_STEP), None
 
@@ -255,6 +256,7 @@ class SPSA(Method):
         again = jnp.all(old.center == old.fallback) & jnp.isfinite(rise)
         noise = jnp.where(again, 0.9 * old.noise + 0.1 * jnp.abs(rise), old.noise)
         tolerance = 2 * noise if self.tolerance is None else self.tolerance
+        # The gain holds steady when one step in five is blocked.
         kept = new._replace(
             fallback=old.center,
             fallback_value=parts.failures_last(value),

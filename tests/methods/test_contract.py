@@ -1,7 +1,7 @@
 """What every registered method promises.
 
-The objectives run on the host and have two variables, so all but the last test share one compiled
-ask and tell for each method.
+The objectives run on the host and have two variables, so most tests share one compiled ask and
+tell for each method.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -168,6 +168,14 @@ def test_the_defaults_solve_a_small_ill_scaled_quadratic(method, scale):
         ill_scaled, method, [(1e-9, 1e-7), (1e6, 1e9)], x0, max_evals=None, target=goal
     )
     assert result.fun <= goal
+
+
+def test_an_integer_variable_is_whole_and_does_not_stall_the_search(method):
+    calls = Recorded(lambda x: float((x[0] - 13.2) ** 2 + 30 * (x[1] - 0.5) ** 2))
+    bounds = qn.Bounds([0, -2], [20, 2], integer=[True, False])
+    result = minimize(calls, method, bounds, [2, -1.5], max_evals=2000, target=0.1)
+    assert not (np.array(calls.points)[:, 0] % 1).any()
+    assert result.x[0] == 13 and result.fun <= 0.1
 
 
 def test_constraints_are_honored_or_refused_by_name(method):

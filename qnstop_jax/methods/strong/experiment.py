@@ -141,7 +141,7 @@ class Experiment(Options):
 
     def _plan(self, state: State, testing: bool, at_center: Array, others: Array) -> State:
         """Begin a phase that brings the center up to `at_center` replications."""
-        at_center = jnp.maximum(at_center - state.at_center.count.astype(jnp.int32), 0)
+        at_center = jnp.maximum(at_center - state.at_center.size.astype(jnp.int32), 0)
         spare = -(at_center + others) % self._batch_size(len(state.center))
         length = at_center + others + spare
         if testing:
@@ -158,5 +158,5 @@ class Experiment(Options):
         if self.needs_gradients:
             return self._plan(state, False, replications, jnp.int32(0))
         again = doubting & ~noisy & (self.setting.noisy is None)
-        at_center = jnp.where(again, state.at_center.count.astype(jnp.int32) + 2, 1)
+        at_center = jnp.where(again, state.at_center.size.astype(jnp.int32) + 2, 1)
         return self._plan(state, False, at_center, replications * self._design_rows(state)[1])

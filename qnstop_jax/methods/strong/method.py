@@ -65,7 +65,7 @@ class STRONG(Experiment):
         anywhere = sampling.uniform(escape_key, state.center.shape, state.center.dtype)
         refuge = sites[jnp.argmin(parts.failures_last(means))]
         refuge = jnp.where(jnp.any(state.totals[1] > 0), refuge, anywhere)
-        trial = jnp.where(state.at_center.count > 0, self._trial(state), refuge)
+        trial = jnp.where(state.at_center.size > 0, self._trial(state), refuge)
         state = state._replace(key=key, trial=trial, at_trial=Sample.empty(trial))
         replications = self._sample_size(self.replications, state.inner, 4, self._noisy(state))
         return self._plan(state, True, replications, replications)
@@ -130,7 +130,7 @@ class STRONG(Experiment):
         passed, noisy = (predicted > 0) & (ratio >= self.eta0), self._noisy(state)
         if self.setting.noisy is not False:
             passed &= ~noisy | self._significant(state, model, predicted)
-        stranded = state.at_center.count == 0
+        stranded = state.at_center.size == 0
         digging = ~passed & ~stranded & self._second_stage(state) & noisy
         factor = self._resize(passed, ratio, linalg.norm(step), noisy)
         factor = jnp.where(digging | stranded | (state.inner > 0), 1, factor)

@@ -8,7 +8,7 @@ from jax.scipy.special import betainc
 
 
 class Sample(NamedTuple):
-    count: Array
+    size: Array
     mean: Array
     squares: Array
     """The sum of squared deviations from the mean."""
@@ -23,11 +23,11 @@ class Sample(NamedTuple):
     def add(self, rows: Array, values: Array, gradients: Array | None) -> "Sample":
         """Take in the marked `rows` of a batch, except those that failed."""
         rows &= jnp.isfinite(values)
-        count = self.count + jnp.sum(rows, dtype=values.dtype)
+        count = self.size + jnp.sum(rows, dtype=values.dtype)
         share = 1 / jnp.maximum(count, 1)
         deviations = jnp.where(rows, values - self.mean, 0)
         mean = self.mean + jnp.sum(deviations * share)
-        squares = self.count * (mean - self.mean) ** 2 + self.squares
+        squares = self.size * (mean - self.mean) ** 2 + self.squares
         squares += jnp.sum(jnp.where(rows, values - mean, 0) ** 2)
         gradient = self.gradient
         if gradients is not None:
@@ -39,17 +39,17 @@ class Sample(NamedTuple):
     def varies(self) -> Array:
         """Whether the values differ by more than the rounding of their mean."""
         rounding = 4 * jnp.finfo(self.mean.dtype).eps * jnp.abs(self.mean)
-        return jnp.sqrt(self.squares / jnp.maximum(self.count, 1)) > rounding
+        return jnp.sqrt(self.squares / jnp.maximum(self.size, 1)) > rounding
 
     @property
     def value(self) -> Array:
         """The mean, or infinity where every evaluation failed."""
-        return jnp.where(self.count > 0, self.mean, jnp.inf)
+        return jnp.where(self.size > 0, self.mean, jnp.inf)
 
 
 def welch_p_value(old: Sample, new: Sample, margin: Array) -> Array:
     """Return the p-value of the hypothesis that `new` is not lower than `old` by over `margin`."""
-    counts = jnp.stack([old.count, new.count])
+    counts = jnp.stack([old.size, new.size])
     freedoms = jnp.maximum(counts - 1, 1)
     variances = jnp.stack([old.squares, new.squares]) / freedoms / jnp.maximum(counts, 1)
     total = jnp.maximum(jnp.sum(variances), jnp.finfo(counts.dtype).tiny)

@@ -36,7 +36,7 @@ def minimize(
 
     start = jnp.clip(jnp.zeros_like(lower), lower, upper), jnp.zeros_like(levels)
     penalties = PENALTIES if len(levels) else PENALTIES[:1]
-    return lax.scan(one_round, start, penalties.astype(lower.dtype))[0][0]
+    return lax.scan(one_round, start, jnp.asarray(penalties, lower.dtype))[0][0]
 
 
 def changes(models: Quadratic, z: Array) -> Array:

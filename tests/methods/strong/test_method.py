@@ -73,7 +73,7 @@ def test_the_inner_loop_grows_its_samples_and_then_resumes_the_radius(strong):
         assert np.linalg.norm(user(points), axis=1).max() == pytest.approx(0.9 ** (inner - 1))
         least = int(search.state.totals[1][search.state.totals[1] > 0].min())
         search.run_until(lambda state, inner=inner: state.inner == inner, lambda u: 5 * cone(u))
-        sizes.append((least, int(search.state.at_trial.count)))
+        sizes.append((least, int(search.state.at_trial.size)))
     # Both grow by ⌈1/γ₁⁴⌉ + 1 = ⌈1/γ₁²⌉ + 1 = 3, and fill up their last batch of four.
     excess = np.array(sizes) - [(2, 3), (6, 9), (18, 27)]
     assert ((excess >= 0) & (excess < 4)).all()
@@ -96,8 +96,16 @@ def test_supplied_gradients_and_bfgs_solve_a_noisy_quadratic_with_the_cauchy_ste
     assert 0.5 < curvatures[0] <= curvatures[1] < 8
 
 
+@pytest.mark.parametrize("sigma", [0, 0.1])
+def test_undeclared_noise_is_found_and_only_then_replicated(by_hand, sigma):
+    rng = np.random.default_rng(0)
+    search = by_hand(qn.STRONG(hessian="bfgs"), [0.5, 0.5], widths=WIDTHS)
+    search.run_until(lambda state: state.iteration == 1, lambda u: bowl(u) + sigma * rng.normal())
+    assert bool(search.state.varied) == (search.state.at_trial.size >= 3) == (sigma > 0)
+
+
 def test_bfgs_on_regression_gradients_solves_a_quadratic(by_hand):
-    search = by_hand(qn.STRONG(hessian="bfgs"), [0.5, 0.5], widths=WIDTHS, noisy=False)
+    search = by_hand(qn.STRONG(hessian="bfgs"), [0.5, 0.5], widths=WIDTHS)
     search.run(bowl, 100)
     np.testing.assert_allclose(user(search.center), [4, 3], atol=1e-5)
 
