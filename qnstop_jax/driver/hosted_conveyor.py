@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import math
 from concurrent import futures
 from typing import Any
 
@@ -12,6 +13,10 @@ from qnstop_jax.driver.interrupts import deferred
 from qnstop_jax.evaluation.workers import Job, Workers
 from qnstop_jax.methods.hosted import one_blas_thread
 
+# While evaluations are shorter than this, a few points wait in the executor's queue: the time that
+# this thread takes to answer would show, most of all while a chore holds the interpreter's lock.
+SHORT_SECONDS = 0.25
+
 
 class Conveyor:
     """Serves the starts in turn. Their chores run in a thread, so no worker waits for one."""
@@ -21,6 +26,7 @@ class Conveyor:
         self._by_number = {start.number: start for start in starts}
         self._sent: set[tuple[int, int]] = set()
         """The start's number and the ticket of each point that a worker has."""
+        self._seconds = collections.deque[float](maxlen=16)
         self._thread = futures.ThreadPoolExecutor(1, "qnstop-model")
         self._chores: dict[HostedStart, futures.Future[Any]] = {}
         self._while_chores = contextlib.ExitStack()
@@ -33,8 +39,10 @@ class Conveyor:
         """Give a point to every idle worker, as far as the starts have any."""
         with deferred():
             self._finish_chores()
-            passes = 0
-            while len(self._sent) < self.workers.size and passes < len(self._turns):
+            short = self._seconds and sum(self._seconds) < SHORT_SECONDS * len(self._seconds)
+            passes, size = 0, self.workers.size
+            wanted = size + math.ceil(size / 2) if short else size
+            while len(self._sent) < wanted and passes < len(self._turns):
                 passes = 0 if self._send(self._turns[0]) else passes + 1
                 self._turns.rotate(-1)
             self._begin_chores()
@@ -48,6 +56,7 @@ class Conveyor:
             job, outcome = finished
             number, ticket = job.rows[0].tolist()
             self._sent.remove((number, ticket))
+            self._seconds.append(outcome.seconds)
             if outcome.responses:
                 self._by_number[number].tell(np.array([ticket]), outcome.responses[0])
         return outcome.error

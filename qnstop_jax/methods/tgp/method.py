@@ -20,6 +20,9 @@ from qnstop_jax.status import Status
 ROUND_SHARE = 0.03
 # Ranked points kept for workers that would otherwise be idle.
 SPARE = 32
+# Once its steps are this short the pattern only refines its minimum, so one in every few of its
+# turns goes to a step of random length. The model alone can take long to find a narrow basin.
+SHORT_STEP, LEAP_PERIOD = 1e-3, 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,10 +143,21 @@ class GuidedState(PatternState):
             return self.center
         point, self.queue = self._first_new(self.queue)
         if point is None:
+            point = self._leap()
+        if point is None:
             point = super()._next_point()
         if point is None:
             point, self.spare = self._first_new(self.spare)
         return self._random_point() if point is None else point
+
+    def _leap(self) -> np.ndarray | None:
+        """Return the center with one variable drawn anew, if that is due."""
+        if self.steps.max() >= SHORT_STEP or len(self.cache) % LEAP_PERIOD:
+            return None
+        rng, point = self._generator("leap", len(self.cache)), self.center.copy()
+        axis = rng.integers(self.dimension)
+        point[axis] = self.lattice.snap(rng.random(self.dimension))[axis]
+        return None if point in self.cache else point
 
     def _first_new(self, queue: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
         for row, point in enumerate(self.lattice.snap(queue)):
