@@ -145,8 +145,11 @@ def _references(thing: Any) -> list[Any]:
         used = [thing.__globals__.get(name) for code in codes for name in code.co_names]
         cells = [_contents(cell) for cell in thing.__closure__ or ()]
         return [*codes, *used, *cells, thing.__defaults__, thing.__kwdefaults__]
-    slots = [getattr(thing, name, None) for name in getattr(type(thing), "__slots__", ())]
-    return [getattr(thing, "__dict__", None), *slots, *_methods(type(thing))]
+    if _package(thing) in ("jax", "jaxlib"):
+        return []
+    members = vars(type(thing)).items()
+    slots = [name for name, member in members if isinstance(member, types.MemberDescriptorType)]
+    return [*(getattr(thing, name, None) for name in ("__dict__", *slots)), *_methods(type(thing))]
 
 
 def _methods(kind: type) -> list[Any]:
