@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import qnstop_jax as qn
-from qnstop_jax.problems.strong import STRONG_BUDGET, STRONG_GAPS
+from qnstop_jax.problems.strong import STRONG_GAPS
 from qnstop_jax.study.comparison import QUARTILES
 
 PUBLISHED = {
@@ -43,19 +44,21 @@ def pycma(fun: Callable, bounds: Sequence, x0: np.ndarray, seed: int) -> None:
     lower, upper = np.transpose(bounds)
     # pycma takes a seed of 0 to mean the time of day.
     options = {"bounds": [lower, upper], "seed": seed + 1, "maxfevals": PEER_EVALS, "verbose": -9}
-    cma.CMAEvolutionStrategy(x0, np.mean(upper - lower) / 5, options).optimize(fun)
+    # On matrices this small, BLAS threads cost far more than they gain.
+    with threadpool_limits(1):
+        cma.CMAEvolutionStrategy(x0, np.mean(upper - lower) / 5, options).optimize(fun)
 
 
 def quartile_table(name: str, runs: int, digits: str, peers: dict[str, Callable]) -> None:
     problem, published = qn.problems.get(name), PUBLISHED[name]
-    methods = {**QNSTOP_METHODS, **peers}
-    comparison = run(problem, methods, runs, problem.budget, random_x0=True)
-    rows = [["QNSTOP as published, 50 runs", *(f"{q:.2f}" for q in published), ""]]
-    for label in methods:
+    print_table(name, ["", *QUARTILES, "median against the published runs"])
+    print_row(["QNSTOP as published, 50 runs", *(f"{q:.2f}" for q in published), ""])
+    # A row takes minutes, so each is printed as it comes.
+    for label, method in {**QNSTOP_METHODS, **peers}.items():
+        comparison = run(problem, {label: method}, runs, problem.budget, random_x0=True)
         ours = comparison.quartiles(name, label)
         figures = (f"{q:{digits}}" for q in ours)
-        rows.append([f"{label}, {runs} runs", *figures, verdict(ours[2], published)])
-    print_table(name, ["", *QUARTILES, "median against the published runs"], rows)
+        print_row([f"{label}, {runs} runs", *figures, verdict(ours[2], published)])
 
 
 def verdict(median: float, published: Sequence[float]) -> str:
@@ -68,22 +71,19 @@ def verdict(median: float, published: Sequence[float]) -> str:
 
 
 def strong_table() -> None:
-    problems = [qn.problems.strong_scenario(number) for number in STRONG_GAPS]
-    comparison = run(problems, STRONG_METHODS, STRONG_RUNS, STRONG_BUDGET)
-    gaps = np.array(
-        [
-            [comparison.progress(p.name, m, "relative-gap")[:, -1].mean() for m in STRONG_METHODS]
-            for p in problems
-        ]
-    )
-    numbers, published = np.array(list(STRONG_GAPS)), np.array(list(STRONG_GAPS.values()))
-    rows = [
-        [str(number), str(problem.dimension), *(f"{gap:.2e}" for gap in (theirs, *ours))]
-        for number, problem, theirs, ours in zip(numbers, problems, published, gaps, strict=True)
-    ]
-    header = ["scenario", "p", "STRONG as published", *STRONG_METHODS]
-    print_table(f"STRONG's scenarios: mean relative gap of {STRONG_RUNS} runs", header, rows)
-    for method, ratios in zip(STRONG_METHODS, gaps.T / published, strict=True):
+    title = f"STRONG's scenarios: mean relative gap of {STRONG_RUNS} runs"
+    print_table(title, ["scenario", "p", "STRONG as published", *STRONG_METHODS])
+    shares = []
+    for number, published in STRONG_GAPS.items():
+        problem = qn.problems.strong_scenario(number)
+        comparison = run(problem, STRONG_METHODS, STRONG_RUNS, problem.budget)
+        curves = [comparison.progress(problem.name, m, "relative-gap") for m in STRONG_METHODS]
+        gaps = np.array(curves)[..., -1].mean(axis=1)
+        print_row([str(number), str(problem.dimension), *(f"{g:.2e}" for g in (published, *gaps))])
+        shares.append(gaps / published)
+    print()
+    numbers = np.array(list(STRONG_GAPS))
+    for method, ratios in zip(STRONG_METHODS, np.transpose(shares), strict=True):
         far = {"below": numbers[ratios < 0.1], "above": numbers[ratios > 10]}
         print(
             f"- {method}: lower than published in {np.sum(ratios < 1)} of {len(ratios)}; "
@@ -102,22 +102,27 @@ def run(*arguments: Any, **options: Any) -> qn.Comparison:
     return comparison
 
 
-def print_table(title: str, header: list[str], rows: list[list[str]]) -> None:
-    lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
-    print(f"\n## {title}\n", *lines, "", sep="\n", flush=True)
+def print_table(title: str, header: list[str]) -> None:
+    print(f"\n## {title}\n")
+    print_row(header)
+    print_row(["---"] * len(header))
+
+
+def print_row(cells: list[str]) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
     tables = ["dual", "wave", "strong"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
-    parser.add_argument("--runs", type=int, help="10 for dual and 5 for wave; the paper has 50")
+    parser.add_argument("--runs", type=int, help="10 for dual and 3 for wave; the paper has 50")
     arguments = parser.parse_args()
     if "dual" in arguments.tables:
         quartile_table("quadratic-dual", arguments.runs or 10, ".2f", {})
     if "wave" in arguments.tables:
         peers = {f"pycma, {PEER_EVALS:,} evaluations": pycma}
-        quartile_table("wave-annihilation", arguments.runs or 5, ".3g", peers)
+        quartile_table("wave-annihilation", arguments.runs or 3, ".3g", peers)
     if "strong" in arguments.tables:
         strong_table()
 
