@@ -1,7 +1,7 @@
 """Regenerate the papers' tables, and print the published figures beside ours as Markdown.
 
 dual and wave are QNSTOP's rows of Tables 3 and 4 of Easterling et al.; strong is Table 3 of Chang,
-Hong and Wan. The wave table needs the bench extra.
+Hong and Wan.
 """
 
 import argparse
@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from scipy.optimize import dual_annealing
 
 import qnstop_jax as qn
 from qnstop_jax.problems.strong import STRONG_GAPS
@@ -32,21 +32,10 @@ QNSTOP_METHODS = {
     },
     "adaptive": "adaptive",
 }
-# pycma takes minutes for the full budget, and a tenth shows how low the wave problem goes.
-PEER_EVALS = 10**5
+# A peer asks for one point at a time, so the full budget would take it many minutes a run.
+PEER_EVALS = 20_000
 STRONG_RUNS = 20
 STRONG_METHODS = ("strong", "stochastic", "adaptive")
-
-
-def pycma(fun: Callable, bounds: Sequence, x0: np.ndarray, seed: int) -> None:
-    import cma
-
-    lower, upper = np.transpose(bounds)
-    # pycma takes a seed of 0 to mean the time of day.
-    options = {"bounds": [lower, upper], "seed": seed + 1, "maxfevals": PEER_EVALS, "verbose": -9}
-    # On matrices this small, BLAS threads cost far more than they gain.
-    with threadpool_limits(1):
-        cma.CMAEvolutionStrategy(x0, np.mean(upper - lower) / 5, options).optimize(fun)
 
 
 def quartile_table(name: str, runs: int, digits: str, peers: dict[str, Callable]) -> None:
@@ -55,7 +44,8 @@ def quartile_table(name: str, runs: int, digits: str, peers: dict[str, Callable]
     print_row(["QNSTOP as published, 50 runs", *(f"{q:.2f}" for q in published), ""])
     # A row takes minutes, so each is printed as it comes.
     for label, method in {**QNSTOP_METHODS, **peers}.items():
-        comparison = run(problem, {label: method}, runs, problem.budget, random_x0=True)
+        budget = PEER_EVALS if label in peers else problem.budget
+        comparison = run(problem, {label: method}, runs, budget, random_x0=True)
         ours = comparison.quartiles(name, label)
         figures = (f"{q:{digits}}" for q in ours)
         print_row([f"{label}, {runs} runs", *figures, verdict(ours[2], published)])
@@ -121,7 +111,7 @@ def main() -> None:
     if "dual" in arguments.tables:
         quartile_table("quadratic-dual", arguments.runs or 10, ".2f", {})
     if "wave" in arguments.tables:
-        peers = {f"pycma, {PEER_EVALS:,} evaluations": pycma}
+        peers = {f"SciPy's dual annealing, {PEER_EVALS:,} evaluations": dual_annealing}
         quartile_table("wave-annihilation", arguments.runs or 3, ".3g", peers)
     if "strong" in arguments.tables:
         strong_table()
