@@ -22,7 +22,7 @@ ROUND_SHARE = 0.03
 SPARE = 32
 # Once its steps are this short the pattern only refines its minimum, so one in every few of its
 # turns goes to a step of random length. The model alone can take long to find a narrow basin.
-SHORT_STEP, LEAP_PERIOD = 1e-3, 2
+SHORT_STEP, LEAP_PERIOD = 4e-3, 2
 
 
 @dataclasses.dataclass(frozen=True)

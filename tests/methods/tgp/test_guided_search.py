@@ -57,6 +57,14 @@ def test_it_solves_the_papers_problems_where_the_pattern_alone_does_not(name, ta
         assert (result.fun <= target) == (method == "tgp-pattern")
 
 
+def test_a_converged_search_still_tries_long_steps_along_the_axes():
+    def needle(x):
+        return float(np.sum((x - 0.5) ** 2) - (0.8 < x[0] < 0.9 and abs(x[1] - 0.5) < 1e-3))
+
+    method = qn.TGPPatternSearch(candidates=100)
+    assert qn.minimize(needle, [(0, 1)] * 2, method=method, target=-0.5, max_evals=300).fun < -0.5
+
+
 def test_under_noise_the_answer_is_the_models_and_not_the_luckiest_draw():
     def fun(x, rng):
         return np.sum((x - 0.3) ** 2) + 0.3 * rng.normal()
