@@ -9,8 +9,9 @@ import numpy as np
 _WANTED = {
     # By default sums go to a kernel library too, where short ones take several times as long.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    # The older code generator compiles in two thirds of the time, and its code is as fast.
+    # These two compile in little more than half the time, and the code is as fast.
     "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 2,
     "xla_cpu_prefer_vector_width": 512,
 }
 

@@ -4,18 +4,17 @@ import contextlib
 import functools
 import math
 import os
-import sys
 from collections.abc import Callable, Sequence
 from concurrent import futures
 from typing import Any
 
 import jax
 import numpy as np
-import threadpoolctl
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
 from qnstop_jax.driver import devices, memory
+from qnstop_jax.linalg.blas import one_blas_thread
 
 # An iteration's temporaries take about this many times the space of a start's state and points.
 WORKING_COPIES = 4
@@ -75,7 +74,7 @@ class Groups:
     def map(self, work: Callable[[int], Any], indices: Sequence[int]) -> list[Any]:
         """Return `work(index)` for each group. It must wait for what it computes."""
         # BLAS threads would fight ours, and results would depend on their number.
-        with _blas("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             if self.threads == 1:
                 return list(map(work, indices))
             self._pool = self._pool or futures.ThreadPoolExecutor(self.threads)
@@ -92,9 +91,3 @@ def _with(x64: bool, device: Any, work: Callable[[int], Any], index: int) -> Any
     """Do the work under the calling thread's JAX settings, which a new thread does not inherit."""
     with jax.enable_x64(x64), jax.default_device(device) if device else contextlib.nullcontext():
         return work(index)
-
-
-@functools.cache
-def _blas(lapack_is_loaded: bool) -> Any:
-    """Find the BLAS libraries, which takes milliseconds. JAX loads SciPy's on first need."""
-    return threadpoolctl.ThreadpoolController()

@@ -126,7 +126,7 @@ class LockstepSearch(Search):
             asked = [
                 self._placed(arrays[k]) for k in ("asked/units", "asked/points") if k in arrays
             ]
-        self._tracks = [treedef.unflatten(group) for group in zip(*columns, strict=True)]
+        self._tracks = [jax.tree.unflatten(treedef, group) for group in zip(*columns, strict=True)]
         self._asked, self._standing = list(zip(*asked, strict=True)), None
 
     def close(self) -> None:

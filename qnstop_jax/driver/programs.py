@@ -35,8 +35,8 @@ def begin(plan: Plan, starts: tuple[Array, Array]) -> Track:
 
 
 def ask(plan: Plan, tracks: Track) -> tuple[Track, Array, Array, Array]:
-    state, *proposed = jax.vmap(track.propose, (None, 0))(plan, tracks)
-    return tracks._replace(state=state), *proposed
+    state, units, points, seeds = jax.vmap(track.propose, (None, 0))(plan, tracks)
+    return tracks._replace(state=state), units, points, seeds
 
 
 def tell(plan: Plan, own: tuple[Track, Array, Array, Array]) -> tuple[Track, dict[str, Array]]:

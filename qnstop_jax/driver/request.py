@@ -125,6 +125,7 @@ def as_request(
 def seed_words(seed: Any) -> Any:
     """Return two uint32 words. An integer gives those of `jax.random.key(seed)`."""
     shape, dtype = getattr(seed, "shape", None), getattr(seed, "dtype", None)
+    words: Any
     if is_key(seed) and shape == ():
         words = sampling.key_words(seed)
     elif shape == (2,) and dtype == np.uint32:

@@ -150,7 +150,7 @@ def packed(
 
 
 def _unpacked(header: dict[str, Any], arrays: archive.Arrays) -> Result:
-    numbers = {name: arrays[f"result/{name}"] for name in _NUMBERS}
+    numbers: dict[str, Any] = {name: arrays[f"result/{name}"] for name in _NUMBERS}
     names = [field.name for field in dataclasses.fields(Starts)][1:]
     counts = header["histories"]
     histories = [part(f"history/{i}", arrays) for i in range(len(counts))]

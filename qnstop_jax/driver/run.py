@@ -40,11 +40,12 @@ class Run:
         memory.check_fits(needed, device, box.dimension, self.count)
         each = 1 if request.generator else self.count
         self.legs = [self._search(request.method, box, request.origins(each), 0)]
-        kinds = [self.legs[0]]
+        polish_cost, looks = 0, self.search.ends_unevaluated
         if request.polish is not None:
-            kinds.append(self._search(request.polish, box, self.legs[0].origins[:1], 0))
-        costs, looks = (s.step_cost for s in kinds), any(s.ends_unevaluated for s in kinds)
-        self.budget = Budget(request.max_evals, self.count // each, each, *costs, last_looks=looks)
+            trial = self._search(request.polish, box, self.search.origins[:1], 0)
+            polish_cost, looks = trial.step_cost, looks or trial.ends_unevaluated
+        costs = self.search.step_cost, polish_cost
+        self.budget = Budget(request.max_evals, self.count // each, each, *costs, looks)
         self.budget.check(request.objective.noisy)
         common = request.objective.task.common_random_numbers
         self.closing = closing.Closing(request.stream("closing"), request.width, common)

@@ -111,7 +111,7 @@ def _respond(inputs: Inputs, points: Array, seeds: Array, wanted: Any) -> tuple[
     if isinstance(inputs.objective, Traced):
         return jax.vmap(jax.vmap(inputs.objective))(points, seeds), False
     shape = points.shape[:2]
-    flat = (a.reshape(math.prod(shape), *a.shape[2:]) for a in (points, seeds))
+    flat = points.reshape(math.prod(shape), -1), seeds.reshape(-1, 2)
     responses, raised = inputs.objective(*flat, jnp.broadcast_to(wanted, shape).ravel())
     return responses.reshape(*shape, -1), raised
 

@@ -106,7 +106,7 @@ def conclude(
     faults = xp.where(verdict.violation > 0, Status.INFEASIBLE.value, 0)
     faults = xp.where(verdict.value < xp.inf, faults, Status.NO_FINITE_VALUE.value)
     fun, unravel = labels.sign * verdict.value, labels.layout.unravel
-    counts = standing.nfev, standing.nit, standing.nfailed
+    counts = standing.nfev.copy(), standing.nit.copy(), standing.nfailed.copy()
     return Result(
         x=unravel(verdict.x[winner].copy()),
         fun=_plain(fun[winner]),
@@ -119,7 +119,7 @@ def conclude(
         starts=Starts(
             unravel(verdict.x.copy()),
             fun,
-            *(a.copy() for a in counts),
+            *counts,
             _unless_faulty(status, faults),
         ),
         history=history,

@@ -46,7 +46,9 @@ class _Call:
         if data:
             leaves, treedef = jax.tree.flatten(task.args)
             given = dict(zip(self.gaps, map(_widened, data), strict=True))
-            args = treedef.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves))
+            args = jax.tree.unflatten(
+                treedef, [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             task = dataclasses.replace(task, args=args)
         for part in task.calls(rows, seeds, len(rows)):
             outcome = task.run(_widened(points[part]), seeds[part])
@@ -73,7 +75,9 @@ class HostObjective:
         gaps = tuple(i for i, leaf in enumerate(leaves) if is_traced(leaf))
         if any(is_key(leaves[i]) for i in gaps):
             raise TypeError("a host objective cannot take a traced key in args; give it `rng`")
-        args = treedef.unflatten(0 if i in gaps else leaf for i, leaf in enumerate(leaves))
+        args = jax.tree.unflatten(
+            treedef, [0 if i in gaps else leaf for i, leaf in enumerate(leaves)]
+        )
         task = dataclasses.replace(task, args=args) if gaps else task
         return cls([leaves[i] for i in gaps], _Call(task, gaps))
 

@@ -24,15 +24,22 @@ _MAX_OBJECTS = 500
 
 
 def random_parameter(fun: Callable[..., Any], arg_count: int) -> tuple[str | None, int | None]:
-    """Return "key" or "rng" if `fun` wants one, and its place among `args` if a name won't do."""
+    """Return "key" or "rng" if `fun` wants one, and its place among `args` if a name won't do.
+
+    One that the user supplies, through `args` or `functools.partial`, is left to the user.
+    """
     try:
         parameters = inspect.signature(fun).parameters
     except (TypeError, ValueError):  # Some built-in functions have no signature.
         return None, None
     name = next((name for name in ("key", "rng") if name in parameters), None)
-    if name is None:
+    if name is None or name in getattr(fun, "keywords", ()):
         return None, None
     position, kind = list(parameters).index(name) - 1, parameters[name].kind
+    kinds = [parameter.kind for parameter in parameters.values()]
+    positional = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds)
+    if position < arg_count == positional - 1 and inspect.Parameter.VAR_POSITIONAL not in kinds:
+        return None, None  # `args` fills every place, this one included.
     by_name = kind != inspect.Parameter.POSITIONAL_ONLY and position >= arg_count
     return name, None if by_name or kind == inspect.Parameter.KEYWORD_ONLY else position
 

@@ -106,7 +106,7 @@ def trace(task: Task, point: Any, *, gradient: bool = False) -> Traced:
 
     def response(x: Array, seed: Array, *data: Array) -> Array:
         replaced = dict(zip(lifted, data, strict=False))
-        args = treedef.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves))
+        args = jax.tree.unflatten(treedef, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
         bound = dataclasses.replace(task, args=args) if data else task
         if not gradient:
             return _response(bound, x, seed)

@@ -126,8 +126,9 @@ class Workers:
         for suspect in suspects if given_up else [*suspects, job]:
             size = len(suspect.rows) if self._task.vectorized else 1
             for i in range(0, len(suspect.rows), size):
-                parts = (a[i : i + size] for a in (suspect.rows, suspect.points, suspect.seeds))
-                self._waiting.appendleft(Job(*parts, deaths=suspect.deaths + 1))  # type: ignore[misc]
+                rows = slice(i, i + size)
+                parts = suspect.rows[rows], suspect.points[rows], suspect.seeds[rows]
+                self._waiting.appendleft(Job(*parts, suspect.deaths + 1))
         self._executor = self._start_pool()
         self._dispatch()
         return (job, self._lost(job, error, died=True)) if given_up else None

@@ -1,5 +1,6 @@
 """Where an objective runs, and what it may do."""
 
+import functools
 import math
 import random
 import subprocess
@@ -175,3 +176,28 @@ def test_each_evaluation_gets_fresh_numbers_unless_they_are_common(common, walk)
     assert len(set(draws[:30])) == (3 if common else 30) and not set(draws[:30]) & set(draws[30:])
     history = qn.minimize(lambda x, key: jax.random.uniform(key), BOX, **options).history
     assert (history.center_value == history.best_site_value).all() == common
+
+
+def test_a_generator_that_the_user_supplies_is_left_alone(walk):
+    own, seen = np.random.default_rng(0), set()
+
+    def fun(x, rng):
+        seen.add(rng)
+        return rng.random()
+
+    assert qn.minimize(fun, BOX, args=(own,), method=walk, max_evals=20).noisy
+    assert qn.minimize(functools.partial(fun, rng=own), BOX, method=walk, max_evals=20).noisy
+    assert seen == {own}
+
+
+def test_a_callable_object_in_numpy_is_never_traced(walk):
+    class Model:
+        def __init__(self):
+            self.calls = 0
+
+        def __call__(self, x):
+            self.calls += 1
+            return (x**2).sum()
+
+    model = Model()
+    assert qn.minimize(model, BOX, method=walk, max_evals=50).nfev == model.calls

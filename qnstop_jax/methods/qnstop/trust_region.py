@@ -84,7 +84,7 @@ class _Trial(NamedTuple):
     low: Array
     """The largest μ known to be too small, or -1."""
     high: Array
-    count: Array
+    tries: Array
 
 
 def _by_factorizations(
@@ -115,14 +115,14 @@ def _by_factorizations(
         mu = trial.mu + change
         bisected = jnp.where(high < jnp.inf, (jnp.maximum(low, 0) + high) / 2, 4 * low + 1)
         mu = jnp.where(solved | ((low < mu) & (mu < high)), mu, bisected)
-        return _Trial(step - change * rate, mu, solved, low, high, trial.count + 1)
+        return _Trial(step - change * rate, mu, solved, low, high, trial.tries + 1)
 
     def unsolved(trial: _Trial) -> Array:
-        return ~trial.solved & (trial.count < MAX_FACTORIZATIONS)
+        return ~trial.solved & (trial.tries < MAX_FACTORIZATIONS)
 
     one = jnp.ones_like(scale)
     start = _Trial(
-        gradient, jnp.minimum(guess / scale, 1), jnp.bool_(False), -one, one * jnp.inf, 0
+        gradient, jnp.minimum(guess / scale, 1), jnp.bool_(False), -one, one * jnp.inf, jnp.int32(0)
     )
     trial = lax.while_loop(unsolved, improve, start)
     return trial._replace(step=radius * trial.step, mu=scale * trial.mu)

@@ -1,0 +1,38 @@
+"""BLAS held to one thread while any run needs that, and then given its own number back."""
+
+import contextlib
+import functools
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import threadpoolctl
+
+_lock = threading.Lock()
+_holders: set[object] = set()
+_limits = contextlib.ExitStack()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The limit is the process's, so runs in several threads share it and the last one lifts it."""
+    holder = object()
+    try:
+        with _lock:
+            if not _holders:
+                libraries = _libraries("scipy.linalg" in sys.modules)
+                _limits.enter_context(libraries.limit(limits=1, user_api="blas"))
+            _holders.add(holder)
+        yield
+    finally:
+        with _lock:
+            _holders.discard(holder)
+            if not _holders:
+                _limits.close()
+
+
+@functools.cache
+def _libraries(lapack_is_loaded: bool) -> Any:
+    """Find the BLAS libraries, which takes milliseconds. JAX loads SciPy's on first need."""
+    return threadpoolctl.ThreadpoolController()
