@@ -114,7 +114,7 @@ def _listed(points: Any, values: Any) -> list[Any]:
     if points is None or not np.size(values):
         return []
     try:
-        listed = listed_points(points)
+        listed = list(listed_points(points))
     except ValueError:
         listed = []
     if len(listed) != np.size(values):
