@@ -1,6 +1,6 @@
 """Averaging: stochastic approximation, for when noise hides what a single design can show.
 
-It steps on values and not on ranks, so it finds the least mean cost even if the noise is skewed.
+It steps on values and not on ranks, so it seeks the least mean cost even if the noise is skewed.
 The answer is a running mean of the centers, after Polyak and Ruppert.
 """
 
@@ -8,109 +8,118 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnstop_jax.methods.qnstop.adaptive import folding, frame
-from qnstop_jax.methods.qnstop.adaptive.responses import Responses, quantiles, ratio
-from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Averages, Move
+from qnstop_jax.methods.qnstop.adaptive.frame import rough_exp, rough_power
+from qnstop_jax.methods.qnstop.adaptive.responses import Responses, finite_or, quantiles, ratio
+from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Averages, Episode, Move
 
-CLARITY_RATE = 0.07
-CLARITY_FLOOR = 0.1
-ROUNDING = 0.2
-GAIN_DECAY = 0.35
-ARM_DECAY = 0.01
-SIGNAL = 6.0
-HOVER = 0.4
-BEND_WEIGHT = 0.2
+# The radius is right when mirrored sites differ this many times as much, in squares, as two values
+# at one point. A smaller design is mostly noise, and a larger one buys its signal with bias.
+SIGNAL = 5.5
+# Curvature counts for little of that: it cancels between mirrored sites, and lack of fit does not.
+BEND_WEIGHT = 0.14
+# Common random numbers cancel most of the noise within a design, though not between designs.
 COMMON_SHARE = 0.3
-RADIUS_RATE = 0.5
+# The radius is itself found by stochastic approximation, so its rate decays. It also grows while
+# the steps keep their direction.
+RADIUS_RATE = 0.35
 RADIUS_DECAY = 0.56
-TRAVEL_RATE = 0.27
-FAILURE_RATE = 0.5
-TIE = 0.3
-SIZE_POWER = 0.7
-FIRST_GAIN = 0.4
-MOST_GAIN = 1.0
-LEAST_GAIN = 0.5
-GAIN_RATE = 0.45
-GAIN_BIAS = 0.03
-SIZE_RATE = 0.55
-FADE = 0.2
-FADE_POWER = 0.68
-ARM_RATE = 0.45
-ARM_POWER = 0.35
-PATH_RATE = 0.36
-PATH_POWER = 0.5
-OUTLIER = 3.5
-OUTLIER_POWER = 0.15
-MEAN_WINDOW = 4.4
-MEAN_RATE = 0.6
-WIDEST = 0.24
-WIDEST_DECAY = 0.16
-FACE_SHARE = 0.58
-FACE_POWER = 0.36
-AT_FACE = 0.13
-AT_FACE_DECAY = 0.37
+TRAVEL_RATE = 0.35
+# The votes on the radius, from −1 to 1, of a pair that failed and of one whose values are equal.
+FAILURE_VOTE = -0.5
+TIE_VOTE = 0.4
+# Rare large costs are missing from most batches. These shares of the running noise keep the radius
+# and the size of a unit step from adapting to their absence.
+NOISE_RATE = 0.08
+NOISE_IN_VOTE = 0.2
+NOISE_IN_STEP = 0.3
+# The gain is the step's typical length in arms. As in Kesten's rule it falls when steps reverse.
+# That test is weak in heavy noise, so the gain also has a falling ceiling, and a floor like 1/n.
+FIRST_GAIN = 0.5
+MOST_GAIN = 0.65
+GAIN_DECAY = 0.4
+GAIN_RATE = 0.35
+GAIN_BIAS = 0.04
+# The rates of the running figures and of the shape. They fall with the gain, since a center that
+# moves slowly keeps old observations valid for longer.
+SIZE_RATE = 0.7
+FADE = 0.22
+ARM_RATE = 0.48
+PATH_RATE = 0.3
+CLARITY_RATE = 0.07
+# Noise alone would flatten the ellipsoid by a random walk, so without signal it is pulled round.
+ROUNDING = 0.23
+# A slope is cut at about this many times the usual size. The cut rises as the average settles.
+OUTLIER = 4.5
+# The mean covers about the last fifth of the centers, or fewer while they clearly travel.
+MEAN_WINDOW = 5.0
+MEAN_RATE = 0.65
+# Bias that the noise hides still matters in the end, so as in Kiefer and Wolfowitz's method the
+# limit on the design falls. Costs are often steep at a bound, so the design also keeps within a
+# share of the distance to a face, except for a falling allowance that lets it reach and leave one.
+WIDEST = 0.355
+WIDEST_DECAY = 0.2
+FACE_SHARE = 0.57
+AT_FACE = 0.18
+AT_FACE_DECAY = 0.45
+# A mean within this many extents of a face cannot be told from the face.
+HOVER = 1.2
+
+
+def begin(zero: Array) -> Averages:
+    return Averages(gain=zero + FIRST_GAIN, slope_size=zero, noise=zero, clarity=zero + 0.5)
 
 
 def average(state: AdaptiveState, seen: Responses, common: bool) -> tuple[Move, Averages]:
     """Return a step against the slopes, and the radius, shape and gain that the data call for."""
-    p, count = len(seen.plus), state.episode.age + 1
-    gain = jnp.minimum(state.averages.gain, 1)
-    memory = jnp.clip(SIZE_RATE * frame.rough_power(gain, SIZE_POWER), 1 / count, 0.9)
-    limit = OUTLIER * frame.rough_power(count / p, OUTLIER_POWER)
+    old, count = state.averages, state.episode.age + 1
+    noise = seen.noise * (COMMON_SHARE if common else 1)
+    shortfall = _signal_shortfall(seen, jnp.maximum(noise, NOISE_IN_VOTE * old.noise))
+    # This is the shortfall's mean when the sites differ by normal noise alone.
+    deaf = (SIGNAL**0.5 - 1) / (SIGNAL**0.5 + 1)
+    running_clarity = old.clarity + CLARITY_RATE * (1 - shortfall / deaf - old.clarity)
+    clarity = jnp.clip(running_clarity, 0, 1)
 
-    downhill, slope_size = _standardize(-seen.slopes, state.averages.slope_size, memory, limit)
-    downhill += _away_from_failures(seen)
+    slowing = rough_power(old.gain, 0.7)
+    downhill, slope_size = _downhill(seen, old, count, slowing)
     persistence = jnp.clip(jnp.sum(downhill * state.path), -1, 1)
-    fade = FADE * frame.rough_power(gain, FADE_POWER)
+    fade = FADE * slowing
     path = (1 - fade) * state.path + jnp.sqrt(fade * (2 - fade)) * downhill
 
-    shortfall = _signal_shortfall(seen, common)
-    widening = RADIUS_RATE * frame.rough_power(count, -RADIUS_DECAY) * shortfall
-    widening = jnp.clip(widening + TRAVEL_RATE * gain * persistence, -0.5, 0.5)
-    flatness = jnp.where(seen.complete, 0.5 - quantiles(seen.plus + seen.minus), 0)
-    flatness -= jnp.mean(flatness)
-    heard = 1 - shortfall * (SIGNAL**0.5 + 1) / (SIGNAL**0.5 - 1)
-    running = state.averages.clarity + CLARITY_RATE * (heard - state.averages.clarity)
-    clarity = jnp.clip(running, 0, 1)
-    learning = (CLARITY_FLOOR + (1 - CLARITY_FLOOR) * clarity) * frame.rough_power(
-        count, -ARM_DECAY
-    )
-    scales = learning * ARM_RATE * frame.rough_power(gain, ARM_POWER) * flatness
-    lengths = jnp.sum(ratio(state.arms, frame.extents(state.arms)) ** 2, axis=1) / p
-    scales = frame.rough_exp(
-        scales + ROUNDING * (1 - clarity) ** 2 * frame.rough_power(count, -0.3) * (1 - lengths)
-    )
-    axis, pull = frame.stretch_along(
-        path, learning * PATH_RATE * frame.rough_power(gain, PATH_POWER)
-    )
-    growth = frame.rough_exp(widening) * frame.keep_volume(axis, pull)
+    widening = RADIUS_RATE * rough_power(count, -RADIUS_DECAY) * shortfall
+    widening += TRAVEL_RATE * old.gain * persistence
+    reshaping = _reshaping(state, seen, path, clarity, rough_exp(widening))
 
-    change = frame.rough_exp(GAIN_RATE * jnp.sqrt(gain) * (persistence + GAIN_BIAS))
-    next_gain = jnp.clip(
-        state.averages.gain * change,
-        LEAST_GAIN / count,
-        MOST_GAIN * frame.rough_power(count, GAIN_DECAY * (clarity - 1)),
+    gain = old.gain * rough_exp(GAIN_RATE * jnp.sqrt(old.gain) * (persistence + GAIN_BIAS))
+    ceiling = MOST_GAIN * rough_power(count, GAIN_DECAY * (clarity - 1))
+    # The cut is for a penalty that the batch was too small to recognize.
+    noise = jnp.minimum(noise, 30 * jnp.maximum(old.noise, seen.spread))
+    return Move(old.gain * downhill, reshaping, path), Averages(
+        gain=jnp.clip(gain, FIRST_GAIN / count, ceiling),
+        slope_size=slope_size,
+        noise=old.noise + NOISE_RATE * (noise - old.noise),
+        clarity=running_clarity,
     )
-    move = Move(state.averages.gain * downhill, frame.Reshaping(scales, axis, pull, growth), path)
-    return move, Averages(next_gain, slope_size, running)
 
 
-def mean_weight(state: AdaptiveState) -> Array:
-    """Return the weight of the newest center in the mean, which is high while the center travels."""
-    settled = MEAN_WINDOW / (state.episode.age + MEAN_WINDOW)
-    return jnp.clip(
-        MEAN_RATE * state.averages.gain * jnp.clip(state.averages.clarity, 0, 1), settled, 1
+def follow(state: AdaptiveState, seen: Responses, center: Array) -> Episode:
+    """Return the episode with the next `center`, and the last one's value, in its running means."""
+    old, averages = state.episode, state.averages
+    travelling = MEAN_RATE * averages.gain * jnp.clip(averages.clarity, 0, 1)
+    weight = jnp.maximum(travelling, MEAN_WINDOW / (old.age + MEAN_WINDOW))
+    value = old.value + weight * (seen.center - old.value)
+    return old._replace(
+        age=old.age + 1,
+        point=old.point + weight * (center - old.point),
+        value=finite_or(value, jnp.minimum(old.value, seen.lowest)),
     )
 
 
 def room(position: Array, age: Array) -> Array:
     """Return how far the design may extend in each variable."""
-    count = age + 1
-    to_face = FACE_SHARE * len(position) ** -FACE_POWER * jnp.minimum(position, 1 - position)
-    return jnp.clip(
-        to_face,
-        AT_FACE * frame.rough_power(count, -AT_FACE_DECAY),
-        WIDEST * frame.rough_power(count, -WIDEST_DECAY),
-    )
+    # With more variables, single sites stray farther beyond the root mean square extent.
+    to_face = FACE_SHARE * len(position) ** -0.2 * jnp.minimum(position, 1 - position)
+    least = AT_FACE * rough_power(age + 1, -AT_FACE_DECAY)
+    return jnp.clip(to_face, least, WIDEST * rough_power(age + 1, -WIDEST_DECAY))
 
 
 def onto_faces(point: Array, arms: Array, margin: Array) -> Array:
@@ -120,30 +129,43 @@ def onto_faces(point: Array, arms: Array, margin: Array) -> Array:
     return jnp.where(hovering, jnp.round(point), point)
 
 
-def _standardize(vector: Array, size: Array, memory: Array, limit: Array) -> tuple[Array, Array]:
-    """Return `vector` in units of its running root mean square length, and that length."""
-    size = jnp.where(size > 0, size, jnp.max(jnp.abs(vector)) * len(vector) ** 0.5 / 2)
-    relative = jnp.clip(ratio(vector, size), -limit, limit)
+def _downhill(seen: Responses, old: Averages, count: Array, slowing: Array) -> tuple[Array, Array]:
+    """Return minus the slopes in units of their running root mean square length, and that."""
+    p = len(seen.slopes)
+    size = jnp.maximum(old.slope_size, NOISE_IN_STEP * p**0.5 * old.noise)
+    size = jnp.where(size > 0, size, jnp.max(jnp.abs(seen.slopes)) * p**0.5 / 2)
+    limit = OUTLIER * rough_power(count / p, 0.15)
+    relative = jnp.clip(ratio(-seen.slopes, size), -limit, limit)
+    memory = jnp.clip(SIZE_RATE * slowing, 1 / count, 0.9)
     change = jnp.sqrt(1 - memory + memory * jnp.sum(relative**2))
-    return relative / change, size * change
+    # A failed site counts as worse than its mirror image by a usual amount. Chance failures cancel.
+    away = jnp.isinf(seen.minus).astype(size.dtype) - jnp.isinf(seen.plus)
+    return relative / change + away / p**0.5, size * change
 
 
-def _signal_shortfall(seen: Responses, common: bool) -> Array:
+def _signal_shortfall(seen: Responses, noise: Array) -> Array:
     """Return a number from −1, if the sites differ by far more than the noise, to 1.
 
     Each pair is set against the one repeated point on its own, so that no rare large value, which
     2p sites meet more often than one point does, can pass for signal.
     """
-    noise = seen.noise * (COMMON_SHARE if common else 1)
     size = jnp.maximum(jnp.maximum(jnp.abs(seen.slopes), jnp.abs(seen.bends)), noise)
     wanted = SIGNAL * (1 + BEND_WEIGHT) * ratio(noise, size) ** 2
+    # The factors give all three squares the same mean under noise alone.
     found = 4 * ratio(seen.slopes, size) ** 2 + BEND_WEIGHT / 3 * ratio(seen.bends, size) ** 2
-    # Where no value differs from another, only a wider design can find anything.
-    votes = jnp.where(size > 0, ratio(wanted - found, wanted + found), TIE)
-    return jnp.mean(jnp.where(seen.complete, votes, -FAILURE_RATE))
+    votes = jnp.where(size > 0, ratio(wanted - found, wanted + found), TIE_VOTE)
+    return jnp.mean(jnp.where(seen.complete, votes, FAILURE_VOTE))
 
 
-def _away_from_failures(seen: Responses) -> Array:
-    """Treat a failed site as typically worse than its mirror image. Chance failures cancel."""
-    sides = jnp.isinf(seen.minus).astype(seen.plus.dtype) - jnp.isinf(seen.plus)
-    return sides / len(sides) ** 0.5
+def _reshaping(
+    state: AdaptiveState, seen: Responses, path: Array, clarity: Array, growth: Array
+) -> frame.Reshaping:
+    """Lengthen the flatter arms and the path's direction, as far as the noise lets them be seen."""
+    learning = (0.1 + 0.9 * clarity) * rough_power(state.averages.gain, 0.42)
+    flatness = jnp.where(seen.complete, 0.5 - quantiles(seen.plus + seen.minus), 0)
+    # Measured in each variable's own extent, so that differences of scale are left alone.
+    lengths = jnp.mean(ratio(state.arms, frame.extents(state.arms)) ** 2, axis=1)
+    rounding = ROUNDING * (1 - clarity) ** 2 * rough_power(state.episode.age + 1, -0.3)
+    logs = learning * ARM_RATE * (flatness - jnp.mean(flatness)) + rounding * (1 - lengths)
+    axis, pull = frame.stretch_along(path, learning * PATH_RATE)
+    return frame.Reshaping(rough_exp(logs), axis, pull, growth * frame.keep_volume(axis, pull))

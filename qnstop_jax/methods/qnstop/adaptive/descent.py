@@ -14,36 +14,34 @@ from qnstop_jax.methods.qnstop.adaptive.responses import Responses, finite_or, r
 from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Move
 
 # The first step may be this many arms long: the design is small, so that its model is local.
-FIRST_TRUST = 3.6
+FIRST_TRUST = 3.9
 # The share of a measured curvature that the model adopts, arm by arm and overall. A share, because
 # ripples and third derivatives disturb each measurement.
-ARM_RATE = 0.6
-SCALE_RATE = 0.5
+ARM_RATE = 0.55
+SCALE_RATE = 0.55
 # Curvature at the start says little about the curvature near the minimum.
-FIRST_ARM_RATE = 0.15
-# A rejected center lies off the route, so its curvatures count for less.
-REJECTED_WEIGHT = 0.6
+FIRST_ARM_RATE = 0.17
 # Among mixed arms, a curvature far below the largest is a cancellation and not a flat direction.
-BEND_FLOOR = 0.14
+BEND_FLOOR = 0.16
 # Powell's damping: one secant may lower the curvature along the step to this share of the model's.
 DAMPING = 0.55
 # A step much shorter than this many arms changes the slopes less than turning the design does.
-SHORT_STEP = 0.3
+SHORT_STEP = 0.4
 # The weight of the cubic through both ends of the step, which gives the curvature at the new end.
-CUBIC_WEIGHT = 0.25
+CUBIC_WEIGHT = 0.3
 # The trust radius after a rejected step and after a good one, in units of that step. A step is good
 # if it achieves the given share of the predicted decrease.
-TRUST_CUT = 0.55
-TRUST_GROWTH = 1.2
+TRUST_CUT = 0.7
+TRUST_GROWTH = 1.3
 GOOD_SHARE = 0.12
 # Secant models overrate the curvature of valleys, so steps go a little beyond their minimum.
 OVERSHOOT = 1.08
 # The arms follow this share of the step's length: long enough to smooth over ripples that are
 # smaller than the step. They follow it partly, and within limits, since single steps vary widely.
-ARM_SHARE = 0.52
+ARM_SHARE = 0.46
 FOLLOW_RATE = 0.7
-LEAST_GROWTH = 0.5
-MOST_GROWTH = 2.6
+LEAST_GROWTH = 0.58
+MOST_GROWTH = 1.4
 
 
 class Model(NamedTuple):
@@ -61,14 +59,14 @@ def descend(state: AdaptiveState, seen: Responses) -> tuple[Move, Model]:
     """Update the model, and step from the better of the center and the base."""
     first = state.episode.age == 0
     rejected = ~first & ~(seen.center <= seen.base)
-    scales, curvature = _fit_curvatures(state, seen, first, rejected)
+    scales, curvature = _fit_curvatures(state, seen, first)
     slopes = _slopes(seen, curvature)
 
     # From here on, lengths are in rescaled arms and values in units of the curvature.
     last = state.path / scales
     before, after = (scales * ratio(g, curvature) for g in (state.slopes, slopes))
     decrease = ratio(seen.base - seen.center, curvature)
-    axis, pull = _secant(last, before, after, decrease)
+    axis, pull = secant(last, before, after, decrease)
     gradient = jnp.where(rejected, before, after)
     gradient += pull * jnp.sum(axis * gradient)
 
@@ -88,9 +86,7 @@ def descend(state: AdaptiveState, seen: Responses) -> tuple[Move, Model]:
     return move, Model(rejected, slopes, curvature, trust / growth)
 
 
-def _fit_curvatures(
-    state: AdaptiveState, seen: Responses, first: Array, rejected: Array
-) -> tuple[Array, Array]:
+def _fit_curvatures(state: AdaptiveState, seen: Responses, first: Array) -> tuple[Array, Array]:
     """Return the factors that even out the arms' curvatures, and the curvature they then share."""
     measured = seen.complete & jnp.isfinite(seen.center)
     bends = jnp.abs(seen.bends)
@@ -100,14 +96,13 @@ def _fit_curvatures(
     logs = frame.rough_log(jnp.maximum(ratio(bends, largest), jnp.where(first, 1e-6, BEND_FLOOR)))
     count = jnp.sum(measured, dtype=logs.dtype)
     mean = ratio(jnp.sum(jnp.where(measured, logs, 0)), count)
-    weight = jnp.where(rejected, REJECTED_WEIGHT, 1).astype(logs.dtype)
-    rate = jnp.where(first, FIRST_ARM_RATE, ARM_RATE * weight)
+    rate = jnp.where(first, FIRST_ARM_RATE, ARM_RATE).astype(logs.dtype)
     scales = frame.rough_exp(jnp.where(measured, rate * (mean - logs) / 2, 0))
 
     typical = jnp.where(count > 0, largest * frame.rough_exp(mean), seen.spread)
     # The limit is for a penalty that the batch was too small to recognize.
     change = jnp.clip(ratio(typical, state.curvature), 1e-6, 1e6)
-    blended = state.curvature * frame.rough_power(change, SCALE_RATE * weight * (count > 0))
+    blended = state.curvature * frame.rough_power(change, jnp.where(count > 0, SCALE_RATE, 0))
     return scales, jnp.where(first, typical, blended)
 
 
@@ -118,7 +113,7 @@ def _slopes(seen: Responses, curvature: Array) -> Array:
     return jnp.where(seen.complete, seen.slopes, finite_or(forward, finite_or(backward, 0)))
 
 
-def _secant(step: Array, before: Array, after: Array, decrease: Array) -> tuple[Array, Array]:
+def secant(step: Array, before: Array, after: Array, decrease: Array) -> tuple[Array, Array]:
     """Return the axis and pull of the damped BFGS update, for gradients at both ends of a step."""
     size, axis = frame.length(step), frame.unit(step)
     change = (after - before) / size

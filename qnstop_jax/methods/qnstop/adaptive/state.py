@@ -17,6 +17,8 @@ class Averages(NamedTuple):
 
     gain: Array
     slope_size: Array
+    noise: Array
+    """The mean difference between two values at one point."""
     clarity: Array
     """From 0 if the sites differ by noise alone to 1 if they show the function clearly."""
 
@@ -40,10 +42,15 @@ class Episode(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What the finished episodes have shown."""
+    """What outlasts an episode. The point and its value are the best of the finished ones."""
 
     point: Array
     value: Array
+    iterations: Array
+    noisy: Array
+    """Whether a point has given two different values."""
+    widest_spread: Array
+    """The largest spread of values in any design, beside which noise is heavy or faint."""
     sweeps: Array
     credit: Array
     """Iterations that local searches may use before the next sweep."""
@@ -55,7 +62,6 @@ class Record(NamedTuple):
 
 class AdaptiveState(NamedTuple):
     key: Array
-    iteration: Array
     center: Array
     position: Array
     """The center before folding into the cube."""
@@ -72,10 +78,6 @@ class AdaptiveState(NamedTuple):
     """In arms, a descent's last step, or in other phases a fading sum of the steps."""
     trust: Array
     """The longest step of a descent, in arms."""
-    noisy: Array
-    """Whether a point has given two different values."""
-    widest_spread: Array
-    """The largest spread of values in any design, beside which noise is heavy or faint."""
     averages: Averages
     episode: Episode
     record: Record

@@ -17,14 +17,11 @@ from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Move
 RADIUS = 0.2
 # A mirrored pair partly cancels, so the step goes beyond the weighted mean of the sites.
 GAIN = 1.5
-GAIN_POWER = 0.5
 # How fast arms whose ends rank well grow, and how fast the ellipsoid stretches along the path.
 ARM_RATE = 0.25
 PATH_RATE = 1.2
 # Ripples make the path look random, which alone would never shrink the radius.
-SHRINK_RATE = 0.03
-RADIUS_RATE = 1.0
-FADE = 1.5
+SHRINK_RATE = 0.04
 # Each sweep is slower than the one before, and so averages over more sites. The slowest takes
 # thousands of iterations, and then the series begins again.
 SLOWDOWN = 0.5
@@ -33,10 +30,13 @@ PACES = 6
 LAST_ITERATIONS = 40.0
 
 
-def pace(sweeps: Array, iterations_left: Array) -> Array:
+def planned_pace(sweeps: Array) -> Array:
     """Return the speed of the latest of `sweeps`, at most 1."""
-    planned = frame.rough_exp(jnp.log(SLOWDOWN) * (jnp.maximum(sweeps - 1, 0) % PACES))
-    return jnp.clip(LAST_ITERATIONS / jnp.maximum(iterations_left, 1), planned, 1)
+    return frame.rough_exp(jnp.log(SLOWDOWN) * (jnp.maximum(sweeps - 1, 0) % PACES))
+
+
+def pace(sweeps: Array, iterations_left: Array) -> Array:
+    return jnp.clip(LAST_ITERATIONS / jnp.maximum(iterations_left, 1), planned_pace(sweeps), 1)
 
 
 def sweep(state: AdaptiveState, seen: Responses, pace: Array) -> tuple[Move, Array]:
@@ -48,14 +48,14 @@ def sweep(state: AdaptiveState, seen: Responses, pace: Array) -> tuple[Move, Arr
 
     # Scaled so that the path has length 1 if the ranks are random. It remembers about √p steps.
     chance = float(2 * p * np.std(untied / untied.sum()) / np.sqrt(2 * p - 1))
-    fade = jnp.minimum(0.5, FADE / p**0.5)
+    fade = min(0.5, 1.5 / p**0.5)
     path = (1 - fade) * state.path + (fade * (2 - fade)) ** 0.5 / chance * direction
-    widening = jnp.minimum(RADIUS_RATE * fade * (frame.length(path) - 1), 0.5) - SHRINK_RATE * pace
+    widening = jnp.minimum(fade * (frame.length(path) - 1), 0.5) - SHRINK_RATE * pace
 
     scales = frame.rough_exp(ARM_RATE * jnp.sqrt(pace * p) * (merit - jnp.mean(merit)))
     axis, pull = frame.stretch_along(path, PATH_RATE * pace)
     growth = frame.rough_exp(widening) * frame.keep_volume(axis, pull)
-    step = GAIN * frame.rough_power(pace, GAIN_POWER) * direction
+    step = GAIN * jnp.sqrt(pace) * direction
 
     weights = jnp.where(jnp.isfinite(sites), weights, 0)
     above = jnp.sum(jnp.where(weights > 0, weights * (sites - seen.lowest), 0))
