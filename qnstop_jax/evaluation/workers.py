@@ -4,10 +4,12 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import math
 import os
 import pickle
 import queue
 import signal
+import time
 import uuid
 from concurrent import futures
 from typing import Any
@@ -21,6 +23,8 @@ from qnstop_jax.evaluation.task import Outcome, Task
 # After this many deaths of the pool a point runs alone, which shows whether it is the cause.
 DEATHS_BEFORE_ISOLATION = 2
 MAX_DEATHS = 4
+# Counting a cluster's workers takes a round trip to its scheduler.
+RECOUNT_SECONDS = 1.0
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -44,12 +48,20 @@ class Workers:
         self._own = isinstance(workers, int | np.integer)
         self._parcel = _Parcel(task)
         if self._own:
-            self.size = int(workers) if workers > 0 else _cores()
+            self._size, self._recount_at = int(workers) if workers > 0 else _cores(), math.inf
             self._executor = self._start_pool()
         else:
             # A Dask client is not an executor itself, but has one.
             self._executor = workers.get_executor() if hasattr(workers, "get_executor") else workers
-            self.size = _capacity(self._executor)
+            self._size, self._recount_at = 1, -math.inf
+
+    @property
+    def size(self) -> int:
+        """How many jobs run at once. A cluster's workers come and go."""
+        if time.monotonic() >= self._recount_at:
+            self._size = _capacity(self._executor)
+            self._recount_at = time.monotonic() + RECOUNT_SECONDS
+        return self._size
 
     @property
     def pending(self) -> int:

@@ -151,6 +151,8 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker(run):
         result = run(noisy_bowl(), workers=client, callback=kill_one)
         client.wait_for_workers(1)
         assert victim not in client.run(os.getpid, on_error="ignore").values()
+        options = dict(method="pattern", max_evals=300, workers=client)
+        assert qn.minimize(lambda x: float(abs(x - 0.3).sum()), BOX, **options).fun < 1e-2
     assert summary(result) == summary(run(noisy_bowl()))
 
 
