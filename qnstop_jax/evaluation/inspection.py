@@ -116,6 +116,8 @@ def _is_readable(thing: Any) -> bool:
 def _package(thing: Any) -> str:
     name = thing.__name__ if isinstance(thing, types.ModuleType) else None
     name = name or getattr(thing, "__module__", None) or type(thing).__module__
+    if name == "builtins" and isinstance(thing, types.FunctionType):
+        return "__main__"  # A function that `exec` made in a bare namespace.
     return str(name).split(".")[0]
 
 

@@ -95,7 +95,8 @@ def as_objective(
     code = (task.fun, known, [constraint[:2] for constraint in task.constraints])
     if evaluation == "host" or task.randomness == "rng":
         return on_host
-    if evaluation == "auto" and not prefer_jax and inspection.is_plain_python(*code):
+    may_be_plain = evaluation == "auto" and not (prefer_jax or task.randomness)
+    if may_be_plain and inspection.is_plain_python(*code):
         return on_host
 
     dtype = float_type(dtype, jax.dtypes.canonicalize_dtype(float))
@@ -119,7 +120,7 @@ def as_objective(
                 'Give it a `key` parameter, or use evaluation="host".'
             )
         return dataclasses.replace(on_host, noisy=(differs or None) if noisy is None else noisy)
-    if evaluation == "auto" and first.ignores_point and not (prefer_jax or task.randomness):
+    if may_be_plain and first.ignores_point:
         return on_host  # It has probably caught the tracer's error and returned a penalty.
     return Objective(task, dtype, bool(noisy), first)
 
