@@ -11,7 +11,7 @@ import numpy as np
 from qnstop_jax.arrays import is_key, is_traced, namespace
 from qnstop_jax.evaluation.objective import Objective
 from qnstop_jax.methods import sampling
-from qnstop_jax.methods.protocol import Method, Setting, check_choice, check_number
+from qnstop_jax.methods.protocol import Method, Setting, check_choice, check_number, in_setting
 from qnstop_jax.methods.registry import as_method
 from qnstop_jax.space import starts as start_points
 from qnstop_jax.space.box import Box
@@ -70,7 +70,8 @@ class Request:
         )
 
     def default_count(self) -> int:
-        return self.count or self.method.default_starts(self.box.dimension, self.max_evals)
+        method = in_setting(self.method, self.setting(self.box, self.max_evals))
+        return self.count or method.default_starts(self.box.dimension, self.max_evals)
 
     def origins(self, count: int) -> Any:
         """Return the (count, P) start points."""

@@ -34,7 +34,7 @@ def search(fun, method, path):
 def summary(result):
     arrays = {"starts.fun": result.starts.fun, **result.history.arrays()}
     sums = {name: float(np.nansum(array)) for name, array in arrays.items()}
-    return {"fun": result.fun, "nfev": result.nfev, "status": result.status.name, **sums}
+    return {"fun": result.fun, "nfev": result.nfev, "status": int(result.status), **sums}
 
 
 def files(pattern):
