@@ -39,7 +39,9 @@ class Simulation:
         method = "SLSQP" if self.exact or len(self.x0) > 4 else "Powell"
         # Scaled down, the first step is short enough to stay in the start's basin.
         cost = lambda x: self.expected(x) / 100  # noqa: E731
-        found = optimize.minimize(cost, self.x0, bounds=self.bounds, method=method, tol=1e-9 if self.exact else 1e-6)
+        found = optimize.minimize(
+            cost, self.x0, bounds=self.bounds, method=method, tol=1e-9 if self.exact else 1e-6
+        )
         return self.expected(found.x)
 
 
@@ -144,7 +146,9 @@ SIMULATIONS = [
     Simulation("inventory", _inventory, [(0, 1000)] * 2, [600, 600], 1_000),
     Simulation("likelihood", _likelihood, [(-2, 3), (0.01, 3)], [2, 2], 2_000),
     Simulation("trial", _trial, [(0, 1)] * 4, [0.5] * 4, 5_000, _failure_rate),
-    Simulation("maintenance", _maintenance, [(0.05, 6)] * 4, [1, 2, 3, 4], 5_000, _maintenance_cost),
+    Simulation(
+        "maintenance", _maintenance, [(0.05, 6)] * 4, [1, 2, 3, 4], 5_000, _maintenance_cost
+    ),
     Simulation("portfolio", _portfolio, [(0, 5)] * 10, [2] * 10, 3_000, _portfolio_loss),
 ]
 

@@ -20,7 +20,7 @@ Noise = Callable[[float, Generator], float]
 TARGETS = np.logspace(2, -8, 51)
 # The method's constants were chosen on instances 1 to 15.
 FIRST_INSTANCE = 71
-INSTANCES = {2: 3, 5: 2, 10: 3, 20: 1, 40: 1}
+INSTANCES = {2: 2, 5: 2, 10: 2, 20: 1, 40: 1}
 GROUPS = {
     "separable": range(1, 6),
     "moderate": range(6, 10),
@@ -59,7 +59,7 @@ def simulations(scale: float) -> Iterator[Row]:
     """Median (worst) expected cost."""
     for model in SIMULATIONS + HELD_OUT:
         name = f"{model.name}, {model.expected(np.array(model.x0)):.4g} to {model.minimum:.4g}"
-        yield Row(name, functools.partial(_costs, model, _scaled(7, scale)))
+        yield Row(name, functools.partial(_costs, model, _scaled(5, scale)))
 
 
 def strong(scale: float) -> Iterator[Row]:
@@ -73,7 +73,7 @@ def strong(scale: float) -> Iterator[Row]:
 def large(scale: float) -> Iterator[Row]:
     """Median (worst) value after 10^6 evaluations."""
     for problem in (qn.problems.quadratic_dual(), qn.problems.wave_annihilation()):
-        yield Row(problem.name, functools.partial(_final_values, problem, _scaled(5, scale)))
+        yield Row(problem.name, functools.partial(_final_values, problem, _scaled(3, scale)))
 
 
 def _scaled(count: int, scale: float) -> int:

@@ -14,32 +14,32 @@ from qnstop_jax.methods.qnstop.adaptive.responses import Responses, finite_or, r
 from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Move
 
 # The first step may be this many arms long: the design is small, so that its model is local.
-FIRST_TRUST = 3.9
+FIRST_TRUST = 3.2
 # The share of a measured curvature that the model adopts, arm by arm and overall. A share, because
 # ripples and third derivatives disturb each measurement.
-ARM_RATE = 0.55
-SCALE_RATE = 0.55
+ARM_RATE = 0.64
+SCALE_RATE = 0.57
 # Curvature at the start says little about the curvature near the minimum.
-FIRST_ARM_RATE = 0.17
+FIRST_ARM_RATE = 0.15
 # Among mixed arms, a curvature far below the largest is a cancellation and not a flat direction.
-BEND_FLOOR = 0.16
+BEND_FLOOR = 0.19
 # Powell's damping: one secant may lower the curvature along the step to this share of the model's.
-DAMPING = 0.55
+DAMPING = 0.75
 # A step much shorter than this many arms changes the slopes less than turning the design does.
-SHORT_STEP = 0.4
+SHORT_STEP = 0.44
 # The weight of the cubic through both ends of the step, which gives the curvature at the new end.
-CUBIC_WEIGHT = 0.3
+CUBIC_WEIGHT = 0.37
 # The trust radius after a rejected step and after a good one, in units of that step. A step is good
 # if it achieves the given share of the predicted decrease.
-TRUST_CUT = 0.7
+TRUST_CUT = 0.75
 TRUST_GROWTH = 1.3
-GOOD_SHARE = 0.12
+GOOD_SHARE = 0.1
 # Secant models overrate the curvature of valleys, so steps go a little beyond their minimum.
-OVERSHOOT = 1.08
+OVERSHOOT = 1.07
 # The arms follow this share of the step's length: long enough to smooth over ripples that are
 # smaller than the step. They follow it partly, and within limits, since single steps vary widely.
-ARM_SHARE = 0.46
-FOLLOW_RATE = 0.7
+ARM_SHARE = 0.45
+FOLLOW_RATE = 0.85
 LEAST_GROWTH = 0.58
 MOST_GROWTH = 1.4
 

@@ -22,7 +22,7 @@ from qnstop_jax.methods.qnstop.adaptive.state import (
 )
 
 # A descent's first radius, as a fraction of the diagonal: small enough for a quadratic to fit.
-RADIUS = 0.022
+RADIUS = 0.025
 # Local searches get this many iterations for each one of a sweep, after a first allowance. Their
 # debt is capped so that one long descent does not rule them out for the rest of the run.
 LOCAL_SHARE = 0.5
@@ -34,7 +34,7 @@ HOP_SHARE = 0.35
 LONGEST_HOP = 0.6
 # Averaging needs a wider design than the episode that noise has ended: this many times the first
 # radius if the noise is heavy, and otherwise this many times the last.
-HEAVY_WIDENING = 5.4
+HEAVY_WIDENING = 4.8
 FAINT_WIDENING = 2.3
 # In faint noise other minima are worth this share of the iterations, up to a limit for runs that
 # have no budget.
