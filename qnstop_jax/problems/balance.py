@@ -75,8 +75,12 @@ def _performance(x: Array) -> Array:
         rate += _TIME_STEP * acceleration
         return (lean + _TIME_STEP * rate, rate, cost), None
 
-    rest = like(-np.cumsum(_INITIAL_ANGLES), x), jnp.zeros(3, x.dtype), jnp.zeros((), x.dtype)
-    inputs = activations(x), like(_platform_acceleration(), x)
+    rest: tuple = (
+        like(-np.cumsum(_INITIAL_ANGLES), x),
+        jnp.zeros(3, x.dtype),
+        jnp.zeros((), x.dtype),
+    )
+    inputs: tuple = activations(x), like(_platform_acceleration(), x)
     return lax.scan(step, rest, inputs)[0][2]
 
 

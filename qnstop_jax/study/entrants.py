@@ -60,8 +60,9 @@ def _label(method: Any, options: dict[str, Any]) -> str:
     name = method if isinstance(method, str) else type(method).__name__
     if isinstance(method, Method):
         name = name if method.name == Method.name else method.name
-        values = ((field, getattr(method, field.name)) for field in dataclasses.fields(method))
-        changed = {f.name: v for f, v in values if f.init and not np.array_equal(v, f.default)}
+        defaults: dict[str, Any] = {f.name: f.default for f in dataclasses.fields(method) if f.init}
+        values = {key: getattr(method, key) for key in defaults}
+        changed = {k: v for k, v in values.items() if not np.array_equal(v, defaults[k])}
         options = changed | options
     settings = ", ".join(f"{k}={getattr(v, '__name__', v)}" for k, v in options.items())
     return f"{name}({settings})" if settings else name

@@ -62,7 +62,7 @@ def _in_lockstep(
     problem, layout = judge.problem, judge.box.layout
 
     @jax.vmap
-    def search(seed: jax.Array, x0: jax.Array) -> tuple[Any, ...]:
+    def search(seed: Any, x0: Any) -> tuple[Any, ...]:
         key = jax.random.key(seed)
         result = solve(problem.fun, problem.bounds, key, x0=layout.unravel(x0), **options)
         return _outcome(judge, result)

@@ -118,7 +118,7 @@ def _evaluate(objective: Objective, points: NDArray, rng: np.random.Generator) -
     seeds = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
     batch = Batch.of(np.asarray(points, float), seeds, np.zeros(len(points), int), 1)
     with evaluator_for(objective, None) as evaluator:
-        evaluator.evaluate(batch, lambda: None)
+        evaluator.evaluate(batch, lambda: False)
     return batch.responses[:, 0]
 
 

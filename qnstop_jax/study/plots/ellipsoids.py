@@ -76,7 +76,7 @@ def _draw_contours(ax: Any, problem: Problem, box: Box, resolution: int) -> None
     if len(levels) > 1:
         shades = canvas.matplotlib("cm").Blues(np.linspace(0.5, 0.02, len(levels) - 1))
         ax.contourf(x, y, values, levels, colors=shades)
-    names = [box.layout.name(index) for index in np.flatnonzero(box.free)]
+    names = [box.layout.name(index) for index in np.flatnonzero(box.free).tolist()]
     scales = np.where(box.select(np.array(box.log)), "log", "linear")
     ax.set(xscale=scales[0], yscale=scales[1], xlabel=names[0], ylabel=names[1])
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), title=problem.name)
