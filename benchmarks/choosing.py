@@ -1,6 +1,7 @@
 """Every method with its default settings on seven kinds of problem, as a Markdown table."""
 
 import argparse
+import sys
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from qnstop_jax.methods.registry import METHODS
 # Each column is a problem and the evaluations of one run.
 COLUMNS = {
     "Smooth": ("rosenbrock-10", 3000),
-    "Rippled": ("griewank-10", 10_000),
-    "Kinked": ("quadratic-dual-5", 10_000),
+    "Rippled": ("griewank-10", 5000),
+    "Kinked": ("quadratic-dual-4", 5000),
     "Additive noise": ("strong-21", 4000),
     "Relative noise": ("strong-4", 4000),
     "Smooth, 200 calls": ("rosenbrock-2", 200),
@@ -23,14 +24,18 @@ TGP_MAX_EVALS = 400
 SOLVED = 1e-12
 
 
-def median_gaps(problem: str, budget: int, seeds: int) -> dict[str, float]:
-    methods: dict[str, str | qn.Method] = {name: name for name in METHODS}
+def median_gaps(problem: str, budget: int, names: list[str], seeds: int) -> dict[str, float]:
     # On equal terms no method sees the objective's gradient.
-    methods["interior-point"] = qn.InteriorPoint(gradient="central")
-    if budget > TGP_MAX_EVALS:
-        del methods["tgp-pattern"]
+    methods = {
+        name: qn.InteriorPoint(gradient="central") if name == "interior-point" else name
+        for name in names
+        if name != "tgp-pattern" or budget <= TGP_MAX_EVALS
+    }
+    if not methods:
+        return {}
     comparison = qn.compare(problem, methods, seeds, budget, random_x0=True)
     name = comparison.problems[0]
+    print(problem, "is done", file=sys.stderr)
     return {m: np.median(comparison.progress(name, m, "gap")[:, -1]) for m in methods}
 
 
@@ -39,15 +44,19 @@ def cell(gaps: dict[str, float], method: str) -> str:
     if method not in gaps:
         return ""
     gap, best = max(gaps[method], SOLVED), max(min(gaps.values()), SOLVED)
-    text = "0" if gap == SOLVED else f"{float(f'{gap:.2g}'):g}" if gap >= 0.01 else f"{gap:.0e}"
-    return f"**{text}**" if gap <= 2 * best else text
+    text = "0" if gap == SOLVED else np.format_float_scientific(gap, 0, exp_digits=1, trim="-")
+    if 0.01 <= gap < 1000:
+        text = np.format_float_positional(gap, 2, fractional=False, trim="-")
+    return f"**{text}**" if gap <= 2 * best and len(gaps) > 1 else text
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=9)
-    seeds = parser.parse_args().seeds
-    columns = [median_gaps(problem, budget, seeds) for problem, budget in COLUMNS.values()]
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    arguments = parser.parse_args()
+    names = arguments.methods
+    columns = [median_gaps(*column, names, arguments.seeds) for column in COLUMNS.values()]
     rows = [["Method", *COLUMNS], ["---", *["---:"] * len(COLUMNS)]]
-    rows += [[f'`"{method}"`', *(cell(gaps, method) for gaps in columns)] for method in METHODS]
+    rows += [[f'`"{method}"`', *(cell(gaps, method) for gaps in columns)] for method in names]
     print(*(f"| {' | '.join(row)} |" for row in rows), sep="\n")
