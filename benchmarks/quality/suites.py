@@ -51,8 +51,8 @@ def bbob(scale: float) -> Iterator[Row]:
 
 def noise(scale: float) -> Iterator[Row]:
     """Share of targets reached with noise, p = 10, 1000p (by group: separable to deceptive)."""
-    for place, (name, disturb) in enumerate(NOISES.items()):
-        yield Row(name, _scorer(10, 1000, _scaled(2 if place < 2 else 1, scale), disturb))
+    for name, disturb in NOISES.items():
+        yield Row(name, _scorer(10, 1000, _scaled(1, scale), disturb))
 
 
 def simulations(scale: float) -> Iterator[Row]:

@@ -83,6 +83,11 @@ class AdaptiveState(NamedTuple):
     record: Record
 
     @property
+    def noisy(self) -> Array:
+        """Whether the search has met noise, which a few probes of one point can miss."""
+        return self.record.noisy
+
+    @property
     def radius(self) -> Array:
         """τ, the geometric mean of the semi-axes of the ellipsoid xᵀWx = τ²."""
         return jnp.exp(jnp.mean(jnp.log(_principal_axes(self.arms)[0])))
