@@ -82,7 +82,7 @@ def rough_exp(x: Array) -> Array:
 
 
 def rough_power(x: Array, exponent: ArrayLike) -> Array:
-    return rough_exp(exponent * rough_log(x))
+    return rough_exp(rough_log(x) * exponent)
 
 
 @functools.lru_cache(maxsize=4)

@@ -57,7 +57,9 @@ def to_cube(state: AdaptiveState, positions: Array, setting: Setting) -> Array:
     points = folding.fold(positions, folding.margins(setting.steps, positions))
     if not has_integers(setting):
         return points
-    return jnp.where((state.episode.phase == POLISH) & (setting.steps > 0), state.center, points)
+    return jnp.where(
+        (state.episode.phase == POLISH) & jnp.greater(setting.steps, 0), state.center, points
+    )
 
 
 def advance(

@@ -114,7 +114,7 @@ class AdaptiveQNSTOP(Method):
             key=key,
             center=point,
             position=position,
-            arms=plan.size * arms,
+            arms=arms * plan.size,
             base=point,
             base_position=position,
             base_value=unknown,

@@ -91,8 +91,9 @@ def judge(state: AdaptiveState, seen: Responses, extent: Array, pace: Array) -> 
     hopeless = descending & (episode.age > 3) & (gap > DESCENT_GAP * in_sight)
     hopeless |= sweeping & (extent < NARROW) & (gap > SWEEP_GAP * seen.spread)
 
-    patience = DESCENT_PATIENCE + DESCENT_PATIENCE_PER_VARIABLE * p
-    patience = jnp.where(scanning, SCAN_PATIENCE, patience) + PATIENCE_PER_ITERATION * episode.age
+    in_descent = DESCENT_PATIENCE + DESCENT_PATIENCE_PER_VARIABLE * p
+    patience = jnp.where(scanning, SCAN_PATIENCE, in_descent)
+    patience += PATIENCE_PER_ITERATION * episode.age
     patience = jnp.where(sweeping, (SWEEP_PATIENCE + p) / jnp.sqrt(pace), patience)
     stalled = (episode.stalled > patience) & (phase != AVERAGING)
     sweeps = jnp.maximum(state.record.sweeps, 1)

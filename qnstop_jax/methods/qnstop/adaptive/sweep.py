@@ -4,10 +4,11 @@ It regresses on ranks, which no ripple, cliff or failure can dominate. The radiu
 answer to the path of recent steps, as in Hansen and Ostermeier's CMA-ES.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from qnstop_jax.methods.qnstop.adaptive import frame
 from qnstop_jax.methods.qnstop.adaptive.responses import Responses, quantiles, ratio
@@ -63,6 +64,6 @@ def sweep(state: AdaptiveState, seen: Responses, pace: Array) -> tuple[Move, Arr
     return Move(step, frame.Reshaping(scales, axis, pull, growth), path), level
 
 
-def _preference(quantile: ArrayLike) -> Array:
+def _preference(quantile: Any) -> Any:
     """Favor the best quarter or so: among the worst sites, order says little about the minimum."""
     return (1 - quantile) ** 3
