@@ -23,6 +23,7 @@ CACHE_BYTES = 2**21
 # The rest of an accelerator's memory is left to the objective, whose needs are not known.
 DEVICE_SHARE = 1 / 16
 UNKNOWN_DEVICE_BYTES = 2**33
+VECTOR = 16
 
 
 def group_size(count: int, start_bytes: int, device: Any, lanes: int) -> int:
@@ -34,7 +35,10 @@ def group_size(count: int, start_bytes: int, device: Any, lanes: int) -> int:
     fitting = int(room / (WORKING_COPIES * start_bytes))
     # A group of two or three gains nothing from vmap, and pays for a loop around each LAPACK call.
     fitting = max(1, fitting) if fitting >= 4 or device.platform != "cpu" else 1
-    return math.ceil(count / (lanes * math.ceil(count / (lanes * fitting))))
+    fitting = 1 << (fitting.bit_length() - 1)
+    size = math.ceil(count / (lanes * math.ceil(count / (lanes * fitting))))
+    # Small factorizations run across the starts, and a ragged end would fall out of the vectors.
+    return size if size < 3 * VECTOR else size + -size % VECTOR
 
 
 def cores() -> int:

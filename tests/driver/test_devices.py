@@ -94,4 +94,4 @@ def test_an_accelerator_takes_as_many_starts_as_its_memory_holds():
         )
         return groups.group_size(count, 2**16, device, lanes=1)
 
-    assert (size(1000, 16), size(2**20, 16), size(2**20, 64)) == (1000, 4096, 16384)
+    assert (size(1000, 16), size(2**20, 16), size(2**20, 64)) == (1008, 4096, 16384)
