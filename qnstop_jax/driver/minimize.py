@@ -130,7 +130,7 @@ def minimize(
     _check_placement(request, workers)
     kept = None if checkpoint is None else Checkpoint(request, checkpoint)
     run = Run(request) if kept is None else kept.run
-    return Loop(run, kept, progress, callback).finish(evaluator_for(objective, workers))
+    return Loop(run, kept, progress, callback).finish(evaluator_for(objective, workers, run.count))
 
 
 def _check_placement(request: Request, workers: Any) -> None:

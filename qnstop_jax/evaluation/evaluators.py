@@ -17,8 +17,9 @@ from qnstop_jax.evaluation.workers import Job, Workers
 
 # Jobs are made about this long, since sending one costs a few tenths of a millisecond.
 JOB_SECONDS = 0.01
-# Compiled evaluations come in blocks of one size, so that a new batch size compiles nothing.
-COMPILED_BLOCK = 64
+# Compiled evaluations come in blocks of three sizes, so that a new batch size compiles nothing.
+# Each pair is the fewest points for which a size is used, and that size.
+COMPILED_BLOCKS = (1024, 1024), (8, 64), (0, 1)
 POLL_SECONDS = 0.1
 
 
@@ -50,12 +51,17 @@ class Evaluator:
 
 
 class CompiledEvaluator(Evaluator):
+    def __init__(self, objective: Objective, starts: int) -> None:
+        super().__init__(objective)
+        self._starts = starts
+
     def evaluate(self, batch: Batch, notify: Callable[[], bool]) -> None:
-        todo = np.flatnonzero(~batch.done)
-        size = 1 if len(todo) < COMPILED_BLOCK // 8 else COMPILED_BLOCK
-        size *= 16 if len(todo) >= 16 * COMPILED_BLOCK else 1
-        for i in range(0, len(todo), size):
-            rows = todo[i : i + size]
+        waiting = np.flatnonzero(~batch.done)
+        # How many starts need a last look depends on the seed, and the size must not.
+        count = max(len(waiting), self._starts)
+        size = next(size for least, size in COMPILED_BLOCKS if count >= least)
+        for i in range(0, len(waiting), size):
+            rows = waiting[i : i + size]
             padded = np.resize(rows, size)
             with precision(self.objective.dtype):
                 responses = _respond(
@@ -117,9 +123,9 @@ class ParallelEvaluator(Evaluator):
 
 
 @contextlib.contextmanager
-def evaluator_for(objective: Objective, workers: Any) -> Iterator[Evaluator]:
+def evaluator_for(objective: Objective, workers: Any, starts: int = 1) -> Iterator[Evaluator]:
     if objective.traced is not None:
-        yield CompiledEvaluator(objective)
+        yield CompiledEvaluator(objective, starts)
     elif workers is None or workers == 1:
         yield Evaluator(objective)
     else:
