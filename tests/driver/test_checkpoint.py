@@ -2,11 +2,7 @@
 
 import os
 import pickle
-import random
-import signal
-import subprocess
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -153,8 +149,8 @@ def test_a_damaged_or_foreign_file_is_refused_and_runs_no_code(walk, path, tmp_p
 
 
 KILLED = """
-    import os, sys
-    import jax
+    import multiprocessing, random, signal, sys, time
+    import jax, numpy as np, scipy.linalg
     import qnstop_jax as qn
     from qnstop_jax.driver import checkpoint
 
@@ -164,28 +160,34 @@ KILLED = """
     def compiled(x, key):
         return ((x - 0.3) ** 2).sum() + jax.random.normal(key)
 
-    def run(kind, path, **options):
-        fun = {"host": host, "jax": compiled}[kind]
-        options |= dict(method="stochastic", starts=3, max_iters=400, checkpoint=path)
-        return qn.minimize(fun, [(-1, 2)] * 2, **options)
+    def run(path, callback=None):
+        options = dict(method="stochastic", starts=3, max_iters=400, checkpoint=path)
+        return qn.minimize(globals()[sys.argv[1]], [(-1, 2)] * 2, callback=callback, **options)
 
-    if __name__ == "__main__":
+    def victim(pipe):
         # Writing all the time puts many of the kills inside a write.
         checkpoint.TIME_SHARE = 1e9
-        run(*sys.argv[1:], callback=lambda result: print(result.nit, flush=True))
+        run("run.npz", lambda result: pipe.send(result.nit))
+
+    # JAX has not started in this process, so forking is safe, and spares twenty imports.
+    context, rng = multiprocessing.get_context("fork"), random.Random(0)
+    for _ in range(20):
+        ours, theirs = context.Pipe()
+        process = context.Process(target=victim, args=(theirs,))
+        process.start()
+        theirs.close()
+        print(ours.recv(), flush=True)
+        time.sleep(rng.uniform(0, 0.05))
+        process.kill()
+        process.join()
+        assert process.exitcode == -signal.SIGKILL
+    run("run.npz").save("resumed.npz")
+    run(None).save("whole.npz")
 """
 
 
-@pytest.mark.parametrize("kind", ["host", "jax"])
-def test_twenty_kills_change_no_bit(kind, script, path):
-    command, rng, reached = script(KILLED), random.Random(0), []
-    for _ in range(20):
-        with subprocess.Popen([*command, kind, path], stdout=subprocess.PIPE) as process:
-            reached.append(int(process.stdout.readline()))
-            time.sleep(rng.uniform(0, 0.05))
-            process.kill()
-        assert process.returncode == -signal.SIGKILL
-    assert reached == sorted(reached) and reached[-1] > 19
-    program = {}
-    exec(Path(command[1]).read_text(), program)
-    assert same(program["run"](kind, path), program["run"](kind, None))
+@pytest.mark.parametrize("kind", ["host", "compiled"])
+def test_twenty_kills_change_no_bit(kind, run_script, tmp_path):
+    reached = list(map(int, run_script(KILLED, kind).split()))
+    assert len(reached) == 20 and reached == sorted(reached) and reached[-1] > 19
+    assert same(*(qn.Result.load(tmp_path / name) for name in ("resumed.npz", "whole.npz")))
