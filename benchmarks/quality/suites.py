@@ -20,7 +20,7 @@ Noise = Callable[[float, Generator], float]
 TARGETS = np.logspace(2, -8, 51)
 # The method's constants were chosen on instances 1 to 15.
 FIRST_INSTANCE = 71
-INSTANCES = {2: 2, 5: 2, 10: 2, 20: 1, 40: 1}
+INSTANCES = {2: 8, 5: 2, 10: 2, 20: 1, 40: 1}
 GROUPS = {
     "separable": range(1, 6),
     "moderate": range(6, 10),

@@ -162,7 +162,10 @@ def _reshaping(
 ) -> frame.Reshaping:
     """Lengthen the flatter arms and the path's direction, as far as the noise lets them be seen."""
     learning = (0.1 + 0.9 * clarity) * rough_power(state.averages.gain, 0.42)
-    flatness = jnp.where(seen.complete, 0.5 - quantiles(seen.plus + seen.minus), 0)
+    # An arm across a ridge is not flat: growing it would make a needle. The offset keeps noise
+    # at the center from passing for a ridge.
+    steepness = jnp.abs(seen.bends + 2 * state.averages.noise)
+    flatness = jnp.where(seen.complete, 0.5 - quantiles(steepness), 0)
     # Measured in each variable's own extent, so that differences of scale are left alone.
     lengths = jnp.mean(ratio(state.arms, frame.extents(state.arms)) ** 2, axis=1)
     rounding = ROUNDING * (1 - clarity) ** 2 * rough_power(state.episode.age + 1, -0.3)

@@ -104,6 +104,7 @@ def next_plan(
 
     late = record.iterations > jnp.minimum(EXPLORING_SHARE * budget, MOST_EXPLORING)
     settle = found & record.noisy & (verdict.heavy_noise | late) & (ended.phase != AVERAGING)
+    settle &= record.agreement < AGREEMENT
     average = settle & leads & (ended.phase != SCAN) & jnp.isfinite(state.base_value)
     # A lucky draw must not outrank the episodes that will refine it.
     open_record = record._replace(value=jnp.full_like(record.value, jnp.inf))
@@ -168,9 +169,12 @@ def _enter(state: AdaptiveState) -> Record:
     # A design that is flat from the start has seen very little of the cube.
     evidence = jnp.where(same, jnp.where(ended.age > 1, 1, 0.2), -DISAGREEMENT)
     counts = (ended.independent | (better & ~same)) & jnp.isfinite(record.value)
+    agreement = jnp.maximum(record.agreement + counts * evidence, -5 * AGREEMENT)
+    # Averaging ends only where the noise vanishes. Another would merely leave that point again.
+    exact = (ended.phase == AVERAGING) & jnp.isfinite(ended.value)
     return record._replace(
         point=jnp.where(better, ended.point, record.point),
         value=jnp.minimum(ended.value, record.value),
         scanned=jnp.where(ended.phase == SCAN, ~better, record.scanned & (same | ~better)),
-        agreement=jnp.maximum(record.agreement + counts * evidence, -5 * AGREEMENT),
+        agreement=jnp.where(exact | (record.agreement >= AGREEMENT), AGREEMENT, agreement),
     )
