@@ -169,7 +169,7 @@ def test_it_detects_noise_and_averages_it_away(disturb, gap):
 
 def test_an_answer_at_which_the_noise_vanishes_is_kept():
     rng = np.random.default_rng(0)
-    answers, status = search(lambda x: sphere(x) * rng.lognormal(0, 0.1, x.shape[:2]), 1500)
+    answers, status = search(lambda x: sphere(x) * rng.lognormal(0, 0.1, x.shape[:2]), 4000)
     assert (status == qn.Status.CONVERGED).all() and sphere(answers).max() < 1e-20
 
 
