@@ -25,6 +25,8 @@ MOST_RANKING = 200
 ROUNDING = 1e-10
 # A repeat that differs by more than this factor is a stray penalty, not noise.
 PENALTY = 1e9
+# A value this many times the median marks a failure, as 1e20 does. Real costs stay far below.
+FAILURE_MARK = 1e15
 
 
 class Sizes(NamedTuple):
@@ -59,7 +61,10 @@ def replicate_seeds(words: Any, replicates: int, starts: int, common: bool) -> A
 def summarize(responses: Any, dtype: Any) -> tuple[Any, Any, Any]:
     """Return the mean, its standard error and the violation, from (replicates, ..., 1 + m)."""
     xp = namespace(responses)
-    worked = (violations(responses, dtype) < xp.inf)[..., None]
+    worked = violations(responses, dtype) < xp.inf
+    magnitudes = xp.where(worked, xp.abs(responses[..., 0]), xp.inf)
+    usual = xp.sort(magnitudes, axis=0)[max(0, len(responses) - 1) // 2]
+    worked = (worked & (magnitudes / FAILURE_MARK <= xp.maximum(usual, 1)))[..., None]
     count = worked.sum(axis=0)
     with np.errstate(all="ignore"):
         mean = (xp.where(worked, responses, 0) / count).sum(axis=0)

@@ -14,6 +14,8 @@ from qnstop_jax.arrays import is_key, nbytes
 from qnstop_jax.driver import devices, memory, programs, track
 from qnstop_jax.driver.groups import WORKING_COPIES, Groups
 from qnstop_jax.driver.interrupts import deferred
+from qnstop_jax.driver.packing import Packed
+from qnstop_jax.driver.programs import Asked
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.search import Search, Standing, reaches
 from qnstop_jax.driver.track import Plan, Track
@@ -28,6 +30,7 @@ from qnstop_jax.status import Status
 SEGMENT_SECONDS = 0.25
 # A first segment's time is mostly overhead, so the next is not made longer than this many of it.
 SEGMENT_GROWTH = 32
+_ASKED = [f"asked/{name}" for name in Asked._fields]
 
 
 class LockstepSearch(Search):
@@ -48,7 +51,9 @@ class LockstepSearch(Search):
         working = groups.threads * groups.each * WORKING_COPIES * size
         memory.check_fits(kept + working, groups.device, box.dimension, len(origins))
         self._tracks: list[Track] = []
-        self._asked: list[tuple[Any, Any]] = []
+        # With a host objective: the groups' points, and all of each group as the program takes it.
+        self._asked: list[Asked] = []
+        self._packed: list[Packed] = []
         self._standing: Standing | None = None
         self._steps = self._most_steps = 0
 
@@ -56,47 +61,34 @@ class LockstepSearch(Search):
     def can_step(self) -> bool:
         return self._room() > 0 and bool(np.any(self.standing().status == Status.RUNNING))
 
+    @property
+    def saw_noise(self) -> bool:
+        flags = [getattr(group.state, "noisy", None) for group in self._tracks]
+        return bool(flags) and flags[0] is not None and bool(self.groups.join(flags).any())
+
     def standing(self) -> Standing:
         if self._standing is None:
             self._standing = self._standing_of(self._started())
         return self._standing
 
     def ask(self) -> Batch:
-        with precision(self.box.dtype):
-            program = devices.compiled(self._mesh, programs.ask)
-            tracks, units, points, seeds = zip(
-                *(program(self._plan(), group) for group in self._started()), strict=True
-            )
+        if not self._asked:
+            self._turn(None)
         running = np.flatnonzero(self.standing().status == Status.RUNNING)
-        batch = Batch.of(
+        _, points, seeds = zip(*self._asked, strict=True)
+        return Batch.of(
             self.groups.join(points)[running].reshape(-1, self.box.layout.size),
             self.groups.join(seeds)[running].reshape(-1, 2),
             np.repeat(self.first + running, self.step_cost),
             self.request.width,
         )
-        self._tracks, self._asked = list(tracks), list(zip(units, points, strict=True))
-        return batch
 
     def tell(self, batch: Batch) -> None:
-        responses = np.zeros(
-            (len(self.origins), self.step_cost, self.request.width), self.box.dtype
-        )
-        with np.errstate(over="ignore"):
-            told = batch.responses.reshape(-1, *responses.shape[1:])
-            responses[batch.owners[:: self.step_cost] - self.first] = told
-        with precision(self.box.dtype):
-            program = devices.compiled(self._mesh, programs.tell)
-            outcomes = [
-                program(self._plan(), (group, *asked, part))
-                for group, asked, part in zip(
-                    self._tracks, self._asked, self.groups.split(responses), strict=True
-                )
-            ]
-        rows = [{k: devices.fetch(a)[:, None] for k, a in row.items()} for _, row in outcomes]
-        self._commit([group for group, _ in outcomes], rows)
+        self._turn(batch)
 
     def advance(self, evaluator: Evaluator, watched: bool, notify: Callable[[], bool]) -> bool:
-        if self._objective is None:
+        # Points in hand come from a checkpoint of a run on the host, which goes on that way.
+        if self._objective is None or self._asked:
             return False
         with precision(self.box.dtype):
             if not self._steps:
@@ -107,14 +99,15 @@ class LockstepSearch(Search):
             outcomes = self._run(steps, range(self.groups.number))
             self._pace(steps, time.monotonic() - began)
             self._roll_back_to_target(outcomes)
-        self._commit(*zip(*outcomes, strict=True))
+        with deferred():
+            self._commit(*zip(*outcomes, strict=True))
         return True
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         columns = zip(*map(jax.tree.leaves, self._started()), strict=True)
         arrays = dict(zip(self._leaf_names(), map(self.groups.join, columns), strict=True))
         asked = map(self.groups.join, zip(*self._asked, strict=True))
-        return arrays | dict(zip(("asked/units", "asked/points"), asked, strict=False))
+        return arrays | dict(zip(_ASKED, asked, strict=False))
 
     def restore(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         leaves, treedef = jax.tree.flatten(self._shapes)
@@ -123,11 +116,10 @@ class LockstepSearch(Search):
             for name, leaf in zip(self._leaf_names(), leaves, strict=True):
                 padding = {"number": -1, "status": Status.CONVERGED.value, "violation": np.inf}
                 columns.append(self._placed(arrays[name], leaf, padding.get(name)))
-            asked = [
-                self._placed(arrays[k]) for k in ("asked/units", "asked/points") if k in arrays
-            ]
+            asked = [self._placed(arrays[name]) for name in _ASKED if name in arrays]
         self._tracks = [jax.tree.unflatten(treedef, group) for group in zip(*columns, strict=True)]
-        self._asked, self._standing = list(zip(*asked, strict=True)), None
+        self._asked = [Asked(*group) for group in zip(*asked, strict=True)]
+        self._packed, self._standing = [], None
 
     def close(self) -> None:
         self.groups.close()
@@ -162,6 +154,31 @@ class LockstepSearch(Search):
         columns = zip(*(group[1:] for group in tracks), strict=True)
         notes = Track(None, *map(self.groups.join, columns))  # type: ignore[arg-type]
         return track.standing(self.box, notes, self.step_cost)
+
+    def _turn(self, batch: Batch | None) -> None:
+        """Tell a batch, unless this is the first turn, and get the next points."""
+        shape, dtype = (len(self.origins), self.step_cost, self.request.width), self.box.dtype
+        responses = np.zeros(shape, dtype)
+        if batch is not None:
+            with np.errstate(over="ignore"):
+                told = batch.responses.reshape(-1, *shape[1:])
+                responses[batch.owners[:: self.step_cost] - self.first] = told
+        with precision(dtype):
+            program = devices.compiled(self._mesh, programs.turn)
+            shared = self._plan(), np.bool_(batch is not None)
+            groups = zip(self._packed or self._pack(), self.groups.split(responses), strict=True)
+            packed, rows = zip(*(program(shared, group) for group in groups), strict=True)
+        fetched = (Packed(list(map(np.asarray, p.buffers)), p.layout).unpack() for p in packed)
+        tracks, asked = zip(*fetched, strict=True)
+        self._commit(tracks, [{k: np.asarray(a)[:, None] for k, a in r.items()} for r in rows])
+        self._asked, self._packed = list(asked), list(packed)
+
+    def _pack(self) -> list[Packed]:
+        widths = (self.box.dimension, self.box.dtype), (self.box.layout.size, self.box.dtype)
+        rows = self.groups.size, self.step_cost
+        blank = Asked(*(np.zeros((*rows, n), kind) for n, kind in (*widths, (2, np.uint32))))
+        groups = zip(self._started(), self._asked or [blank] * self.groups.number, strict=True)
+        return [devices.compiled(self._mesh, programs.pack)(self._plan(), g) for g in groups]
 
     def _warm_up(self) -> None:
         """Compile in this thread, so that the groups' threads do not each do it."""
@@ -213,11 +230,10 @@ class LockstepSearch(Search):
             name: self.groups.join([part[name][:, :count] for part in rows]).swapaxes(0, 1)
             for name in rows[0]
         }
-        with deferred():
-            if fields:
-                done = np.minimum(first + 1 + np.arange(count)[:, None], standing.nit)
-                self.recorder.add(first, fields | {"nfev": done * self.step_cost})
-            self._tracks, self._standing, self._asked = list(tracks), standing, []
+        if fields and count:
+            done = np.minimum(first + 1 + np.arange(count)[:, None], standing.nit)
+            self.recorder.add(first, fields | {"nfev": done * self.step_cost})
+        self._tracks, self._standing = list(tracks), standing
 
     def _leaf_names(self) -> list[str]:
         paths = jax.tree.leaves_with_path(self._shapes)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnstop_jax.arrays import nbytes
+from qnstop_jax.arrays import choose, nbytes
 from qnstop_jax.driver import track
+from qnstop_jax.driver.packing import Packed
 from qnstop_jax.driver.search import reaches
 from qnstop_jax.driver.track import Plan, Proposal, Track
 from qnstop_jax.evaluation.tracing import Traced
@@ -30,21 +31,35 @@ class Errand(NamedTuple):
     noisy: Any
 
 
+class Asked(NamedTuple):
+    """The points that await their responses. Checkpoints store these names."""
+
+    units: Any
+    points: Any
+    seeds: Any
+
+
 def begin(plan: Plan, starts: tuple[Array, Array]) -> Track:
     return jax.vmap(track.begin, (None, 0, 0))(plan, *starts)
 
 
-def ask(plan: Plan, tracks: Track) -> tuple[Track, Array, Array, Array]:
-    state, units, points, seeds = jax.vmap(track.propose, (None, 0))(plan, tracks)
-    return tracks._replace(state=state), units, points, seeds
+def pack(plan: Plan, own: tuple[Track, Asked]) -> Packed:
+    return Packed.of(own)
 
 
-def tell(plan: Plan, own: tuple[Track, Array, Array, Array]) -> tuple[Track, dict[str, Array]]:
-    def one(old: Track, units: Array, points: Array, responses: Array) -> Any:
-        proposal = Proposal(old.state, units, points, jnp.zeros((len(units), 2), jnp.uint32))
-        return track.unless_ended(old, *track.absorb(plan, old, proposal, responses))
+def turn(shared: tuple[Plan, Array], own: tuple[Packed, Array]) -> tuple[Packed, dict[str, Array]]:
+    """Tell the responses, if there are any yet, and ask again: one call for a host iteration."""
+    (plan, answered), (packed, responses) = shared, own
 
-    return jax.vmap(one)(*own)
+    def one(old: Track, asked: Asked, responses: Array) -> Any:
+        told = track.absorb(plan, old, Proposal(old.state, *asked), responses)
+        new, row = track.unless_ended(old, *told)
+        new = choose(answered, new, old)
+        state, *proposed = track.propose(plan, new)
+        return (new._replace(state=state), Asked(*proposed)), row
+
+    both, row = jax.vmap(one)(*packed.unpack(), responses)
+    return Packed.of(both), row
 
 
 def segment(errand: Errand, tracks: Track) -> tuple[Track, dict[str, Array]]:

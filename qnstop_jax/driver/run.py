@@ -64,7 +64,10 @@ class Run:
     @property
     def noisy(self) -> bool | None:
         stated = self.request.objective.noisy
-        return self.closing.found_noise if stated is None else stated
+        if stated is not None or self.closing.found_noise is None:
+            return stated
+        # Noise with few distinct values can pass the probe by chance.
+        return self.closing.found_noise or any(leg.saw_noise for leg in self.legs)
 
     @property
     def searching(self) -> bool:

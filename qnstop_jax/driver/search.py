@@ -72,6 +72,11 @@ class Search(abc.ABC):
     def can_step(self) -> bool:
         """Whether some start is still running, and has room within `limits`."""
 
+    @property
+    def saw_noise(self) -> bool:
+        """Whether the method has itself seen one point give two values."""
+        return False
+
     @abc.abstractmethod
     def standing(self) -> Standing:
         """Return NumPy arrays, which the caller does not change."""

@@ -69,3 +69,20 @@ def test_one_start_far_from_one_keeps_its_standard_error_in_float32(walk):
         fun = lambda x, key, scale: scale * jax.random.normal(key)  # noqa: E731
         result = qn.solve(fun, BOX, 0, args=(scale,), method=walk, max_evals=400)
         assert float(result.fun_stderr) == pytest.approx(scale / np.sqrt(24), rel=0.5, abs=0)
+
+
+def test_a_penalty_among_noisy_values_stays_out_of_the_mean(walk):
+    def fun(x, rng):
+        return 1e20 if rng.random() < 0.2 else rng.normal()
+
+    assert abs(qn.minimize(fun, BOX, method=walk, starts=3, max_evals=400).fun) < 1
+
+
+def test_noise_that_the_method_saw_counts_though_the_probe_missed_it():
+    rng, calls = np.random.default_rng(0), []
+
+    def fun(x):
+        calls.append(x)
+        return float(len(calls) < 100 and rng.random() < 0.5)
+
+    assert qn.minimize(fun, BOX, max_evals=300).noisy
