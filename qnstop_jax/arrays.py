@@ -26,6 +26,13 @@ def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def ratio(numerator: Any, denominator: Any) -> Any:
+    """Divide by a number that is never negative, and is zero only if the numerator is."""
+    tiny = jnp.finfo(denominator.dtype).tiny
+    # XLA turns (a / b) / c into a / (b * c), where a floor on b would underflow. A select hides b.
+    return jnp.where(denominator > tiny, numerator / denominator, numerator * (1 / tiny))
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(flag: Any) -> Any:
     """Return `flag`; under vmap, whether it holds for any member of the batch.

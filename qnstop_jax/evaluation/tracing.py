@@ -122,6 +122,10 @@ def trace(task: Task, point: Any, *, gradient: bool = False) -> Traced:
         # The objective may branch on its arguments, or hand them to NumPy.
         closed, data = jax.make_jaxpr(response)(point, seed), []
     jaxpr = closed.jaxpr
+    if hasattr(jaxpr, "with_consts"):
+        # Newer JAX attaches the arrays to the program. While JAX's copy of a NumPy array lives,
+        # later traces get that copy, and would miss a change in place.
+        jaxpr = jaxpr.with_consts([0] * len(closed.consts))
     return Traced([_as_array(const) for const in closed.consts], data, Program(jaxpr))
 
 

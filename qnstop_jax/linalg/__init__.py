@@ -5,6 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg import jacobi, unrolled
 from qnstop_jax.linalg.batching import dispatch
 
@@ -70,7 +71,7 @@ def magnitude(a: Array) -> Array:
 def norm(vector: Array) -> Array:
     """Return the Euclidean norm, also where squares would overflow or vanish in float32."""
     scale = magnitude(vector)
-    return scale * jnp.sqrt(jnp.sum((vector / scale) ** 2))
+    return scale * jnp.sqrt(jnp.sum(ratio(vector, scale) ** 2))
 
 
 def _native_eigh(a: Array) -> tuple[Array, Array]:

@@ -7,6 +7,8 @@ LAPACK would pay for a call a matrix.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qnstop_jax.arrays import ratio
+
 # Convergence is quadratic and takes about seven sweeps, so this only ends a loop on NaN.
 MAX_SWEEPS = 30
 
@@ -23,12 +25,11 @@ def gram_eigh(factors: Array) -> tuple[Array, Array]:
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
     """Return the eigenvalues and eigenvectors of each matrix of a symmetric (B, p, p) stack."""
-    tiny = jnp.finfo(matrices.dtype).tiny
     # The largest row sum bounds the eigenvalues. The shifted matrix is positive definite, so it
     # has the eigenvectors of its square.
-    bound = jnp.maximum(jnp.max(jnp.sum(jnp.abs(matrices), axis=2), axis=1, keepdims=True), tiny)
+    bound = jnp.max(jnp.sum(jnp.abs(matrices), axis=2), axis=1, keepdims=True)
     identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
-    squares, vectors = gram_eigh(matrices / bound[..., None] + 1.25 * identity)
+    squares, vectors = gram_eigh(ratio(matrices, bound[..., None]) + 1.25 * identity)
     return (jnp.sqrt(squares) - 1.25) * bound, vectors
 
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg.jacobi import rotation
 
 
@@ -11,8 +12,8 @@ def eigh(a: Array) -> tuple[Array, Array]:
     if len(a) == 1:
         return a[0], jnp.ones_like(a)
     # The rotation squares its arguments.
-    scale = jnp.maximum(jnp.abs(a[0, 0] - a[1, 1]) + jnp.abs(a[1, 0]), jnp.finfo(a.dtype).tiny)
-    cos, sin = rotation(jnp.zeros_like(scale), (a[1, 1] - a[0, 0]) / scale, a[1, 0] / scale)
+    scale = jnp.abs(a[0, 0] - a[1, 1]) + jnp.abs(a[1, 0])
+    cos, sin = rotation(0 * scale, ratio(a[1, 1] - a[0, 0], scale), ratio(a[1, 0], scale))
     signs, diagonal = jnp.array([-1, 1], a.dtype), jnp.eye(2, dtype=bool)
     first = jnp.array([True, False])
     values = jnp.where(first, a[0, 0], a[1, 1]) + signs * (sin / cos * a[1, 0])

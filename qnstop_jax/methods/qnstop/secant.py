@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from qnstop_jax import linalg
+from qnstop_jax.arrays import ratio
 
 
 def bfgs(hessian: Array, step: Array, change: Array) -> Array:
@@ -50,4 +51,4 @@ def _moved(step: Array) -> Array:
 
 
 def _unit(vector: Array) -> Array:
-    return vector / jnp.maximum(linalg.norm(vector), jnp.finfo(vector.dtype).tiny)
+    return ratio(vector, linalg.norm(vector))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qnstop_jax import linalg
-from qnstop_jax.arrays import anywhere, choose
+from qnstop_jax.arrays import anywhere, choose, ratio
 
 MAX_NEWTON_STEPS = 50
 # Three factorizations are the rule. More than this cost as much as an eigendecomposition.
@@ -39,8 +39,8 @@ def step_in_ball(gradient: Array, hessian: Array, radius: Array) -> tuple[Array,
     """Return the best step with |s| ≤ radius, and the μ ≥ 0 for which (H + μI)s = −g."""
     eps = jnp.finfo(gradient.dtype).eps
     scale = jnp.maximum(linalg.magnitude(hessian), linalg.magnitude(gradient) / radius)
-    eigenvalues, eigenvectors = linalg.eigh(hessian / scale)
-    slopes = linalg.matmul(gradient / scale / radius, eigenvectors)
+    eigenvalues, eigenvectors = linalg.eigh(ratio(hessian, scale))
+    slopes = linalg.matmul(ratio(gradient, scale) / radius, eigenvectors)
     lowest, along = jnp.min(eigenvalues), jnp.arange(len(slopes)) == jnp.argmin(eigenvalues)
     # A fused multiply-add can leave the lowest eigenvalue's gap a rounding error off zero.
     gaps = jnp.where(along, 0, jnp.maximum(eigenvalues - lowest, 0))
@@ -93,7 +93,7 @@ def _by_factorizations(
     """Solve 1/|s(μ)| = 1/radius by Halley's method, with one Cholesky factor for each μ."""
     # In these units the radius is 1, and so is a typical μ.
     scale = jnp.maximum(linalg.norm(gradient) / radius, jnp.finfo(gradient.dtype).tiny)
-    gradient = gradient / scale / radius
+    gradient = ratio(gradient, scale) / radius
     # The last change of μ enters the step to first order, which leaves an error of its square.
     tolerance = 3e-5 if gradient.dtype == jnp.float64 else 2e-3
 

@@ -7,9 +7,10 @@ The answer is a running mean of the centers, after Polyak and Ruppert.
 import jax.numpy as jnp
 from jax import Array
 
+from qnstop_jax.arrays import ratio
 from qnstop_jax.methods.qnstop.adaptive import folding, frame
 from qnstop_jax.methods.qnstop.adaptive.frame import rough_exp, rough_power
-from qnstop_jax.methods.qnstop.adaptive.responses import Responses, finite_or, quantiles, ratio
+from qnstop_jax.methods.qnstop.adaptive.responses import Responses, finite_or, quantiles
 from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Averages, Episode, Move
 
 # The radius is right when mirrored sites differ this many times as much, in squares, as two values

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from qnstop_jax.arrays import ratio
 from qnstop_jax.methods.qnstop.adaptive import frame
-from qnstop_jax.methods.qnstop.adaptive.responses import Responses, finite_or, ratio
+from qnstop_jax.methods.qnstop.adaptive.responses import Responses, finite_or
 from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Move
 
 # The first step may be this many arms long: the design is small, so that its model is local.

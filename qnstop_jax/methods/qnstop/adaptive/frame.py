@@ -4,16 +4,18 @@ Slopes, steps and curvatures are all measured in arms. There the ellipsoid is th
 model Hessian a multiple of the identity, so an iteration needs no factorization.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg import matmul
-from qnstop_jax.methods.qnstop.adaptive.responses import ratio
+
+# A larger mixer is built by the program, so that tracing takes no memory.
+LARGEST_CONSTANT = 512
 
 
 class Reshaping(NamedTuple):
@@ -51,7 +53,7 @@ def rotation(draws: Array, lead: Array, aligned: Array) -> Array:
     other in one product, as a QR factorization would at many times the cost. A reflection follows.
     """
     p = len(lead)
-    mixer = _hartley(p).astype(draws.dtype) * jnp.sign(draws[0] - 0.5)
+    mixer = _hartley(p, draws.dtype) * jnp.sign(draws[0] - 0.5)
     lead = unit(matmul(mixer, lead))
     # The sign keeps the mirror's normal away from zero.
     onto_first = lead + (np.arange(p) == 0) * jnp.where(lead[0] > 0, 1, -1).astype(lead.dtype)
@@ -85,7 +87,8 @@ def rough_power(x: Array, exponent: ArrayLike) -> Array:
     return rough_exp(rough_log(x) * exponent)
 
 
-@functools.lru_cache(maxsize=4)
-def _hartley(p: int) -> np.ndarray:
-    angles = 2 * np.pi * np.outer(np.arange(p), np.arange(p)) / p
-    return (np.cos(angles) + np.sin(angles)) / np.sqrt(p)
+def _hartley(p: int, dtype: DTypeLike) -> Array:
+    angles = 2 * np.pi * np.arange(p) / p
+    waves = ((np.cos(angles) + np.sin(angles)) / np.sqrt(p)).astype(dtype)
+    xp = np if p <= LARGEST_CONSTANT else jnp
+    return jnp.asarray(xp.asarray(waves)[xp.outer(xp.arange(p), xp.arange(p)) % p])

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qnstop_jax.arrays import choose
+from qnstop_jax.arrays import choose, ratio
 from qnstop_jax.linalg import matmul
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import Setting
@@ -16,7 +16,7 @@ from qnstop_jax.methods.qnstop.adaptive import (
     scan,
     sweep,
 )
-from qnstop_jax.methods.qnstop.adaptive.responses import Responses, ratio
+from qnstop_jax.methods.qnstop.adaptive.responses import Responses
 from qnstop_jax.methods.qnstop.adaptive.state import AVERAGING, POLISH, SCAN, AdaptiveState
 
 # A design that extends farther in a variable would mostly sample its own reflections.

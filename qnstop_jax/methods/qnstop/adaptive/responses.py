@@ -74,8 +74,3 @@ def quantiles(values: Array) -> Array:
 
 def finite_or(values: Array, fallback: Array | float) -> Array:
     return jnp.where(jnp.isfinite(values), values, fallback)
-
-
-def ratio(numerator: Array, denominator: Array) -> Array:
-    """Divide by a number that is never negative, and is zero only if the numerator is."""
-    return numerator / jnp.maximum(denominator, jnp.finfo(denominator.dtype).tiny)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnstop_jax.arrays import ratio
 from qnstop_jax.methods.qnstop.adaptive import frame
-from qnstop_jax.methods.qnstop.adaptive.responses import Responses, quantiles, ratio
+from qnstop_jax.methods.qnstop.adaptive.responses import Responses, quantiles
 from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Move
 
 # The first design reaches a fifth of the way across the cube in each variable.
