@@ -18,7 +18,7 @@ from timing import Size
 
 import qnstop_jax as qn
 
-# The Fortran runs its starts one after another on each thread, so a share of them shows its rate.
+# The Fortran takes the same time for each start and iteration, so a share of them shows its rate.
 FORTRAN_SHARE = 8
 
 
@@ -44,7 +44,10 @@ def cma_es(size: Size) -> Callable[[], int]:
 
 
 def fortran(size: Size, command: str) -> int:
-    size = size._replace(starts=max(2, size.starts // FORTRAN_SHARE))
+    size = size._replace(
+        starts=max(2, size.starts // FORTRAN_SHARE),
+        iterations=size.iterations // (1 + size.p // 20),
+    )
     subprocess.run(shlex.split(command.format(**size._asdict())), check=True, capture_output=True)
     return size.starts * (size.iterations * (size.sites + 1) + 1)
 

@@ -57,7 +57,7 @@ def record(method: qn.GlobalQNSTOP, size: Size) -> dict[str, Any]:
 
 def stages(method: qn.GlobalQNSTOP, size: Size) -> dict[str, tuple[Stage, Stage | None, int]]:
     """Return each stage, its floor, and how many times the floor counts."""
-    draws = (size.sites * (2 if size.p <= 5 else 1), size.p + 2)
+    draws = (size.sites * (2 if size.p <= published.THINNED_UP_TO else 1), size.p + 2)
 
     def cholesky(d: dict[str, Any]) -> jax.Array:
         return linalg.cholesky(d["state"].shape)

@@ -24,7 +24,7 @@ class GlobalQNSTOP(PublishedQNSTOP):
         gamma_v: Largest ratio of two eigenvalues of the gradient's covariance V.
         gamma_w: Largest ratio of two eigenvalues of the shape W. 1 keeps the design a ball.
         oversampling: Points drawn for each site kept. The Fortran's is 5; the default is 2 for
-            up to five variables, and 1 beyond.
+            up to 16 variables, and 1 beyond.
         projection: "nearest" reflects sites into the box and clips the center. "radial" pulls
             both toward the middle of the box, as the Fortran does.
         gradient: "regression", or "autodiff" for a JAX objective's own gradient at the center.

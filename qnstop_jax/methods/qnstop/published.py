@@ -17,6 +17,9 @@ from qnstop_jax.status import Status
 
 # Beyond this many variables, two eigendecompositions would be half the time of an iteration.
 CLIPPED_UP_TO = 32
+# Thinning prevents degenerate designs, and two points a site do that as well as five. In more
+# dimensions random points lie far apart as they are.
+THINNED_UP_TO = 16
 
 
 class State(NamedTuple):
@@ -177,9 +180,7 @@ class PublishedQNSTOP(Method):
             return design.axis_ends(state.shape)
         dimension = len(state.center)
         count = self._site_count(dimension)
-        # Thinning prevents degenerate designs in the plane. In more dimensions random points
-        # lie far apart as they are.
-        oversampling = self.oversampling or (2 if dimension <= 5 else 1)
+        oversampling = self.oversampling or (2 if dimension <= THINNED_UP_TO else 1)
         ball = design.thin(design.uniform_in_ball(key, oversampling * count, dimension), count)
         offsets = linalg.matmul(ball.astype(state.whitener.dtype), state.whitener)
         return offsets.astype(state.center.dtype)
