@@ -15,7 +15,9 @@ from qnstop_jax.evaluation.batch import Batch
 
 # Writing takes at most this share of the run's time. Writes within an iteration leave half of it
 # to those at an iteration's end.
-TIME_SHARE = 0.04
+TIME_SHARE = 0.025
+# Evaluations that average this long are saved after every iteration, whatever that costs.
+SLOW_SECONDS = 0.01
 
 
 def save(run: Run, path: archive.Path) -> None:
@@ -79,7 +81,8 @@ class Checkpoint:
         self._spent = self._last = 0.0
         # A path that cannot be written shows before any evaluation is paid for.
         self.write()
-        self._spent = 0.0
+        self._spent, self._inherited = 0.0, self.run.spent()
+        self._first_step = time.monotonic()
 
     def write(self) -> None:
         began = time.monotonic()
@@ -88,10 +91,12 @@ class Checkpoint:
         self._spent += self._last
 
     def write_if_due(self, *, between_iterations: bool) -> None:
-        allowed = (
-            TIME_SHARE * (time.monotonic() - self.run.began) / (1 if between_iterations else 2)
-        )
-        if devices.agreed(self.run.request.devices, self._spent + self._last <= allowed):
+        elapsed = time.monotonic() - self.run.began
+        due = self._spent + self._last <= TIME_SHARE * elapsed / (1 if between_iterations else 2)
+        if between_iterations and not due:
+            working = time.monotonic() - self._first_step - self._spent
+            due = working >= SLOW_SECONDS * (self.run.spent() - self._inherited) > 0
+        if devices.agreed(self.run.request.devices, due):
             self.write()
 
 

@@ -74,7 +74,9 @@ def test_a_finished_run_costs_nothing_and_a_larger_budget_continues_it(walk, pat
     assert same(longer.history.center_value[: first.nit], first.history.center_value)
 
 
-@pytest.mark.parametrize(("seconds", "writes"), [(60.0, range(100, 130)), (1e-4, range(2, 4))])
+@pytest.mark.parametrize(
+    ("seconds", "writes"), [(60.0, range(100, 130)), (0.02, range(22, 25)), (1e-4, range(2, 4))]
+)
 def test_writes_follow_slow_evaluations_and_are_rare_among_fast_ones(
     seconds, writes, walk, path, monkeypatch
 ):
