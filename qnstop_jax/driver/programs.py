@@ -58,7 +58,8 @@ def turn(shared: tuple[Plan, Array], own: tuple[Packed, Array]) -> tuple[Packed,
         state, *proposed = track.propose(plan, new)
         return (new._replace(state=state), Asked(*proposed)), row
 
-    both, row = jax.vmap(one)(*packed.unpack(), responses)
+    tracks, asked = packed.unpack()
+    both, row = jax.vmap(one)(tracks, asked, responses)
     return Packed.of(both), row
 
 
