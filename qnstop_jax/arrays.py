@@ -28,7 +28,7 @@ def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
 
 def ratio(numerator: Any, denominator: Any) -> Any:
     """Divide by a number that is never negative, and is zero only if the numerator is."""
-    tiny = jnp.finfo(denominator.dtype).tiny
+    numerator, tiny = jnp.asarray(numerator), jnp.finfo(denominator.dtype).tiny
     # XLA turns (a / b) / c into a / (b * c), where a floor on b would underflow. A select hides b.
     return jnp.where(denominator > tiny, numerator / denominator, numerator * (1 / tiny))
 

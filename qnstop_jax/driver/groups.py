@@ -52,7 +52,7 @@ class Groups:
         self.count, self.mesh = count, mesh
         self.device = devices.first_device(mesh)
         on_cpu, spread = self.device.platform == "cpu", 1 if mesh is None else mesh.size
-        # CPU devices share the cores. Equal groups with and without them give equal answers.
+        # CPU devices share the cores, so they do not make the groups smaller.
         lanes = (cores() if threaded else 1) * devices.process_count(mesh) if on_cpu else spread
         self.each = group_size(count, start_bytes, self.device, lanes)
         self.size = self.each * spread

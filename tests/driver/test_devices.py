@@ -33,8 +33,12 @@ def test_sharded_starts_get_the_one_device_answer_without_communication(run_scri
         spread = dict(devices=3, checkpoint="run.npz")
         qn.minimize(*problem, callback=lambda result: result.nit == 5, **spread, **options)
         shared = qn.minimize(*problem, **spread, **options)
-        np.testing.assert_array_equal(shared.starts.x, alone.starts.x)
-        np.testing.assert_array_equal(shared.history.center_value, alone.history.center_value)
+        unbroken = qn.minimize(*problem, devices=3, **options)
+        np.testing.assert_array_equal(shared.starts.x, unbroken.starts.x)
+        # XLA compiles a partitioned program anew, which may round otherwise.
+        np.testing.assert_allclose(shared.starts.x, alone.starts.x, atol=1e-4)
+        values = shared.history.center_value, alone.history.center_value
+        np.testing.assert_allclose(*values, atol=1e-4)
 
         solve = jax.jit(lambda key: qn.solve(*problem, key, devices=jax.devices(), **options))
         compiled = solve.lower(jax.random.key(0)).compile()
