@@ -79,7 +79,7 @@ def checkpoints() -> None:
         with tempfile.TemporaryDirectory() as folder:
             return plain(checkpoint=Path(folder) / "run.npz")
 
-    plain = functools.partial(run, trivial, 100_000, method="global")
+    plain = functools.partial(run, trivial, 30_000, method="global")
     without, with_file = timing.rates({"plain": plain, "saved": saved}, repeats=5).values()
     timing.print_row(
         "a checkpoint, with a trivial objective", f"{without / with_file - 1:.1%} more time"
