@@ -82,7 +82,7 @@ class Checkpoint:
         # A path that cannot be written shows before any evaluation is paid for.
         self.write()
         self._spent, self._inherited = 0.0, self.run.spent()
-        self._first_step = time.monotonic()
+        self._first_step = self._next_look = time.monotonic()
 
     def write(self) -> None:
         began = time.monotonic()
@@ -91,7 +91,13 @@ class Checkpoint:
         self._spent += self._last
 
     def write_if_due(self, *, between_iterations: bool) -> None:
-        elapsed = time.monotonic() - self.run.began
+        now = time.monotonic()
+        # Several processes have to go on to agree, whatever their own clocks say.
+        if now < self._next_look and self.run.request.devices is None:
+            return
+        if between_iterations:
+            self._next_look = now + SLOW_SECONDS  # The sums below would slow down a fast run.
+        elapsed = now - self.run.began
         due = self._spent + self._last <= TIME_SHARE * elapsed / (1 if between_iterations else 2)
         if between_iterations and not due:
             working = time.monotonic() - self._first_step - self._spent
