@@ -16,7 +16,8 @@ from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.search import Search, Standing
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.evaluators import POLL_SECONDS, Evaluator
-from qnstop_jax.methods.hosted import HostMethod, one_blas_thread
+from qnstop_jax.linalg.blas import one_blas_thread
+from qnstop_jax.methods.hosted import HostMethod
 from qnstop_jax.methods.protocol import in_setting
 from qnstop_jax.space.box import Box
 

@@ -11,7 +11,7 @@ import numpy as np
 from qnstop_jax.driver.hosted_start import HostedStart
 from qnstop_jax.driver.interrupts import deferred
 from qnstop_jax.evaluation.workers import Job, Workers
-from qnstop_jax.methods.hosted import one_blas_thread
+from qnstop_jax.linalg.blas import one_blas_thread
 
 # While evaluations are shorter than this, a few points wait in the executor's queue: the time that
 # this thread takes to answer would show, most of all while a chore holds the interpreter's lock.

@@ -1,4 +1,7 @@
-"""BLAS held to one thread while any run needs that, and then given its own number back."""
+"""BLAS held to one thread while any run needs that, and then given its own number back.
+
+Its threads fight those of a compiled run, and slow down the small matrices of a model's fit.
+"""
 
 import contextlib
 import functools

@@ -2,14 +2,12 @@
 
 import abc
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
-from threadpoolctl import ThreadpoolController
 
 from qnstop_jax.methods.protocol import Method
 from qnstop_jax.status import Status
@@ -112,14 +110,6 @@ class HostMethod(Method):
             f"method {self.name!r} keeps its state on the host and cannot be traced: "
             "use minimize or Optimizer"
         )
-
-
-def one_blas_thread() -> Any:
-    """Return a context for a model's fit, whose matrices are so small that threads slow it down."""
-    return _libraries().limit(limits=1, user_api="blas")
-
-
-_libraries = functools.cache(ThreadpoolController)
 
 
 def usual_size(values: np.ndarray) -> float:

@@ -10,7 +10,7 @@ from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.evaluators import evaluator_for
 from qnstop_jax.evaluation.objective import Objective, as_objective, as_task
 from qnstop_jax.evaluation.workers import check_workers
-from qnstop_jax.methods.hosted import one_blas_thread
+from qnstop_jax.linalg.blas import one_blas_thread
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.methods.tgp.ranking import latin_hypercube
 from qnstop_jax.space.box import Box
