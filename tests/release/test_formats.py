@@ -1,0 +1,430 @@
+"""Files of every released format open whole, and their runs go on as they did in their release.
+
+Run as a script, this records the cases that the installed package's format still lacks, in
+`tests/data/formats/VERSION/`. A sample must never be written again. Commit 4e5dc8f recorded the
+cases of format 1, and made each sample that `results.json` does not list.
+"""
+
+import dataclasses
+import json
+import shutil
+import tempfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import qnstop_jax as qn
+
+SAMPLES = Path(__file__).parents[1] / "data" / "formats"
+TRACEABLE = ["adaptive", "global", "stochastic", "strong", "spsa", "annealing", "surrogate"]
+TRACEABLE += ["interior-point"]
+METHODS = [*TRACEABLE, "direct", "pattern", "tgp-pattern"]
+BOX = [(-1, 2)] * 2
+NAMED = qn.Bounds({"n": 1, "k": np.full(2, 1e-3)}, {"n": 9, "k": 10}, {"k": True}, {"n": True})
+HISTORY = ["iteration", "nfev", "center_value", "best_site_value", "best_value", "center"]
+HISTORY += ["best_site", "best_x", "estimate", "radius", "shape"]
+
+
+class Walk(NamedTuple):
+    key: jax.Array
+    center: jax.Array
+    memory: dict[str, jax.Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnMethod(qn.Method):
+    """A user's method with a nested state. It compiles at once, so most cases use it."""
+
+    reach: float = 0.2
+    size: int = qn.static(4)
+
+    def init(self, key, x0):
+        return Walk(key, x0, {"reach": jnp.asarray(self.reach, x0.dtype), "drift": 0 * x0})
+
+    def ask(self, state):
+        key, draw = jax.random.split(state.key)
+        steps = jax.random.uniform(draw, (self.size, len(state.center)), state.center.dtype, -1)
+        sites = state.center + state.memory["drift"] + state.memory["reach"] * steps
+        return jnp.clip(sites, 0, 1), state._replace(key=key)
+
+    def tell(self, state, points, values):
+        center = (state.center + points[jnp.nanargmin(values)]) / 2
+        memory = {"reach": 0.9 * state.memory["reach"], "drift": (center - state.center) / 4}
+        return Walk(state.key, center, memory)
+
+
+def bowl(x):
+    return float(np.sum((x - 0.3) ** 2))
+
+
+def named_bowl(x):
+    return bowl(x["k"]) + (x["n"] - 4) ** 2
+
+
+def jax_valley(x):
+    return jnp.sum(jnp.cosh(x - 0.3)) + 0.4 * x[0] * x[1]
+
+
+def plain_bowl(x):
+    return ((x - 0.3) ** 2).sum()
+
+
+def after(count):
+    return lambda points: len(points) > count
+
+
+def at_visit(count):
+    """Only the probe, the ranking and the final measurement of `OwnMethod` repeat a point."""
+    return lambda points: points.count(points[-1]) == count
+
+
+def never(points):
+    return False
+
+
+def flat(x):
+    leaves = [x[name] for name in sorted(x)] if isinstance(x, dict) else [x]
+    return np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float).tolist()
+
+
+def summary(result):
+    """Return a result's numbers, with a sum for each array of the history that weighs its order."""
+    names = ["fun", "fun_stderr", "constraint_violation", "nfev", "nit", "nfailed", "code"]
+    found = {name: flat(getattr(result, name)) for name in ["x", *names]}
+    for name in ("x", "fun", "nfev", "nit", "nfailed", "status"):
+        found[f"starts.{name}"] = flat(getattr(result.starts, name))
+    for name in HISTORY:
+        if (array := getattr(result.history, name)) is not None:
+            weighted = np.ravel(array) * np.linspace(1, 2, np.size(array))
+            found[f"history.{name}"] = [*np.shape(array), float(np.nansum(weighted))]
+    found = {name: [None if np.isnan(v) else v for v in values] for name, values in found.items()}
+    facts = {name: getattr(result, name) for name in ("method", "evaluation", "noisy", "maximize")}
+    return found | facts | {"names": sorted(result.x) if isinstance(result.x, dict) else None}
+
+
+class Trail(NamedTuple):
+    """A result, and a mark for each piece of work that the call did: an evaluation or a step."""
+
+    result: qn.Result
+    marks: list[str]
+
+
+def mark(*numbers):
+    return f"{zlib.crc32(np.array(numbers, np.float32).tobytes()):08x}"
+
+
+class Case:
+    """`make(path)` writes a sample, and `resume(path)` goes on from it. Both return a `Trail`."""
+
+    noise = None
+    counts_evaluations = True
+    tolerance = 1e-6
+
+
+@dataclasses.dataclass
+class OnHost(Case):
+    """A run of a Python objective, which Ctrl-C breaks when `stop` holds for the points so far."""
+
+    options: dict
+    stop: Callable = never
+    fun: Callable = bowl
+    noise: str | None = None
+    """None, "declared" by a parameter named `rng`, or "hidden" for the probe to find."""
+
+    def make(self, path):
+        return self.run(path, self.stop, np.random.default_rng(0))
+
+    def resume(self, path):
+        return self.run(path, never, np.random.default_rng(1))
+
+    def run(self, path, stop, hidden):
+        # The driver reads an objective for signs of noise, and would find some through `self`.
+        points, marks, exact, declared = [], [], self.fun, self.noise == "declared"
+
+        def evaluate(x, draw=0.0):
+            points.append(flat(x))
+            if stop(points):
+                raise KeyboardInterrupt
+            marks.append(mark(*points[-1], draw if declared else 0))
+            return exact(x) + 0.1 * draw
+
+        fun = {
+            None: lambda x: evaluate(x),
+            "declared": lambda x, rng: evaluate(x, rng.normal()),
+            "hidden": lambda x: evaluate(x, hidden.normal()),
+        }[self.noise]
+        options = dict(bounds=BOX, x0=[1.5, 1.5], method=OwnMethod(), max_evals=120) | self.options
+        return Trail(qn.minimize(fun, evaluation="host", checkpoint=path, **options), marks)
+
+
+@dataclasses.dataclass
+class Compiled(Case):
+    """A run of a traceable objective, which its callback stops after three iterations."""
+
+    options: dict
+    fun: Callable = jax_valley
+    counts_evaluations = False
+    tolerance = 2e-3
+
+    def make(self, path):
+        return self.run(path, 3)
+
+    def resume(self, path):
+        return self.run(path, None)
+
+    def run(self, path, last):
+        marks = []
+
+        def callback(result):
+            marks.append(mark(result.nit))
+            return result.nit == last
+
+        options = dict(max_iters=6, callback=callback, checkpoint=path) | self.options
+        return Trail(qn.minimize(self.fun, BOX, [1.5, 1.2], **options), marks)
+
+
+@dataclasses.dataclass
+class Asked(Case):
+    """An `Optimizer` that is saved after some batches, perhaps with the next one out."""
+
+    options: dict
+    batches: int
+    points_out: bool
+    again: dict = dataclasses.field(default_factory=dict)
+    """What `load` needs, since a file holds no code."""
+
+    def make(self, path):
+        optimizer, marks = qn.Optimizer(BOX, max_evals=60, **self.options), []
+        for _ in range(self.batches):
+            self.step(optimizer, marks)
+        if self.points_out:
+            optimizer.ask()
+        optimizer.save(path)
+        return Trail(optimizer.result(), marks)
+
+    def resume(self, path):
+        optimizer, marks = qn.Optimizer.load(path, **self.again), []
+        if self.points_out:
+            # The values come to a process that has not asked for their points.
+            points = qn.Optimizer.load(path, **self.again).ask()
+            marks += [mark(*x) for x in points]
+            optimizer.tell([bowl(x) for x in points])
+        while not optimizer.done:
+            self.step(optimizer, marks)
+        return Trail(optimizer.result(), marks)
+
+    @staticmethod
+    def step(optimizer, marks):
+        points = optimizer.ask()
+        marks += [mark(*x) for x in points]
+        optimizer.tell([bowl(x) for x in points])
+
+
+@dataclasses.dataclass
+class Saved(Case):
+    """A result, which has no run to go on with."""
+
+    compute: Callable
+    resume = None
+
+    def make(self, path):
+        result = self.compute()
+        result.save(path)
+        return Trail(result, [])
+
+
+def noisy_named_result():
+    def fun(x, rng):
+        return -named_bowl(x) + rng.normal()
+
+    return qn.minimize(fun, NAMED, maximize=True, starts=2, max_evals=600, history="full")
+
+
+def solved(key):
+    return qn.solve(jax_valley, BOX, key, method=OwnMethod(), starts=2, max_iters=4)
+
+
+GENERATED = qn.AdaptiveStarts(3, lambda result: 0.5 - 0.5 * result.x)
+SCHEDULED = qn.GlobalQNSTOP(radius=optax.exponential_decay(0.2, 1, 0.7))
+LIMITS = {"type": "ineq", "fun": lambda x: np.array([x[0] - 0.6, x[0] + 2 * x[1] - 1.5])}
+CASES = {
+    **{f"checkpoint-{name}": OnHost({"method": name}, after(47)) for name in METHODS},
+    **{f"compiled-{name}": Compiled({"method": name}) for name in TRACEABLE},
+    "compiled-starts": Compiled({"method": OwnMethod(), "starts": 3}),
+    "plain-arithmetic": Compiled({"method": OwnMethod()}, plain_bowl),
+    "own-method": OnHost({}, after(46)),
+    "starts": OnHost({"starts": 3}, after(41)),
+    "starts-host-state": OnHost({"method": "pattern", "starts": 3}, after(41)),
+    "adaptive-starts": OnHost({"starts": GENERATED}, after(54)),
+    "polish": OnHost({"polish": "pattern", "noisy": False}, after(105)),
+    "constraints": OnHost({"method": "surrogate", "constraints": LIMITS}, after(15)),
+    "named": OnHost({"bounds": NAMED, "x0": {"n": 7, "k": np.ones(2)}}, after(46), named_bowl),
+    "named-pairs": OnHost(
+        {"bounds": {"n": (1, 9), "k": (-1, 2)}, "x0": None}, after(46), named_bowl
+    ),
+    "maximize": OnHost({"maximize": True, "target": -1e-3}, after(14), lambda x: -bowl(x)),
+    "failures": OnHost({}, after(46), lambda x: np.nan if int(1e3 * x[0]) % 7 == 0 else bowl(x)),
+    "full-history": OnHost({"method": "global", "history": "full", "max_evals": 60}, after(27)),
+    "schedule": OnHost({"method": SCHEDULED, "max_evals": 60}, after(27)),
+    "finished": OnHost({}),
+    "noisy-finished": OnHost({"starts": 3}, noise="declared"),
+    "noisy-search": OnHost({"starts": 3}, after(41), noise="declared"),
+    "noisy-probe": OnHost({}, at_visit(3), noise="hidden"),
+    "noisy-ranking": OnHost({"starts": 3}, at_visit(2), noise="declared"),
+    "noisy-final": OnHost({"starts": 3}, at_visit(9), noise="declared"),
+    "optimizer": Asked({"method": qn.GlobalQNSTOP(gain=3)}, 1, points_out=True),
+    "optimizer-host-state": Asked({"method": "direct"}, 3, points_out=False),
+    "optimizer-host-state-points-out": Asked({"method": "pattern"}, 3, points_out=True),
+    "optimizer-points-out": Asked(
+        {"method": OwnMethod(), "starts": 3}, 2, points_out=True, again={"method": OwnMethod()}
+    ),
+    "result": Saved(noisy_named_result),
+    "result-solve": Saved(lambda: jax.jit(solved)(jax.random.key(0))),
+    "result-solve-vmap": Saved(lambda: jax.vmap(solved)(jax.random.split(jax.random.key(0), 3))),
+}
+ENDING = ["x", "fun", "constraint_violation", "nfev", "nit", "nfailed", "code", "starts.x"]
+ENDING += ["starts.nfev", "starts.status", "evaluation"]
+
+
+def current_folder(scratch):
+    """Return the folder for the format that the package writes."""
+    qn.Optimizer(BOX, method="pattern").save(scratch / "version.npz")
+    with np.load(scratch / "version.npz") as file:
+        return SAMPLES / str(int(file["format_version"]))
+
+
+def recorded(path):
+    return json.loads(path.with_name("cases.json").read_text())[path.stem]
+
+
+def samples(wanted=lambda name: True):
+    paths = [path for path in sorted(SAMPLES.glob("*/*.npz")) if wanted(path.stem)]
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+def assert_close(result, expected, tolerance):
+    found = summary(result)
+    for name, values in expected.items():
+        is_count = name.removeprefix("starts.") in ("nfev", "nit", "nfailed", "code", "status")
+        if is_count or name in ("method", "evaluation", "noisy", "maximize", "names"):
+            assert found[name] == values, name
+        else:
+            pair = np.array(found[name], float), np.array(values, float)
+            np.testing.assert_allclose(*pair, tolerance, tolerance, err_msg=name, strict=True)
+
+
+def test_the_current_format_has_every_case(tmp_path):
+    assert {path.stem for path in current_folder(tmp_path).glob("*.npz")} == set(CASES)
+
+
+def test_no_recorded_sample_is_missing():
+    indexes = list(SAMPLES.glob("*/cases.json"))
+    listed = {i.with_name(f"{name}.npz") for i in indexes for name in json.loads(i.read_text())}
+    assert SAMPLES / "1" / "cases.json" in indexes and listed == set(SAMPLES.glob("*/*.npz"))
+
+
+@samples()
+def test_a_sample_opens_as_the_result_that_was_saved(path):
+    assert_close(qn.Result.load(path), recorded(path)["opened"], 1e-12)
+
+
+def test_the_first_samples_open_with_the_sums_that_their_runs_had():
+    for name, expected in json.loads((SAMPLES / "1" / "results.json").read_text()).items():
+        result = qn.Result.load(SAMPLES / "1" / f"{name}.npz")
+        found = {field: getattr(result.history, field, None) for field in HISTORY}
+        found = {"fun": result.fun, "status": result.code, "starts.fun": result.starts.fun} | found
+        sums = {field: float(np.nansum(found[field])) for field in expected}
+        assert sums == pytest.approx(expected, rel=1e-12), name
+
+
+@samples(lambda name: name == "result")
+def test_a_saved_result_keeps_its_named_variables(path):
+    result = qn.Result.load(path)
+    assert result.x["n"] == 4 and result.starts.x["k"].shape == (2, 2)
+    assert result.noisy and result.maximize and result.fun_stderr > 0
+
+
+@samples(lambda name: CASES[name].resume)
+def test_a_sample_goes_on_from_where_it_was(path, tmp_path):
+    case, record, before = CASES[path.stem], recorded(path), qn.Result.load(path)
+    copy = shutil.copy(path, tmp_path)
+    result, marks = case.resume(copy)
+    assert result.success and result.noisy == bool(case.noise)
+    assert bool(marks) == (record["next"] is not None)
+
+    if case.counts_evaluations:
+        assert result.nfev == before.nfev + len(marks)
+    else:
+        assert result.nit == before.nit + len(set(marks)) and result.nfev > before.nfev
+
+    for name in HISTORY:
+        if (old := getattr(before.history, name)) is not None and name != "iteration":
+            new = getattr(result.history, name)[tuple(map(slice, old.shape))]
+            # A start that had not come as far as the others fills its rows in later.
+            reached = before.history.iteration[:, None] < before.starts.nit
+            np.testing.assert_array_equal(new[reached], old[reached], err_msg=name)
+
+    if not case.noise and marks:
+        assert marks[0] == record["next"] or not record["next is stored"]
+    # The default method's path and the closing under noise are free to improve.
+    if before.method != "adaptive" or not case.counts_evaluations:
+        assert repeats(record["done"].split(), marks) <= record["repeats"]
+    if not marks:
+        assert_close(result, record["opened"], 1e-12)
+    elif not case.noise and before.method != "adaptive":
+        assert_close(result, record["ending"], case.tolerance)
+    elif not case.noise:
+        assert result.fun <= before.fun
+    else:
+        assert result.nfev <= 120 and 0 < result.fun_stderr < 0.1
+        assert abs(result.fun - bowl(result.x)) < 5 * result.fun_stderr
+
+
+def repeats(done, marks):
+    """Count the work that was done twice, which some methods and the probe do on purpose."""
+    return sum(map(set(done).__contains__, marks))
+
+
+def record_case(name, folder, scratch):
+    case, path, fresh = CASES[name], folder / f"{name}.npz", scratch / f"{name}.npz"
+    made = case.make(fresh)
+    if not path.exists():
+        shutil.copy(fresh, path)
+    opened = qn.Result.load(path)
+    assert_close(opened, {field: summary(made.result)[field] for field in ("x", "nfev")}, 1e-9)
+    record = {"opened": summary(opened)}
+    if case.resume:
+        result, marks = case.resume(shutil.copy(path, fresh))
+        record["ending"] = {field: summary(result)[field] for field in ENDING}
+        record["done"] = " ".join(dict.fromkeys(made.marks))
+        record["repeats"] = repeats(made.marks, marks)
+        record["next"] = next(iter(marks), None)
+        # A point that the file does not hold is computed anew, and another CPU may round it.
+        record["next is stored"] = isinstance(case, OnHost) or getattr(case, "points_out", True)
+    return record
+
+
+def record_missing_cases(scratch):
+    folder = current_folder(scratch)
+    folder.mkdir(exist_ok=True)
+    index = folder / "cases.json"
+    records = json.loads(index.read_text()) if index.exists() else {}
+    for name in [name for name in CASES if name not in records]:
+        records[name] = record_case(name, folder, scratch)
+        blocks = [
+            f' "{case}": {{\n' + ",\n".join(f'  "{k}": {json.dumps(v)}' for k, v in record.items())
+            for case, record in records.items()
+        ]
+        index.write_text("{\n" + "\n },\n".join(blocks) + "\n }\n}\n")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        record_missing_cases(Path(scratch))
