@@ -23,3 +23,5 @@ from .status import Status as Status
 from .study.compare import compare as compare
 from .study.comparison import Comparison as Comparison
 from .study.sensitivity.analysis import sensitivity as sensitivity
+
+__version__: str

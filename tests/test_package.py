@@ -1,6 +1,7 @@
 """The package as a whole: its names, its layers, and its manners."""
 
 import ast
+import importlib.metadata
 from pathlib import Path
 
 import qnstop_jax as qn
@@ -25,6 +26,31 @@ def test_imports_point_one_way():
 def test_every_public_name_loads_and_is_documented():
     assert {"minimize", "solve", "Optimizer", "Bounds", "Result"} <= set(qn.__all__)
     assert all(getattr(qn, name).__doc__ for name in qn.__all__)
+
+
+def test_the_version_is_the_installed_one_and_needs_no_jax(run_script):
+    output = run_script(
+        """
+        import sys
+        import qnstop_jax as qn
+        from qnstop_jax.cli import main
+
+        print(qn.__version__)
+        try:
+            main(["--version"])
+        finally:
+            print("jax" in sys.modules)
+        """
+    )
+    assert output.split() == [importlib.metadata.version("qnstop-jax")] * 2 + ["False"]
+
+
+def test_a_copy_that_is_not_installed_has_no_version(monkeypatch):
+    def missing(name):
+        raise importlib.metadata.PackageNotFoundError(name)
+
+    monkeypatch.setattr(importlib.metadata, "version", missing)
+    assert not hasattr(qn, "__version__")
 
 
 def test_importing_and_calling_changes_no_global_state(run_script):

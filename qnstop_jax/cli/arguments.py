@@ -1,13 +1,13 @@
 """The command's flags, and the notation of their values."""
 
 import argparse
-import importlib.metadata
 import re
 from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
 
+import qnstop_jax as qn
 from qnstop_jax.space.bounds import Bounds
 
 _OBJECTIVE = (
@@ -84,7 +84,7 @@ def _parser() -> _Parser:
 
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        print(importlib.metadata.version("qnstop-jax"))
+        print(qn.__version__)
         parser.exit()
 
 
