@@ -26,11 +26,13 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 
 
 def test_every_link_has_its_file_and_heading():
-    for page in PAGES:
-        for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
-            path = page.parent / target if target else page
-            assert path.exists(), f"{page.name} links to {target}"
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
-                slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-                assert anchor in slugs, f"{page.name} links to {target}#{anchor}"
+    link = r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)"
+    links = [(page, *found) for page in PAGES for found in re.findall(link, page.read_text())]
+    assert any(anchor for _, _, anchor in links)
+    for page, target, anchor in links:
+        path = page.parent / target if target else page
+        assert path.exists(), f"{page.name} links to {target}"
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+            assert anchor in slugs, f"{page.name} links to {target}#{anchor}"

@@ -74,6 +74,8 @@ def test_calibrate_ode():
     misfit, failed = re.match(r"misfit (\S+); (\d+) of", printed).groups()
     assert float(misfit) < 0.003  # The measurements' own error is 0.002.
     assert int(failed) > 0
-    for found, true in re.findall(r"(\S+) \(true (\S+)\)", printed):
+    rates = re.findall(r"(\S+) \(true (\S+)\)", printed)
+    assert len(rates) == printed.count("true") > 0
+    for found, true in rates:
         assert float(found) == pytest.approx(float(true), rel=0.05)
     assert Path("calibration.npz").exists()

@@ -83,12 +83,16 @@ def test_solve_lowers_cleanly_for_accelerators(method, p, platform):
     assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv|outfeed)", text)
     assert not re.search(r"[<x]f64>", text)
     factorization = r"stablehlo\.(cholesky|triangular_solve)|custom_call @(Eigh|Qr|\w*solver)"
-    for line in text.splitlines():
-        # A loop over the starts would hand a factorization one matrix, not all 7 × 11.
-        if re.search(factorization, line):
-            assert f"<77x{p}x{p}xf32>" in line
-        if "stablehlo.dot_general" in line and method != "adaptive":
-            assert "HIGHEST" in line
+    factorizations = [line for line in text.splitlines() if re.search(factorization, line)]
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    # A loop over the starts would hand a factorization one matrix, not all 7 × 11.
+    assert [line for line in factorizations if f"<77x{p}x{p}xf32>" not in line] == []
+    assert [line for line in products if "HIGHEST" not in line] == []
+    # The default method factorizes nothing, and its products at p = 5 are written as sums.
+    if method != "adaptive":
+        assert factorizations
+    if p == 40:
+        assert products
 
 
 def test_an_accelerator_takes_as_many_starts_as_its_memory_holds():

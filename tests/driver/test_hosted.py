@@ -65,6 +65,7 @@ def test_an_interrupted_run_resumes_exactly(method, tmp_path):
     for fails_at in (0, 1, 17, 24, 29, None):
         fun = Counted(fails_at, KeyboardInterrupt)
         result = run(fun, checkpoint=tmp_path / "run.npz", **options)
+        assert (result.status == qn.Status.INTERRUPTED) == (fails_at is not None)
         points += fun.points
     assert points == whole.points
     np.testing.assert_equal(result.history.arrays(), expected.history.arrays())
@@ -98,7 +99,8 @@ def test_an_asynchronous_run_counts_every_call_however_it_stops(method, stop, st
     assert result.status.name == status
     assert len(set(fun.points)) == len(fun.points) == result.nfev <= stop.get("max_evals", 2000)
     assert result.fun == min(map(valley, fun.points))
-    assert result.nit == stop.get("max_iters", result.nit)
+    if "max_iters" in stop:
+        assert result.nit == stop["max_iters"]
 
 
 def test_closing_evaluations_do_not_mix_with_those_under_way(pool):

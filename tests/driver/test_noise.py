@@ -62,6 +62,7 @@ def test_a_stray_penalty_is_not_taken_for_noise(walk):
         return 1e20 if len(seen) > 20 else bowl(x)
 
     assert not qn.minimize(fun, BOX, method=walk, max_iters=4).noisy
+    assert len(seen) > 20
 
 
 def test_one_start_far_from_one_keeps_its_standard_error_in_float32(walk):

@@ -90,10 +90,12 @@ def test_a_second_call_compiles_nothing(walk, compilations):
             distance, BOX, KEYS[i], DATA[i], args=(DATA[2 - i],), method=walk, max_iters=3000
         )
 
-    call(0)
-    with compilations() as names:
+    with compilations() as first:
+        call(0)
+    with compilations() as second:
         result = call(1)
-    assert not names and result.history.iteration.tolist() == list(range(0, 3000, 3))
+    assert first and not second
+    assert result.history.iteration.tolist() == list(range(0, 3000, 3))
 
 
 def test_what_cannot_be_traced_is_refused_by_name():

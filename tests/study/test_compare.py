@@ -127,7 +127,8 @@ def test_random_starts_differ_by_seed_and_not_by_method():
 def test_named_variables_and_a_budget_for_each_problem():
     problem = Problem("named", lambda v: bowl(v["a"]) + bowl(v["b"]), {"a": (0, 1), "b": (0, 2)})
     methods = ["pattern", optimize.direct]
-    for trials in qn.compare(problem, methods, 1, lambda problem: 100 * problem.dimension):
+    ours, peer = qn.compare(problem, methods, 1, lambda problem: 100 * problem.dimension)
+    for trials in (ours, peer):
         assert trials.evals[-1] == 200
         np.testing.assert_allclose(trials.x, 0.3, atol=0.01)
 

@@ -72,6 +72,7 @@ def test_comparison_plots(tmp_path):
     assert matplotlib.image.imread(tmp_path / "curves.png").std() > 0.05
     _, lines = drawn(comparison, kind="profile", tolerance=0.1)
     shares = comparison.data_profile(0.1)[1]
+    assert np.ptp(shares["evolution"]) > 0
     np.testing.assert_array_equal(lines["evolution"][:, 1], shares["evolution"])
 
 

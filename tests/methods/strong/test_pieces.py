@@ -34,6 +34,7 @@ def test_screening_design_is_small_orthogonal_and_on_the_sphere(p):
 @pytest.mark.parametrize("p", DIMENSIONS)
 def test_folded_design_keeps_interactions_out_of_the_slopes(p):
     design = designs.folded(p)
+    assert np.linalg.matrix_rank(design) == p
     np.testing.assert_allclose(design.T @ interactions(design), 0, atol=1e-12)
 
 
