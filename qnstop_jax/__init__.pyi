@@ -18,6 +18,8 @@ from .methods.strong import STRONG as STRONG
 from .methods.surrogate import Surrogate as Surrogate
 from .methods.tgp import TGPPatternSearch as TGPPatternSearch
 from .space.bounds import Bounds as Bounds
+from .space.bounds import Integer as Integer
+from .space.bounds import Real as Real
 from .space.starts import AdaptiveStarts as AdaptiveStarts
 from .status import Status as Status
 from .study.compare import compare as compare

@@ -2,11 +2,13 @@
 
 import dataclasses
 import reprlib
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from qnstop_jax.arrays import is_traced
 
@@ -25,41 +27,143 @@ class Bounds:
     all variables, or a mask shaped like them.
     """
 
-    lower: Any
-    upper: Any
-    log: Any = False
-    integer: Any = False
+    lower: PyTree[ArrayLike]
+    upper: PyTree[ArrayLike]
+    log: PyTree[ArrayLike] = False
+    integer: PyTree[ArrayLike] = False
 
 
-def as_bounds(bounds: Any) -> Bounds:
-    """Accept `Bounds`, SciPy's `Bounds`, (low, high) pairs, or a dict of such pairs."""
-    if isinstance(bounds, Bounds):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variable:
+    """What `Real` and `Integer` share. It stands wherever a (low, high) pair does."""
+
+    low: ArrayLike
+    high: ArrayLike
+    log: bool = False
+
+
+class Real(Variable):
+    """A variable from `low` to `high`, both included, or an array of them if the limits are arrays.
+
+    `log` searches it on a logarithmic scale.
+    """
+
+
+class Integer(Variable):
+    """A whole number from `low` to `high`, both included, or an array of them.
+
+    Under its own name in a dict, it reaches a host objective and `result.x` as an int, or as an
+    int64 array. In a list it is a whole-valued float of the vector, and under JAX a float too.
+    `log` searches it on a logarithmic scale.
+    """
+
+
+class SciPyBounds(Protocol):
+    @property
+    def lb(self) -> ArrayLike: ...
+    @property
+    def ub(self) -> ArrayLike: ...
+
+
+_Entry: TypeAlias = Variable | Sequence[ArrayLike] | ArrayLike
+# A mapping's key type is invariant, so only Any admits both dict[str, ...] and dict[int, ...].
+BoundsLike: TypeAlias = (
+    Bounds | SciPyBounds | _Entry | Iterable[_Entry] | Mapping[Any, "BoundsLike"]
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ParsedBounds(Bounds):
+    """The one form to which every spelling of bounds is brought."""
+
+    as_int: PyTree[bool] = False
+    """For each leaf, whether it is an `Integer`, which the user gets as an int."""
+
+
+def as_bounds(bounds: BoundsLike) -> ParsedBounds:
+    """Accept `Bounds`, SciPy's `Bounds`, or pairs and variables: alone, in a list or in a dict."""
+    if isinstance(bounds, ParsedBounds):
         return bounds
+    if isinstance(bounds, Bounds):
+        return ParsedBounds(bounds.lower, bounds.upper, bounds.log, bounds.integer)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy stores a scalar limit as an array of length one.
-        return Bounds(*(a[0] if np.shape(a) == (1,) else a for a in (bounds.lb, bounds.ub)))
-    if isinstance(bounds, Mapping):
-        pairs = {name: _dict_entry(name, pair) for name, pair in bounds.items()}
-        return Bounds(*({name: pair[side] for name, pair in pairs.items()} for side in (0, 1)))
+        limits = (np.squeeze(a) if np.shape(a) == (1,) else a for a in (bounds.lb, bounds.ub))
+        return ParsedBounds(*limits)
+    rows = list(bounds) if isinstance(bounds, Iterator) else bounds
+    if isinstance(rows, Mapping | Variable) or _lists_variables(rows):
+        return _entry(rows, "")
     try:
-        rows = list(bounds) if isinstance(bounds, Iterator) else bounds
         table = jnp.asarray(rows) if is_traced(rows) else np.asarray(rows, dtype=float)
     except (TypeError, ValueError):
         table = np.empty(0)
     if table.shape == (2,):
-        return Bounds(table[0], table[1])
+        return ParsedBounds(table[0], table[1])
     if table.ndim != 2 or table.shape[1] != 2:
         raise ValueError(
             f"bounds must be one (low, high) pair for each variable, got {reprlib.repr(bounds)}. "
             f"{TWO_ARRAYS_HINT}"
         )
-    return Bounds(table[:, 0], table[:, 1])
+    return ParsedBounds(table[:, 0], table[:, 1])
 
 
-def _dict_entry(name: Any, pair: Any) -> tuple[Any, Any]:
-    if isinstance(pair, Mapping):
-        nested = as_bounds(pair)
-        return nested.lower, nested.upper
-    if not hasattr(pair, "__len__") or len(pair) != 2:
-        raise ValueError(f"bounds[{name!r}] must be a (low, high) pair, got {pair!r}")
-    return pair[0], pair[1]
+def _entry(entry: PyTree, path: str) -> ParsedBounds:
+    """Return the bounds of what stands at `path`, such as ['rates'][2]."""
+    if isinstance(entry, Mapping):
+        parts = {key: vars(_entry(value, f"{path}[{key!r}]")) for key, value in entry.items()}
+        names = [field.name for field in dataclasses.fields(ParsedBounds)]
+        return ParsedBounds(*({key: part[name] for key, part in parts.items()} for name in names))
+    if _lists_variables(entry):
+        return _vector(entry, path)
+    if isinstance(entry, Variable):
+        if not (_is_numeric(entry.low) and _is_numeric(entry.high)):
+            raise ValueError(f"variable x{path} is {entry}, but its limits must be numbers")
+        if np.asarray(entry.log).dtype != bool:
+            raise ValueError(f"variable x{path} is {entry}, but log must be True or False")
+        shapes = {np.shape(a) for a in (entry.low, entry.high) if not is_traced(a)}
+        if len(shapes - {()}) > 1:
+            raise ValueError(f"variable x{path} is {entry}, but its limits differ in shape")
+        whole = isinstance(entry, Integer)
+        return ParsedBounds(entry.low, entry.high, entry.log, integer=whole, as_int=whole)
+    try:
+        if not isinstance(entry, str | set) and len(entry) == 2:
+            return ParsedBounds(*entry)
+    except TypeError:
+        pass
+    raise ValueError(
+        f"bounds{path} must be a (low, high) pair, a qn.Real or a qn.Integer, got {entry!r}"
+    )
+
+
+def _vector(entries: Sequence[PyTree], path: str) -> ParsedBounds:
+    """Join the entries of a list into one vector, in which an array takes several places."""
+    columns = []
+    for i, entry in enumerate(entries):
+        part = _entry(entry, f"{path}[{i}]")
+        try:
+            limits = [a if is_traced(a) else np.asarray(a, float) for a in (part.lower, part.upper)]
+            xp = jnp if is_traced(limits) else np
+            limits = xp.broadcast_arrays(*map(xp.asarray, limits))
+            flags = [np.broadcast_to(flag, limits[0].shape) for flag in (part.log, part.integer)]
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"bounds{path}[{i}] must have two numbers as limits, or two arrays of one shape, "
+                f"got {entry!r}"
+            ) from None
+        columns.append([array.ravel() for array in (*limits, *flags)])
+    fields = zip(*columns, strict=True)
+    return ParsedBounds(*((jnp if is_traced(f) else np).concatenate(f) for f in fields))
+
+
+def _lists_variables(entries: object) -> bool:
+    return isinstance(entries, list | tuple) and any(isinstance(e, Variable) for e in entries)
+
+
+def _is_numeric(limit: ArrayLike) -> bool:
+    """A missing limit passes, since the box has a better message for it."""
+    if is_traced(limit):
+        return True
+    try:
+        return np.asarray(limit).dtype.kind not in "USc" and np.asarray(limit, float).size > 0
+    except (TypeError, ValueError):
+        return False

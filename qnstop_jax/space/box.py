@@ -33,12 +33,12 @@ class Box:
         """Check the user's bounds and return them in float64. `x0` gives scalars their shape."""
         bounds = as_bounds(bounds)
         lower, upper = (np.nan if a is None else a for a in (bounds.lower, bounds.upper))
-        layout = Layout.of(lower, upper, x0)
+        layout = Layout.of(lower, upper, x0, bounds.as_int)
         if layout.size == 0:
             raise ValueError("the bounds have no variables")
         lower = layout.ravel(lower, "lower", broadcast=True)
         upper = layout.ravel(upper, "upper", broadcast=True)
-        log, integer = _mask(layout, bounds.log, "log"), _mask(layout, bounds.integer, "integer")
+        log, integer = layout.mask(bounds.log, "log"), layout.mask(bounds.integer, "integer")
         traced = is_traced((lower, upper))
         box = cls(lower, upper, layout, (True,) * layout.size, log, integer)
         if not traced:
@@ -184,10 +184,3 @@ class Box:
             i = int(np.argmax(wrong))
             limits = f"({self.lower[i]}, {self.upper[i]})"
             raise ValueError(f"variable {self.layout.name(i)} has the bounds {limits}, {reason(i)}")
-
-
-def _mask(layout: Layout, flags: Any, name: str) -> tuple[bool, ...]:
-    names = layout.unravel(np.zeros(layout.size, bool))
-    if isinstance(flags, dict) and isinstance(names, dict):
-        flags = names | flags  # Variables that a dict leaves out are not flagged.
-    return tuple(layout.ravel(flags, name, broadcast=True).astype(bool).tolist())

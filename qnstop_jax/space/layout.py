@@ -3,21 +3,27 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
 from qnstop_jax.arrays import is_traced, namespace
+from qnstop_jax.space.key_order import key_order, with_key_order
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
+    integers: tuple[bool, ...]
+    """For each leaf in flat order, whether NumPy points have it as an int."""
+    order: Hashable = None
+    """The user's order of the keys of dicts. The flat order has them sorted."""
 
     @classmethod
-    def of(cls, lower: Any, upper: Any, x0: Any) -> "Layout":
+    def of(cls, lower: Any, upper: Any, x0: Any, as_int: Any = False) -> "Layout":
         """Return the layout that the limits imply. A scalar takes its shape from the others."""
         given = [tree for tree in (lower, upper, x0) if tree is not None]
         template = next((tree for tree in given if not _is_scalar(tree)), np.zeros(1))
@@ -28,7 +34,10 @@ class Layout:
             next((_shape(leaf) for leaf in leaves if _shape(leaf)), ())
             for leaves in zip(*columns, strict=True)
         )
-        return cls(treedef, shapes if not _is_array(template) else (shapes[0] or (1,),))
+        if _is_array(template):
+            shapes = (shapes[0] or (1,),)
+        integers = tuple(jax.tree.leaves(_filled(as_int, treedef.unflatten([False] * len(shapes)))))
+        return cls(treedef, shapes, integers, key_order(template))
 
     @property
     def size(self) -> int:
@@ -36,14 +45,21 @@ class Layout:
 
     @property
     def is_vector(self) -> bool:
-        return self.treedef.num_nodes == 1 and len(self.shapes[0]) == 1
+        """Whether the user's points are the flat vectors themselves."""
+        return self.treedef.num_nodes == 1 and len(self.shapes[0]) == 1 and not self.integers[0]
 
     def ravel(self, tree: Any, name: str, *, broadcast: bool = False) -> Any:
         """Return `tree` as a vector. With `broadcast`, a scalar stands for a whole array."""
         xp = jax.numpy if is_traced(tree) else np
-        parts = []
+        parts: list[Any] = []
         for leaf, shape in zip(_leaves(self.treedef, tree, name), self.shapes, strict=True):
             array = xp.asarray(leaf)
+            if array.dtype.kind in "US":
+                try:
+                    array = array.astype(float)  # YAML, for one, reads 1e-6 as text.
+                except ValueError:
+                    variable = self.name(sum(part.size for part in parts))
+                    raise ValueError(f"{name} has {leaf!r} for {variable}, not numbers") from None
             if array.shape != shape and not (array.ndim == 0 and (broadcast or shape == (1,))):
                 raise ValueError(
                     f"{name} has shape {array.shape} where the bounds have {shape}: {leaf!r}"
@@ -52,15 +68,24 @@ class Layout:
         return xp.concatenate(parts)
 
     def unravel(self, flat: Any) -> Any:
-        """Return the pytree for a vector. Leading axes of `flat` lead in every leaf."""
+        """Return the pytree for a vector. Leading axes of `flat` lead in every leaf.
+
+        The `integers` are ints if `flat` is NumPy. JAX arrays stay floats, which have gradients.
+        """
         if self.is_vector:
             return flat
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         parts = namespace(flat).split(flat, ends[:-1], axis=-1)
-        return self.treedef.unflatten(
-            part.reshape(flat.shape[:-1] + shape)[()]
-            for part, shape in zip(parts, self.shapes, strict=True)
-        )
+        leaves = []
+        for part, shape, integer in zip(parts, self.shapes, self.integers, strict=True):
+            leaf = part.reshape(flat.shape[:-1] + shape)
+            leaves.append(_as_int(leaf) if integer and isinstance(leaf, np.ndarray) else leaf[()])
+        return with_key_order(self.treedef.unflatten(leaves), self.order)
+
+    def mask(self, flags: Any, name: str) -> tuple[bool, ...]:
+        """Return a flag for each variable. One flag may stand for a whole array or subtree."""
+        filled = _filled(flags, self.treedef.unflatten([False] * len(self.shapes)))
+        return tuple(self.ravel(filled, name, broadcast=True).astype(bool).tolist())
 
     def name(self, index: int) -> str:
         """Return a variable of the flat vector as the user would write it, such as x['k'][2]."""
@@ -71,6 +96,20 @@ class Layout:
                 return f"x{jax.tree_util.keystr(path)}{place or ''}"
             index -= math.prod(shape)
         raise IndexError(index)
+
+
+def _as_int(leaf: np.ndarray) -> Any:
+    if not np.isfinite(leaf).all():
+        return leaf[()]  # No int stands for NaN.
+    whole = np.rint(leaf).astype(np.int64)
+    return whole if whole.ndim else int(whole)
+
+
+def _filled(flags: Any, unflagged: Any) -> Any:
+    """Return `flags` with the structure of `unflagged`, which supplies what a dict leaves out."""
+    if isinstance(flags, dict) and isinstance(unflagged, dict):
+        return unflagged | {key: _filled(flag, unflagged.get(key)) for key, flag in flags.items()}
+    return jax.tree.map(lambda _: flags, unflagged) if _is_scalar(flags) else flags
 
 
 def _leaves(treedef: Any, tree: Any, name: str) -> list[Any]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from qnstop_jax.arrays import is_traced, namespace
 from qnstop_jax.space.box import Box
+from qnstop_jax.space.key_order import key_order, with_key_order
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +62,9 @@ def listed_points(starts: Any) -> Any:
         leaves = jax.tree.leaves(starts)
         stacked = leaves and all(getattr(leaf, "ndim", 0) for leaf in leaves)
         count = len(leaves[0]) if stacked else 0
-        points = [jax.tree.map(lambda leaf, i=i: leaf[i], starts) for i in range(count)]
+        rows = (jax.tree.map(lambda leaf, i=i: leaf[i], starts) for i in range(count))
+        order = key_order(starts)
+        points = [with_key_order(row, order) for row in rows]
     if not len(points):
         raise ValueError(
             "starts must be a positive integer, an (S, p) array, a list of points or "
