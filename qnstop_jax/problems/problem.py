@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qnstop_jax.evaluation.inspection import random_parameter
-from qnstop_jax.space.bounds import Bounds
+from qnstop_jax.space.bounds import Bounds, BoundsLike
 from qnstop_jax.space.box import Box
+from qnstop_jax.space.starts import PointLike
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,12 +22,12 @@ class Problem:
     name: str
     fun: Callable[..., Any] = dataclasses.field(repr=False)
     """An objective for `minimize`: `fun(x)`, or with noise `fun(x, key)` or `fun(x, rng)`."""
-    bounds: Any = dataclasses.field(repr=False)
+    bounds: BoundsLike = dataclasses.field(repr=False)
     """Anything that `minimize` accepts as bounds."""
-    x0: Any = dataclasses.field(default=None, repr=False)
+    x0: PointLike | None = dataclasses.field(default=None, repr=False)
     minimum: float | None = None
     """The least noise-free value, if it is known."""
-    minimizer: Any = dataclasses.field(default=None, repr=False)
+    minimizer: PointLike | None = dataclasses.field(default=None, repr=False)
     """A point where the minimum is reached, if one is known."""
     noise_free: Callable[[Any], Any] | None = dataclasses.field(default=None, repr=False)
     """What a noisy `fun` estimates, as a function of `x`."""
@@ -41,7 +42,7 @@ class Problem:
     @property
     def box(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The lower and the upper limits as two vectors."""
-        return self._box.lower.copy(), self._box.upper.copy()
+        return np.array(self._box.lower), np.array(self._box.upper)
 
     @property
     def noisy(self) -> bool:

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from qnstop_jax.arrays import is_traced
+from qnstop_jax.space.labels import aligned, axis_labels, is_frame, refuse_masked
 
 TWO_ARRAYS_HINT = (
     "For a list of lower limits and a list of upper ones, use qn.Bounds(lower, upper)."
@@ -88,9 +89,10 @@ def as_bounds(bounds: BoundsLike) -> ParsedBounds:
         return ParsedBounds(bounds.lower, bounds.upper, bounds.log, bounds.integer)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy stores a scalar limit as an array of length one.
-        limits = (np.squeeze(a) if np.shape(a) == (1,) else a for a in (bounds.lb, bounds.ub))
+        limits = (np.ravel(a)[0] if np.shape(a) == (1,) else a for a in (bounds.lb, bounds.ub))
         return ParsedBounds(*limits)
     rows = list(bounds) if isinstance(bounds, Iterator) else bounds
+    refuse_masked(rows, "bounds")
     if isinstance(rows, Mapping | Variable) or _lists_variables(rows):
         return _entry(rows, "")
     try:
@@ -104,6 +106,8 @@ def as_bounds(bounds: BoundsLike) -> ParsedBounds:
             f"bounds must be one (low, high) pair for each variable, got {reprlib.repr(bounds)}. "
             f"{TWO_ARRAYS_HINT}"
         )
+    if is_frame(rows):
+        return ParsedBounds(*(rows.iloc[:, side].astype(float) for side in (0, 1)))
     return ParsedBounds(table[:, 0], table[:, 1])
 
 
@@ -116,6 +120,8 @@ def _entry(entry: PyTree, path: str) -> ParsedBounds:
     if _lists_variables(entry):
         return _vector(entry, path)
     if isinstance(entry, Variable):
+        refuse_masked(entry.low, f"bounds{path}.low")
+        refuse_masked(entry.high, f"bounds{path}.high")
         if not (_is_numeric(entry.low) and _is_numeric(entry.high)):
             raise ValueError(f"variable x{path} is {entry}, but its limits must be numbers")
         if np.asarray(entry.log).dtype != bool:
@@ -140,8 +146,9 @@ def _vector(entries: Sequence[PyTree], path: str) -> ParsedBounds:
     columns = []
     for i, entry in enumerate(entries):
         part = _entry(entry, f"{path}[{i}]")
+        upper = aligned(part.upper, axis_labels(part.lower, part.upper, None), f"bounds{path}[{i}]")
         try:
-            limits = [a if is_traced(a) else np.asarray(a, float) for a in (part.lower, part.upper)]
+            limits = [a if is_traced(a) else np.asarray(a, float) for a in (part.lower, upper)]
             xp = jnp if is_traced(limits) else np
             limits = xp.broadcast_arrays(*map(xp.asarray, limits))
             flags = [np.broadcast_to(flag, limits[0].shape) for flag in (part.log, part.integer)]

@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
+from numpy.typing import DTypeLike
 
 from qnstop_jax.arrays import is_traced, namespace
-from qnstop_jax.space.bounds import TWO_ARRAYS_HINT, as_bounds
+from qnstop_jax.space.bounds import TWO_ARRAYS_HINT, BoundsLike, as_bounds
 from qnstop_jax.space.layout import Layout
 
 # A continuous variable with fewer floats than this between its limits is a staircase.
 MIN_DISTINCT_VALUES = 256
+
+ArrayT = TypeVar("ArrayT", Array, np.ndarray)
 
 
 @jax.tree_util.register_dataclass
@@ -21,15 +24,15 @@ MIN_DISTINCT_VALUES = 256
 class Box:
     """Limits of all P variables as flat vectors. The p that are not pinned span the unit cube."""
 
-    lower: Any
-    upper: Any
+    lower: Float[Array | np.ndarray, " P"]
+    upper: Float[Array | np.ndarray, " P"]
     layout: Layout = dataclasses.field(metadata={"static": True})
     free: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     log: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     integer: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, bounds: Any, x0: Any = None) -> "Box":
+    def of(cls, bounds: BoundsLike, x0: PyTree = None) -> "Box":
         """Check the user's bounds and return them in float64. `x0` gives scalars their shape."""
         bounds = as_bounds(bounds)
         lower, upper = (np.nan if a is None else a for a in (bounds.lower, bounds.upper))
@@ -59,11 +62,12 @@ class Box:
         return sum(self.free)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         return self.lower.dtype
 
     def astype(self, dtype: DTypeLike) -> "Box":
         """Return the box in a run's type, with limits rounded inward."""
+        dtype = np.dtype(dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             lower, upper = self.lower.astype(dtype), self.upper.astype(dtype)
             if not is_traced(self):
@@ -72,7 +76,7 @@ class Box:
                 upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
         return dataclasses.replace(self, lower=lower, upper=upper)
 
-    def point(self, x: Any, name: str) -> Any:
+    def point(self, x: PyTree, name: str) -> Float[Array | np.ndarray, " P"]:
         """Check a point that the user gave, and return it as a flat vector."""
         flat = self.layout.ravel(x, name)
         if is_traced((flat, self)):
@@ -84,7 +88,7 @@ class Box:
         self._refuse(~inside, lambda i: f"but {name} has {flat[i]} there, outside them")
         return flat.astype(float)
 
-    def snap(self, x: Any) -> Any:
+    def snap(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch P"]:
         """Return the allowed points nearest to the (..., P) points `x`."""
         xp = namespace(x, self.lower)
         if any(self.integer):
@@ -92,7 +96,7 @@ class Box:
             x = xp.where(np.array(self.integer), xp.round(x) + 0.0, x)
         return xp.clip(x.astype(self.dtype), self.lower, self.upper)
 
-    def to_user(self, unit: Any) -> Any:
+    def to_user(self, unit: Float[ArrayT, "*batch p"]) -> Float[ArrayT, "*batch P"]:
         """Map (..., p) points of the unit cube to (..., P) points that lie within the limits."""
         xp = namespace(unit, self.lower)
         unit = self.spread(unit)
@@ -105,50 +109,54 @@ class Box:
             x = xp.where(unit <= 0, self.lower, xp.where(unit >= 1, self.upper, x))
         return self.snap(x)
 
-    def to_unit(self, x: Any) -> Any:
+    def to_unit(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch p"]:
         low, high = map(self.select, self._ends())
         xp = namespace(x, low)
         return xp.clip(
             (self.select(self._scale(x)) - low) / xp.where(high > low, high - low, 1), 0, 1
         )
 
-    def unit_gradient(self, x: Any, gradient: Any) -> Any:
+    def unit_gradient(
+        self,
+        x: Float[ArrayT, "*batch P"],
+        gradient: Float[ArrayT, "*batch P"],
+    ) -> Float[ArrayT, "*batch p"]:
         """Turn a gradient at `x` into one with respect to the unit cube."""
         stretch = namespace(x).where(np.array(self.log), x, 1) if any(self.log) else 1
         return self.select(gradient * stretch) * self.widths
 
-    def select(self, x: Any) -> Any:
+    def select(self, x: Shaped[ArrayT, "*batch P"]) -> Shaped[ArrayT, "*batch p"]:
         """Keep the p free ones of (..., P) values."""
         return x if all(self.free) else x[..., np.flatnonzero(self.free)]
 
-    def spread(self, values: Any) -> Any:
+    def spread(self, values: Shaped[ArrayT, "*batch p"]) -> Shaped[ArrayT, "*batch P"]:
         """Place (..., p) values at the free ones of P variables. The rest get arbitrary ones."""
         return values if all(self.free) else values[..., np.maximum(np.cumsum(self.free) - 1, 0)]
 
     @property
-    def widths(self) -> Any:
+    def widths(self) -> Float[Array | np.ndarray, " p"]:
         low, high = self._ends()
         return self.select(high - low)
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> Float[Array | np.ndarray, " p"] | float:
         """The unit-cube width of one value of each evenly spaced integer variable, else 0."""
         even = self.select(np.array(self.integer) & ~np.array(self.log))
         return namespace(self.lower).where(even, 1 / self.widths, 0) if even.any() else 0.0
 
-    def around(self, x: NDArray[Any], reach: float) -> "Box":
+    def around(self, x: Float[np.ndarray, " P"], reach: float) -> "Box":
         """Return the part of the box within `reach` of `x`, as a share of each side."""
         unit = self.to_unit(x)
         lower, upper = (self.to_user(np.clip(unit + shift, 0, 1)) for shift in (-reach, reach))
         return dataclasses.replace(self, lower=np.minimum(lower, x), upper=np.maximum(upper, x))
 
-    def _scale(self, x: Any) -> Any:
+    def _scale(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch P"]:
         if not any(self.log):
             return x
         xp, log = namespace(x), np.array(self.log)
         return xp.where(log, xp.log(xp.where(log, x, 1)), x)
 
-    def _ends(self) -> tuple[Any, Any]:
+    def _ends(self) -> tuple[Float[Array | np.ndarray, " P"], Float[Array | np.ndarray, " P"]]:
         # The margin gives the first and the last integer as much of the cube as the others.
         margin = np.array(self.integer, self.dtype) / 2 if any(self.integer) else 0
         return self._scale(self.lower - margin), self._scale(self.upper + margin)
@@ -164,7 +172,9 @@ class Box:
         empty = np.array(self.integer) & (np.ceil(lower) > upper)
         self._refuse(empty, lambda _: "but no integer lies between them")
 
-    def _check_resolution(self, lower: NDArray[Any], upper: NDArray[Any]) -> None:
+    def _check_resolution(
+        self, lower: Float[Array | np.ndarray, " P"], upper: Float[Array | np.ndarray, " P"]
+    ) -> None:
         spacing = np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
         needed = np.where(self.integer, 1, (upper - lower) / MIN_DISTINCT_VALUES)
         resolved = np.isfinite(upper - lower) & (spacing <= needed)
@@ -179,7 +189,7 @@ class Box:
             lambda _: f"which {lower.dtype} cannot resolve. {remedy}",
         )
 
-    def _refuse(self, wrong: NDArray[np.bool_], reason: Callable[[int], str]) -> None:
+    def _refuse(self, wrong: Bool[Array | np.ndarray, " P"], reason: Callable[[int], str]) -> None:
         if wrong.any():
             i = int(np.argmax(wrong))
             limits = f"({self.lower[i]}, {self.upper[i]})"

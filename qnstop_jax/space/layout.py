@@ -4,40 +4,46 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree, Shaped
+from numpy.typing import ArrayLike
 
 from qnstop_jax.arrays import is_traced, namespace
 from qnstop_jax.space.key_order import key_order, with_key_order
+from qnstop_jax.space.labels import Labels, aligned, as_dict, axis_labels, is_series, refuse_masked
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    treedef: Any
+    """The leaves of a point. They stand in flat order, which has the keys of dicts sorted."""
+
+    treedef: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     integers: tuple[bool, ...]
-    """For each leaf in flat order, whether NumPy points have it as an int."""
-    order: Hashable = None
-    """The user's order of the keys of dicts. The flat order has them sorted."""
+    """For each leaf, whether NumPy points have it as an int."""
+    labels: tuple[tuple[Labels, ...], ...]
+    """For each leaf, the labels that pandas gave its axes, if any."""
+    order: Hashable
+    """The user's order of the keys of dicts."""
 
     @classmethod
-    def of(cls, lower: Any, upper: Any, x0: Any, as_int: Any = False) -> "Layout":
+    def of(cls, lower: PyTree, upper: PyTree, x0: PyTree, as_int: PyTree[bool] = False) -> "Layout":
         """Return the layout that the limits imply. A scalar takes its shape from the others."""
-        given = [tree for tree in (lower, upper, x0) if tree is not None]
-        template = next((tree for tree in given if not _is_scalar(tree)), np.zeros(1))
+        given = {"lower": lower, "upper": upper, "x0": x0}
+        template = next((tree for tree in given.values() if not _is_scalar(tree)), np.zeros(1))
         treedef = jax.tree.structure(template, is_leaf=_is_array)
-        names = ("lower", "upper", "x0")
-        columns = [_leaves(treedef, tree, name) for tree, name in zip(given, names, strict=False)]
-        shapes = tuple(
-            next((_shape(leaf) for leaf in leaves if _shape(leaf)), ())
-            for leaves in zip(*columns, strict=True)
+        rows = list(zip(*(_leaves(treedef, t, name) for name, t in given.items()), strict=True))
+        shapes = tuple(next(filter(None, map(_shape, leaves)), ()) for leaves in rows)
+        return cls(
+            treedef,
+            (shapes[0] or (1,),) if _is_array(template) else shapes,
+            integers=tuple(_leaves(treedef, _filled(as_int, _skeleton(treedef)), "as_int")),
+            labels=tuple(axis_labels(*leaves) for leaves in rows),
+            order=key_order(template),
         )
-        if _is_array(template):
-            shapes = (shapes[0] or (1,),)
-        integers = tuple(jax.tree.leaves(_filled(as_int, treedef.unflatten([False] * len(shapes)))))
-        return cls(treedef, shapes, integers, key_order(template))
 
     @property
     def size(self) -> int:
@@ -48,12 +54,15 @@ class Layout:
         """Whether the user's points are the flat vectors themselves."""
         return self.treedef.num_nodes == 1 and len(self.shapes[0]) == 1 and not self.integers[0]
 
-    def ravel(self, tree: Any, name: str, *, broadcast: bool = False) -> Any:
+    def ravel(
+        self, tree: PyTree, name: str, *, broadcast: bool = False
+    ) -> Shaped[Array | np.ndarray, " P"]:
         """Return `tree` as a vector. With `broadcast`, a scalar stands for a whole array."""
         xp = jax.numpy if is_traced(tree) else np
-        parts: list[Any] = []
-        for leaf, shape in zip(_leaves(self.treedef, tree, name), self.shapes, strict=True):
-            array = xp.asarray(leaf)
+        parts: list[Array | np.ndarray] = []
+        leaves = _leaves(self.treedef, tree, name)
+        for leaf, shape, labels in zip(leaves, self.shapes, self.labels, strict=True):
+            array = xp.asarray(aligned(leaf, labels, name))
             if array.dtype.kind in "US":
                 try:
                     array = array.astype(float)  # YAML, for one, reads 1e-6 as text.
@@ -67,7 +76,7 @@ class Layout:
             parts.append(xp.broadcast_to(array, shape).ravel())
         return xp.concatenate(parts)
 
-    def unravel(self, flat: Any) -> Any:
+    def unravel(self, flat: Shaped[Array | np.ndarray, "*batch P"]) -> PyTree:
         """Return the pytree for a vector. Leading axes of `flat` lead in every leaf.
 
         The `integers` are ints if `flat` is NumPy. JAX arrays stay floats, which have gradients.
@@ -82,14 +91,14 @@ class Layout:
             leaves.append(_as_int(leaf) if integer and isinstance(leaf, np.ndarray) else leaf[()])
         return with_key_order(self.treedef.unflatten(leaves), self.order)
 
-    def mask(self, flags: Any, name: str) -> tuple[bool, ...]:
+    def mask(self, flags: PyTree, name: str) -> tuple[bool, ...]:
         """Return a flag for each variable. One flag may stand for a whole array or subtree."""
-        filled = _filled(flags, self.treedef.unflatten([False] * len(self.shapes)))
+        filled = _filled(flags, _skeleton(self.treedef))
         return tuple(self.ravel(filled, name, broadcast=True).astype(bool).tolist())
 
     def name(self, index: int) -> str:
         """Return a variable of the flat vector as the user would write it, such as x['k'][2]."""
-        paths = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))
+        paths = jax.tree.leaves_with_path(_skeleton(self.treedef))
         for (path, _), shape in zip(paths, self.shapes, strict=True):
             if index < math.prod(shape):
                 place = [int(i) for i in np.unravel_index(index, shape)]
@@ -98,39 +107,55 @@ class Layout:
         raise IndexError(index)
 
 
-def _as_int(leaf: np.ndarray) -> Any:
+def _as_int(leaf: np.ndarray) -> int | np.ndarray:
     if not np.isfinite(leaf).all():
         return leaf[()]  # No int stands for NaN.
     whole = np.rint(leaf).astype(np.int64)
     return whole if whole.ndim else int(whole)
 
 
-def _filled(flags: Any, unflagged: Any) -> Any:
+def _skeleton(treedef: PyTreeDef) -> PyTree[bool]:
+    return treedef.unflatten([False] * treedef.num_leaves)
+
+
+def _filled(flags: PyTree, unflagged: PyTree[bool]) -> PyTree:
     """Return `flags` with the structure of `unflagged`, which supplies what a dict leaves out."""
     if isinstance(flags, dict) and isinstance(unflagged, dict):
         return unflagged | {key: _filled(flag, unflagged.get(key)) for key, flag in flags.items()}
     return jax.tree.map(lambda _: flags, unflagged) if _is_scalar(flags) else flags
 
 
-def _leaves(treedef: Any, tree: Any, name: str) -> list[Any]:
+def _leaves(treedef: PyTreeDef, tree: PyTree, name: str) -> list[PyTree]:
+    refuse_masked(tree, name)
     if _is_scalar(tree):
         return [tree] * treedef.num_leaves
+    if treedef.num_nodes > 1 and any(map(is_series, jax.tree.leaves(tree))):
+        tree = _by_name(tree, _skeleton(treedef), name)
     try:
         return treedef.flatten_up_to(tree)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must have the structure of the bounds: {error}") from None
 
 
-def _is_scalar(value: Any) -> bool:
+def _by_name(tree: PyTree, skeleton: PyTree[bool], name: str) -> PyTree:
+    """Return `tree` with a dict for each Series that stands where the bounds have a dict."""
+    if is_series(tree) and isinstance(skeleton, dict):
+        return skeleton | as_dict(tree, skeleton, name)
+    if isinstance(tree, dict) and isinstance(skeleton, dict):
+        return tree | {k: _by_name(v, skeleton.get(k), f"{name}[{k!r}]") for k, v in tree.items()}
+    return tree
+
+
+def _is_scalar(value: object) -> bool:
     return value is None or isinstance(value, numbers.Number) or getattr(value, "shape", 0) == ()
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: PyTree) -> bool:
     """Plain lists and tuples of numbers are arrays, not pytrees of scalars."""
     if type(value) in (list, tuple, range):
         return all(_is_scalar(v) or (type(v) in (list, tuple) and _is_array(v)) for v in value)
     return _is_scalar(value) or hasattr(value, "__array__")
 
 
-def _shape(leaf: Any) -> tuple[int, ...]:
+def _shape(leaf: ArrayLike) -> tuple[int, ...]:
     return (jax.numpy.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)).shape

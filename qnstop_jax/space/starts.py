@@ -2,15 +2,22 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float, PyTree, UInt32
+from numpy.typing import ArrayLike
 
 from qnstop_jax.arrays import is_traced, namespace
+from qnstop_jax.space.ambiguity import naming_other_reading
+from qnstop_jax.space.bounds import BoundsLike
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.key_order import key_order, with_key_order
+from qnstop_jax.space.labels import is_frame, is_series, refuse_masked
+
+PointLike: TypeAlias = ArrayLike | PyTree[ArrayLike]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +29,7 @@ class AdaptiveStarts:
     """
 
     count: int
-    generate: Callable[[Any], Any]
+    generate: Callable[[Any], PointLike]  # It takes a Result, which lies in a layer above.
 
     def __post_init__(self) -> None:
         if not _is_count(self.count) or self.count < 1:
@@ -31,38 +38,51 @@ class AdaptiveStarts:
             raise TypeError(f"generate must be a function of the result, got {self.generate!r}")
 
 
-def box_and_points(bounds: Any, x0: Any, starts: Any) -> tuple[Box, Any]:
+StartsLike: TypeAlias = (
+    int | AdaptiveStarts | ArrayLike | Sequence[PointLike] | Mapping[Any, PyTree[ArrayLike]]
+)
+
+
+def box_and_points(
+    bounds: BoundsLike, x0: PointLike | None, starts: StartsLike | None
+) -> tuple[Box, Float[Array | np.ndarray, "k P"]]:
     """Return the checked box, and `x0` and the listed starts as (k, P) rows. `x0` counts once."""
     listed = listed_points(starts)
-    box = Box.of(bounds, listed[0] if x0 is None and len(listed) else x0)
-    rows = _checked_rows(box, listed)
-    if x0 is not None:
-        first = box.point(x0, "x0")
-        if is_traced((first, rows)) or not (rows == first).all(axis=1).any():
-            rows = namespace(first, rows).concatenate([first[None], rows])
+    example = listed[0] if x0 is None and len(listed) else x0
+    with naming_other_reading(bounds, may_be_start=example is None):
+        box = Box.of(bounds, example)
+        rows = _checked_rows(box, listed)
+        if x0 is not None:
+            first = box.point(x0, "x0")
+            if is_traced((first, rows)) or not (rows == first).all(axis=1).any():
+                rows = namespace(first, rows).concatenate([first[None], rows])
     return box, rows
 
 
-def start_count(starts: Any, given: Any) -> int | None:
+def start_count(starts: StartsLike | None, given: Float[Array | np.ndarray, "k P"]) -> int | None:
     """Return how many starts were asked for, or None if the method is to choose."""
     if isinstance(starts, AdaptiveStarts):
         return starts.count
     return None if starts is None else int(starts) if _is_count(starts) else len(given)
 
 
-def listed_points(starts: Any) -> Any:
+def listed_points(starts: PyTree) -> Sequence[PointLike] | Float[Array | np.ndarray, "k P"]:
     """Return the points that `starts` lists, or none if it asks for a number of starts."""
     if starts is None or isinstance(starts, AdaptiveStarts) or (_is_count(starts) and starts >= 1):
         return []
+    refuse_masked(starts, "starts")
     if type(starts) in (list, tuple):
         points = starts
+    elif is_frame(starts):
+        points = [row for _, row in starts.iterrows()]
     elif getattr(starts, "ndim", 0):
         points = starts if is_traced(starts) else np.asarray(starts)
     else:
-        leaves = jax.tree.leaves(starts)
+        columns = jax.tree.map(lambda leaf: np.asarray(leaf) if is_series(leaf) else leaf, starts)
+        leaves = jax.tree.leaves(columns)
         stacked = leaves and all(getattr(leaf, "ndim", 0) for leaf in leaves)
         count = len(leaves[0]) if stacked else 0
-        rows = (jax.tree.map(lambda leaf, i=i: leaf[i], starts) for i in range(count))
+        rows = (jax.tree.map(lambda leaf, i=i: leaf[i], columns) for i in range(count))
         order = key_order(starts)
         points = [with_key_order(row, order) for row in rows]
     if not len(points):
@@ -73,10 +93,16 @@ def listed_points(starts: Any) -> Any:
     return points
 
 
-def _checked_rows(box: Box, listed: Any) -> Any:
+def _checked_rows(
+    box: Box, listed: Sequence[PointLike] | Float[Array | np.ndarray, "k P"]
+) -> Float[Array | np.ndarray, "k P"]:
     if not len(listed):
         return np.empty((0, box.layout.size))
-    if getattr(listed, "shape", ())[1:] == box.lower.shape and box.layout.is_vector:
+    if (
+        box.layout.is_vector
+        and not isinstance(listed, Sequence)
+        and listed.shape[1:] == box.lower.shape
+    ):
         # One comparison spares a large table the check of each row, which names the culprit.
         if is_traced((listed, box)):
             return listed
@@ -86,7 +112,9 @@ def _checked_rows(box: Box, listed: Any) -> Any:
     return namespace(*rows).stack(rows)
 
 
-def fill(box: Box, given: Any, bits: Any) -> Any:
+def fill(
+    box: Box, given: Float[Array | np.ndarray, "k P"], bits: UInt32[Array | np.ndarray, "S p 2"]
+) -> Float[Array | np.ndarray, "S P"]:
     """Return (S, P) starts: the given ones, or a Latin hypercube that contains the one given.
 
     `bits` holds (S, p, 2) random uint32 words, for the order of the cells and the place in each.
@@ -106,5 +134,5 @@ def fill(box: Box, given: Any, bits: Any) -> Any:
     return xp.concatenate([given, drawn[len(given) :]])
 
 
-def _is_count(value: Any) -> bool:
+def _is_count(value: object) -> TypeGuard[int]:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)

@@ -33,7 +33,7 @@ def run_seeds(
     for seed, x0 in zip(seeds.tolist(), starts, strict=True):
         result = minimize(
             problem.fun,
-            problem.bounds,
+            judge.bounds,
             layout.unravel(x0),
             seed=seed,
             progress=False,
@@ -64,7 +64,7 @@ def _in_lockstep(
     @jax.vmap
     def search(seed: Any, x0: Any) -> tuple[Any, ...]:
         key = jax.random.key(seed)
-        result = solve(problem.fun, problem.bounds, key, x0=layout.unravel(x0), **options)
+        result = solve(problem.fun, judge.bounds, key, x0=layout.unravel(x0), **options)
         return _outcome(judge, result)
 
     for first in range(0, len(seeds), size):

@@ -11,6 +11,8 @@ from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.evaluators import evaluator_for
 from qnstop_jax.evaluation.objective import Objective, as_objective, as_task
 from qnstop_jax.problems.problem import Problem
+from qnstop_jax.space.ambiguity import naming_other_reading
+from qnstop_jax.space.bounds import as_bounds
 from qnstop_jax.space.box import Box
 
 CURVE_POINTS = 128
@@ -38,9 +40,13 @@ class Judge:
 
     def __init__(self, problem: Problem, on_error: str) -> None:
         self.problem = problem
-        self.box = box = Box.of(problem.bounds, problem.x0)
-        middle = box.to_user(np.full(box.dimension, 0.5))
-        self.start = middle if problem.x0 is None else box.snap(box.point(problem.x0, "x0"))
+        with naming_other_reading(problem.bounds, may_be_start=False):
+            # Parsed bounds have one reading, so the runs that get them do not warn again.
+            self.bounds = as_bounds(problem.bounds)
+            self.box = box = Box.of(self.bounds, problem.x0)
+        self.start = box.to_user(np.full(box.dimension, 0.5))
+        if problem.x0 is not None:
+            self.start = box.snap(np.asarray(box.point(problem.x0, "x0")))
         self._observed = _objective(problem.fun, box, on_error)
         self.noisy = problem.noisy or self._varies()
         self._exact = None if self.noisy else self._observed

@@ -13,7 +13,10 @@ from qnstop_jax.evaluation.workers import check_workers
 from qnstop_jax.linalg.blas import one_blas_thread
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.methods.tgp.ranking import latin_hypercube
+from qnstop_jax.space.ambiguity import naming_other_reading
+from qnstop_jax.space.bounds import BoundsLike
 from qnstop_jax.space.box import Box
+from qnstop_jax.space.labels import refuse_masked
 from qnstop_jax.space.starts import listed_points
 from qnstop_jax.study.sensitivity import indices as sobol
 from qnstop_jax.study.sensitivity.result import Sensitivity
@@ -25,7 +28,7 @@ MIN_DIRECT_ROWS = 8
 
 def sensitivity(
     fun: Callable[..., Any] | None = None,
-    bounds: Any = None,
+    bounds: BoundsLike | None = None,
     *,
     points: Any = None,
     values: Any = None,
@@ -49,7 +52,7 @@ def sensitivity(
     Args:
         fun: The objective. It may be left out if `points` and `values` are given.
         points: Points that are evaluated already, one a row. With `fun`, more are added to them.
-        values: Their values. NaN and infinite ones are left out.
+        values: Their values. NaN, infinite and masked ones are left out.
         max_evals: The most calls of `fun`. By default 50p less the points given, or 4096(p + 2)
             without the emulator.
         emulate: Whether to take the indices from a treed Gaussian process, with posterior
@@ -68,11 +71,11 @@ def sensitivity(
     check_count("max_evals", max_evals)
     check_workers(workers)
     listed = _listed(points, values)
-    box = Box.of(bounds, listed[0] if listed else None)
-    known = np.reshape(
-        [box.point(point, f"points[{i}]") for i, point in enumerate(listed)], (-1, box.layout.size)
-    )
-    results = np.asarray(values if listed else [], float).ravel()
+    with naming_other_reading(bounds, may_be_start=False):
+        box = Box.of(bounds, listed[0] if listed else None)
+        rows = [box.point(point, f"points[{i}]") for i, point in enumerate(listed)]
+    known = np.reshape(rows, (-1, box.layout.size))
+    results = np.ravel(np.ma.filled(np.ma.asarray(values if listed else [], float), np.nan))
     rng = np.random.default_rng(seed_words(seed))
     if fun is not None:
         task = as_task(
@@ -113,6 +116,7 @@ def _listed(points: Any, values: Any) -> list[Any]:
         raise TypeError("points and values must be given together")
     if points is None or not np.size(values):
         return []
+    refuse_masked(points, "points")
     try:
         listed = list(listed_points(points))
     except ValueError:
