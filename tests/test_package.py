@@ -8,8 +8,8 @@ from pathlib import Path
 import qnstop_jax as qn
 
 ROOT = Path(qn.__file__).parent
-LAYERS = ["__main__", "cli", "study", "problems", "driver", "evaluation", "methods", "space"]
-LAYERS += ["linalg", "arrays", "status"]
+LAYERS = ["__main__", "cli", "study", "problems", "driver", "results", "evaluation", "methods"]
+LAYERS += ["space", "linalg", "arrays", "status"]
 
 
 def test_imports_point_one_way():

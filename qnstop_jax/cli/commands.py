@@ -14,8 +14,8 @@ import numpy as np
 import qnstop_jax as qn
 from qnstop_jax.cli import FAILED, INTERRUPTED
 from qnstop_jax.cli.loading import load_method, load_problem
+from qnstop_jax.results.plots.canvas import matplotlib
 from qnstop_jax.study.comparison import aligned
-from qnstop_jax.study.plots.canvas import matplotlib
 
 _REPORTED = ("x", "fun", "fun_stderr", "nfev", "nit", "nfailed", "success", "message", "evaluation")
 

@@ -1,7 +1,6 @@
 """The answer of a run."""
 
 import dataclasses
-import importlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from qnstop_jax.arrays import is_traced, nested, part
 from qnstop_jax.driver import archive
 from qnstop_jax.driver.history import History, side_by_side
+from qnstop_jax.results.plots import plot_result
 from qnstop_jax.status import Status
 
 _NUMBERS = ("fun", "fun_stderr", "constraint_violation", "nfev", "nit", "nfailed", "code")
@@ -96,9 +96,7 @@ class Result:
 
     def plot(self, path: archive.Path | None = None, **options: Any) -> Any:
         """Draw each start's progress, save it if `path` is given, and return the figure."""
-        # Plots build on the driver, so this is looked up when it is called.
-        plots = importlib.import_module("qnstop_jax.study.plots")
-        return plots.plot_result(self, path=path, **options)
+        return plot_result(self, path=path, **options)
 
     def __repr__(self) -> str:
         if not self._is_single:

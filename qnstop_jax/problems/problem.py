@@ -42,7 +42,7 @@ class Problem:
     @property
     def box(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The lower and the upper limits as two vectors."""
-        return np.array(self._box.lower), np.array(self._box.upper)
+        return self._box.lower.copy(), self._box.upper.copy()
 
     @property
     def noisy(self) -> bool:
@@ -65,7 +65,7 @@ class Problem:
             return np.array(values, dtype=float).reshape(x.shape[:-1])[()]
 
     @functools.cached_property
-    def _box(self) -> Box:
+    def _box(self) -> Box[np.ndarray]:
         return Box.of(self.bounds, self.x0)
 
     def _of_vector(self, x: Any) -> Any:

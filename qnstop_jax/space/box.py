@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Generic, TypeVar, cast, overload
 
 import jax
 import numpy as np
@@ -16,16 +16,18 @@ from qnstop_jax.space.layout import Layout
 # A continuous variable with fewer floats than this between its limits is a staircase.
 MIN_DISTINCT_VALUES = 256
 
-ArrayT = TypeVar("ArrayT", Array, np.ndarray)
+# NumPy on the host, and JAX inside a compiled program.
+LimitT = TypeVar("LimitT", bound=Array | np.ndarray)
+ArrayT = TypeVar("ArrayT", bound=Array | np.ndarray)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Box:
+class Box(Generic[LimitT]):
     """Limits of all P variables as flat vectors. The p that are not pinned span the unit cube."""
 
-    lower: Float[Array | np.ndarray, " P"]
-    upper: Float[Array | np.ndarray, " P"]
+    lower: Float[LimitT, " P"]
+    upper: Float[LimitT, " P"]
     layout: Layout = dataclasses.field(metadata={"static": True})
     free: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     log: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
@@ -43,7 +45,7 @@ class Box:
         upper = layout.ravel(upper, "upper", broadcast=True)
         log, integer = layout.mask(bounds.log, "log"), layout.mask(bounds.integer, "integer")
         traced = is_traced((lower, upper))
-        box = cls(lower, upper, layout, (True,) * layout.size, log, integer)
+        box: Box = Box(lower, upper, layout, (True,) * layout.size, log, integer)
         if not traced:
             box = dataclasses.replace(box, lower=lower.astype(float), upper=upper.astype(float))
             box._check_limits()
@@ -55,7 +57,7 @@ class Box:
             raise ValueError(
                 f"the bounds pin every variable, to {lower.tolist()}. {TWO_ARRAYS_HINT}"
             )
-        return cls(lower, upper, layout, free, log, integer)
+        return Box(lower, upper, layout, free, log, integer)
 
     @property
     def dimension(self) -> int:
@@ -74,8 +76,12 @@ class Box:
                 self._check_resolution(lower, upper)
                 lower = np.where(lower < self.lower, np.nextafter(lower, upper), lower)
                 upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
-        return dataclasses.replace(self, lower=lower, upper=upper)
+        return Box(lower, upper, self.layout, self.free, self.log, self.integer)
 
+    @overload
+    def point(self, x: np.ndarray, name: str) -> Float[np.ndarray, " P"]: ...
+    @overload
+    def point(self, x: PyTree, name: str) -> Float[Array | np.ndarray, " P"]: ...
     def point(self, x: PyTree, name: str) -> Float[Array | np.ndarray, " P"]:
         """Check a point that the user gave, and return it as a flat vector."""
         flat = self.layout.ravel(x, name)
@@ -123,15 +129,17 @@ class Box:
     ) -> Float[ArrayT, "*batch p"]:
         """Turn a gradient at `x` into one with respect to the unit cube."""
         stretch = namespace(x).where(np.array(self.log), x, 1) if any(self.log) else 1
-        return self.select(gradient * stretch) * self.widths
+        return cast(ArrayT, self.select(gradient * stretch) * self.widths)
 
     def select(self, x: Shaped[ArrayT, "*batch P"]) -> Shaped[ArrayT, "*batch p"]:
         """Keep the p free ones of (..., P) values."""
-        return x if all(self.free) else x[..., np.flatnonzero(self.free)]
+        return x if all(self.free) else cast(ArrayT, x[..., np.flatnonzero(self.free)])
 
     def spread(self, values: Shaped[ArrayT, "*batch p"]) -> Shaped[ArrayT, "*batch P"]:
         """Place (..., p) values at the free ones of P variables. The rest get arbitrary ones."""
-        return values if all(self.free) else values[..., np.maximum(np.cumsum(self.free) - 1, 0)]
+        if all(self.free):
+            return values
+        return cast(ArrayT, values[..., np.maximum(np.cumsum(self.free) - 1, 0)])
 
     @property
     def widths(self) -> Float[Array | np.ndarray, " p"]:

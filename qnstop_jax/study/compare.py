@@ -11,11 +11,12 @@ from tqdm.auto import tqdm
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.problems.catalog import get
 from qnstop_jax.problems.problem import Problem
-from qnstop_jax.study.comparison import Comparison, Trials
+from qnstop_jax.study.comparison import Comparison
 from qnstop_jax.study.entrants import Entrant, as_entrants, check_names
 from qnstop_jax.study.peers import run_peer
 from qnstop_jax.study.runs import run_seeds
 from qnstop_jax.study.scoring import Judge, Run
+from qnstop_jax.study.trials import Trials
 
 EVALS_PER_VARIABLE = 1000
 # Keeps a random start apart from the numbers that a peer draws from the same seed.

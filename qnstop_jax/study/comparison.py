@@ -10,30 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnstop_jax.methods.protocol import check_choice, check_number
-from qnstop_jax.problems.problem import Problem
+from qnstop_jax.study.plots import plot_comparison
+from qnstop_jax.study.trials import QUARTILES, Trials, quartiles
 
 MEASURES = ("value", "gap", "relative-gap")
-QUARTILES = ("minimum", "1st quartile", "median", "3rd quartile", "maximum")
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Trials:
-    """One method on one problem, one row a seed. Values are noise-free, and infinite if failed."""
-
-    problem: Problem
-    method: str
-    seeds: NDArray[np.int64]
-    x: NDArray[np.float64] = dataclasses.field(repr=False)
-    nfev: NDArray[np.int64] = dataclasses.field(repr=False)
-    evals: NDArray[np.int64] = dataclasses.field(repr=False)
-    """(T,) counts of evaluations, from 1 to the budget."""
-    curves: NDArray[np.float64] = dataclasses.field(repr=False)
-    """(seeds, T) value of the run's answer after each of `evals`; the start's value at first."""
-
-    @property
-    def value(self) -> NDArray[np.float64]:
-        """The value at the returned `x`."""
-        return self.curves[:, -1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -143,20 +123,10 @@ class Comparison:
 
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
         """Draw median curves with quartile bands, or with `kind="profile"` the data profile."""
-        from qnstop_jax.study.plots import plot_comparison
-
         return plot_comparison(self, path, **options)
 
 
 _COLUMNS = ("problem", "method", "seed", "nfev", "value", "gap", "relative_gap")
-
-
-def quartiles(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return the five `QUARTILES` along the first axis. Unlike NumPy's, they allow infinities."""
-    shares = np.linspace(0, 1, 5)
-    # Interpolating toward an infinity gives NaN, so cap the values and put the infinities back.
-    capped = np.quantile(np.minimum(values, np.finfo(float).max / 2), shares, axis=0)
-    return np.where(np.quantile(values, shares, axis=0, method="higher") < np.inf, capped, np.inf)
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:

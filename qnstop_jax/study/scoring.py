@@ -46,7 +46,7 @@ class Judge:
             self.box = box = Box.of(self.bounds, problem.x0)
         self.start = box.to_user(np.full(box.dimension, 0.5))
         if problem.x0 is not None:
-            self.start = box.snap(np.asarray(box.point(problem.x0, "x0")))
+            self.start = box.snap(box.point(problem.x0, "x0"))
         self._observed = _objective(problem.fun, box, on_error)
         self.noisy = problem.noisy or self._varies()
         self._exact = None if self.noisy else self._observed

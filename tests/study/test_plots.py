@@ -102,3 +102,17 @@ def test_without_matplotlib_the_extra_is_named(result, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(ImportError, match=r"qnstop-jax\[plot\]"):
         result.plot(tmp_path / "traces.png")
+
+
+def test_the_plots_import_neither_matplotlib_nor_pandas_nor_a_layer_above(run_script):
+    output = run_script(
+        """
+        import sys
+        import qnstop_jax.results.plots
+        unwanted = {"matplotlib", "pandas", "qnstop_jax.driver", "qnstop_jax.problems"}
+        print(*unwanted & {*sys.modules})
+        import qnstop_jax.study.plots
+        print(*{"matplotlib", "qnstop_jax.study.comparison"} & {*sys.modules})
+        """
+    )
+    assert not output.split()

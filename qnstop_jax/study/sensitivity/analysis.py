@@ -75,7 +75,9 @@ def sensitivity(
         box = Box.of(bounds, listed[0] if listed else None)
         rows = [box.point(point, f"points[{i}]") for i, point in enumerate(listed)]
     known = np.reshape(rows, (-1, box.layout.size))
-    results = np.ravel(np.ma.filled(np.ma.asarray(values if listed else [], float), np.nan))
+    results: np.ndarray = np.ravel(
+        np.ma.filled(np.ma.asarray(values if listed else [], float), np.nan)
+    )
     rng = np.random.default_rng(seed_words(seed))
     if fun is not None:
         task = as_task(

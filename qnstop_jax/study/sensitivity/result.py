@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qnstop_jax.study.plots import canvas
+from qnstop_jax.results.plots import canvas
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

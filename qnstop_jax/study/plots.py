@@ -1,15 +1,54 @@
 """Progress curves and data profiles of several methods."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from qnstop_jax.study.comparison import Comparison, quartiles
-from qnstop_jax.study.plots.canvas import COLORS, Path, new_figure, off_zero, spans_decades, tidy
+from qnstop_jax.methods.protocol import check_choice
+from qnstop_jax.results.plots.canvas import (
+    COLORS,
+    Path,
+    figure_of,
+    finish,
+    new_figure,
+    off_zero,
+    spans_decades,
+    tidy,
+)
+from qnstop_jax.study.trials import Trials, quartiles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def draw_curves(comparison: Comparison, path: Path, *, measure: str | None = None) -> Any:
+class ComparisonLike(Protocol):
+    """What the plots read of a `Comparison`, which imports them."""
+
+    @property
+    def trials(self) -> tuple[Trials, ...]: ...
+    @property
+    def problems(self) -> list[str]: ...
+    @property
+    def methods(self) -> list[str]: ...
+    def progress(self, problem: str, method: str, measure: str) -> np.ndarray: ...
+    def data_profile(self, tolerance: float) -> tuple[np.ndarray, dict[str, np.ndarray]]: ...
+
+
+def plot_comparison(
+    comparison: ComparisonLike, path: Path = None, *, kind: str = "curves", **options: object
+) -> "Figure":
+    """Draw "curves" or the data "profile", save the figure if given a `path`, and return it."""
+    kinds: dict[str, Callable[..., Figure]] = {"curves": draw_curves, "profile": draw_profile}
+    check_choice("kind", kind, kinds)
+    if not comparison.trials:
+        raise ValueError("the comparison has no finished runs to plot")
+    return finish(kinds[kind](comparison, path, **options), path)
+
+
+def draw_curves(comparison: ComparisonLike, path: Path, *, measure: str | None = None) -> "Figure":
     """Draw a panel for each problem. The default measure is the gap if the minimum is known."""
     count = len(comparison.problems)
     columns = count if count <= 3 else math.ceil(count**0.5)
@@ -25,8 +64,8 @@ def draw_curves(comparison: Comparison, path: Path, *, measure: str | None = Non
 
 
 def draw_profile(
-    comparison: Comparison, path: Path, *, tolerance: float = 1e-3, ax: Any = None
-) -> Any:
+    comparison: ComparisonLike, path: Path, *, tolerance: float = 1e-3, ax: "Axes | None" = None
+) -> "Figure":
     """Draw the share of runs that each method has solved within each budget."""
     budgets, shares = comparison.data_profile(tolerance)
     ax = ax or new_figure(path, 6.4, 4).add_subplot()
@@ -37,11 +76,11 @@ def draw_profile(
     ax.set_ylabel(f"share of runs with relative gap ≤ {tolerance:g}")
     ax.legend(loc="upper left", fontsize="small", framealpha=0.85, edgecolor="none")
     tidy(ax)
-    return ax.figure
+    return figure_of(ax)
 
 
-def _draw_panel(ax: Any, comparison: Comparison, name: str, measure: str | None) -> None:
-    group = [trials for trials in comparison if trials.problem.name == name]
+def _draw_panel(ax: "Axes", comparison: ComparisonLike, name: str, measure: str | None) -> None:
+    group = [trials for trials in comparison.trials if trials.problem.name == name]
     measure = measure or ("value" if group[0].problem.minimum is None else "gap")
     bands = np.array([quartiles(comparison.progress(name, t.method, measure))[1:4] for t in group])
     if spans_decades(bands):
@@ -60,6 +99,6 @@ def _draw_panel(ax: Any, comparison: Comparison, name: str, measure: str | None)
     tidy(ax)
 
 
-def _style(comparison: Comparison, method: str) -> dict[str, Any]:
+def _style(comparison: ComparisonLike, method: str) -> dict[str, Any]:
     lap, place = divmod(comparison.methods.index(method), len(COLORS))
     return {"color": COLORS[place], "linestyle": ("-", "--", ":", "-.")[lap % 4]}

@@ -1,25 +1,30 @@
 """The values at each start's center and best site, iteration by iteration (Amos et al.)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
-from qnstop_jax.study.plots import canvas
+from qnstop_jax.results.plots import canvas
+from qnstop_jax.results.plots.protocols import ResultLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # More colored pairs of lines than this cannot be told apart.
 MAX_COLORED = 4
 
 
 def draw_traces(
-    result: Any,
+    result: ResultLike,
     path: canvas.Path,
     *,
     starts: Sequence[int] | None = None,
     minimum: float | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Figure":
     """Draw `starts` in color, and the best sites of the others in gray.
 
     By default all starts get a color if they are few, and else the best one. With `minimum`, the
@@ -37,25 +42,31 @@ def draw_traces(
     ax = ax or canvas.new_figure(path, 6.4, 4).add_subplot()
     sites, centers = _scale_axis(ax, np.stack([sites, centers]))
 
+    iterations = np.asarray(history.iteration)
     others = np.setdiff1d(range(count), colored)
     if len(others):
-        _draw_crowd(ax, history.iteration, sites[:, others])
+        _draw_crowd(ax, iterations, sites[:, others])
     # A line through a single iteration would be invisible.
     marker = "o" if len(sites) == 1 else None
     for place, start in enumerate(colored):
-        style = {"color": canvas.COLORS[place % len(canvas.COLORS)], "marker": marker}
+        color = canvas.COLORS[place % len(canvas.COLORS)]
         name = f"start {start}{' (best)' * (start == best)}: " if count > 1 else ""
-        ax.plot(history.iteration, sites[:, start], label=f"{name}best site", **style)
-        ax.plot(history.iteration, centers[:, start], ":", label=f"{name}center", **style)
+        for values, line, label in ((sites, "-", "best site"), (centers, ":", "center")):
+            ax.plot(
+                iterations, values[:, start], line, label=name + label, color=color, marker=marker
+            )
     ax.set(xlabel="iteration", ylabel="value − minimum" if minimum else "value")
     ax.locator_params(axis="x", integer=True)
+    corner: Literal["lower right", "upper right"]
     corner = "lower right" if result.maximize else "upper right"
     ax.legend(loc=corner, fontsize="small", framealpha=0.85, edgecolor="none")
     canvas.tidy(ax)
-    return ax.figure
+    return canvas.figure_of(ax)
 
 
-def _draw_crowd(ax: Any, iterations: NDArray, values: NDArray) -> None:
+def _draw_crowd(
+    ax: "Axes", iterations: Int[np.ndarray, " T"], values: Float[np.ndarray, "T S"]
+) -> None:
     count = values.shape[1]
     lines = np.stack(np.broadcast_arrays(iterations, values.T), axis=-1)
     # The more lines there are, the fainter each, so that their density shows.
@@ -65,7 +76,7 @@ def _draw_crowd(ax: Any, iterations: NDArray, values: NDArray) -> None:
     ax.plot([], [], color="gray", linewidth=0.8, label=f"{count:,} more: best site")
 
 
-def _scale_axis(ax: Any, values: NDArray) -> NDArray:
+def _scale_axis(ax: "Axes", values: Float[np.ndarray, "2 T S"]) -> Float[np.ndarray, "2 T S"]:
     """Choose the scale that shows the end of a run as well as its beginning."""
     finite = values[np.isfinite(values)]
     if canvas.spans_decades(finite):

@@ -1,48 +1,53 @@
 """The path of the design ellipsoids over the contours of a problem in two variables."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
 
 from qnstop_jax.methods.protocol import check_count
-from qnstop_jax.problems.problem import Problem
+from qnstop_jax.results.plots import canvas
+from qnstop_jax.results.plots.protocols import ProblemLike, ResultLike
 from qnstop_jax.space.box import Box
-from qnstop_jax.study.plots import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 LEVELS = 14
 
 
 def draw_ellipsoids(
-    result: Any,
+    result: ResultLike,
     path: canvas.Path,
     *,
-    problem: Problem | None = None,
+    problem: ProblemLike | None = None,
     start: int | None = None,
     count: int = 30,
     resolution: int = 120,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Figure":
     """Draw the centers of one start, by default the best, and at most `count` of its ellipsoids.
 
     The contours cost `resolution`² evaluations of the problem's noise-free function.
     """
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, ProblemLike):
         raise TypeError(
             "the contours need problem=, a built-in one or qn.problems.Problem(name, fun, bounds)"
         )
     check_count("count", count)
     check_count("resolution", resolution, at_least=2)
     history = canvas.history_of(result, "center", "full")
+    all_centers = np.asarray(history.center)
     box = Box.of(problem.bounds, problem.x0)
-    if (box.dimension, box.layout.size) != (2, history.center.shape[-1]):
+    if (box.dimension, box.layout.size) != (2, all_centers.shape[-1]):
         raise ValueError(
             f"ellipsoids need the run's own problem, with two free variables: {problem.name} has "
-            f"{box.dimension}, and the run {history.center.shape[-1]}"
+            f"{box.dimension}, and the run {all_centers.shape[-1]}"
         )
     start = canvas.best_start(result) if start is None else start
-    start = canvas.check_start(start, history.center.shape[1])
-    rows = np.flatnonzero(np.isfinite(history.center[:, start]).all(axis=1))
+    start = canvas.check_start(start, all_centers.shape[1])
+    rows = np.flatnonzero(np.isfinite(all_centers[:, start]).all(axis=1))
     ax = ax or canvas.new_figure(path, 5.6, 4.6).add_subplot()
     _draw_contours(ax, problem, box, resolution)
 
@@ -51,21 +56,20 @@ def draw_ellipsoids(
         shown = rows[np.unique(np.geomspace(1, len(rows), count).round().astype(int) - 1)]
         colors = canvas.matplotlib("cm").plasma(np.linspace(0, 0.85, len(shown)))
         for row, color in zip(shown, colors, strict=True):
-            shape = np.eye(2) if history.shape is None else history.shape[row, start]
-            unit = box.to_unit(history.center[row, start]) + history.radius[row, start] * _rim(
-                shape
-            )
+            shape = np.eye(2) if history.shape is None else np.asarray(history.shape[row, start])
+            radius = float(history.radius[row, start])
+            unit = box.to_unit(all_centers[row, start]) + radius * _rim(shape)
             ax.plot(*_in_user_units(box, unit).T, color=color, linewidth=1.2)
-    centers = box.select(history.center[rows, start])
+    centers = box.select(all_centers[rows, start])
     ax.plot(*centers.T, ".-", color="black", linewidth=0.8, markersize=4, label="centers")
     ax.plot(*centers[:1].T, "o", color="black", markerfacecolor="white", label="start")
-    answer = box.select(box.layout.ravel(result.x, "x"))
+    answer = box.select(np.asarray(box.layout.ravel(result.x, "x")))
     ax.plot(*answer, "*", color="black", markerfacecolor="gold", markersize=13, label="answer")
     ax.legend(fontsize="small", framealpha=0.9)
-    return ax.figure
+    return canvas.figure_of(ax)
 
 
-def _draw_contours(ax: Any, problem: Problem, box: Box, resolution: int) -> None:
+def _draw_contours(ax: "Axes", problem: ProblemLike, box: Box, resolution: int) -> None:
     side = np.linspace(0, 1, resolution)
     grid = box.to_user(np.stack(np.meshgrid(side, side), axis=-1))
     values = np.ma.masked_invalid(problem.true_value(grid))
@@ -82,7 +86,7 @@ def _draw_contours(ax: Any, problem: Problem, box: Box, resolution: int) -> None
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), title=problem.name)
 
 
-def _rim(shape: NDArray) -> NDArray:
+def _rim(shape: Float[np.ndarray, "2 2"]) -> Float[np.ndarray, "n 2"]:
     """Return points v with vᵀWv = 1."""
     angles = np.linspace(0, 2 * np.pi, 121)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -90,7 +94,7 @@ def _rim(shape: NDArray) -> NDArray:
     return circle / np.sqrt(eigenvalues) @ axes.T
 
 
-def _in_user_units(box: Box, unit: NDArray) -> NDArray:
+def _in_user_units(box: Box, unit: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
     """Return NaN outside the box, which leaves that part of a line out."""
     inside = ((unit >= 0) & (unit <= 1)).all(axis=1, keepdims=True)
     return np.where(inside, box.select(box.to_user(np.clip(unit, 0, 1))), np.nan)

@@ -3,10 +3,16 @@
 import importlib
 import os
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
+
+from qnstop_jax.results.plots.protocols import HistoryLike, ResultLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Path = str | os.PathLike[str] | None
 
@@ -26,24 +32,28 @@ def matplotlib(module: str) -> ModuleType:
         ) from error
 
 
-def new_figure(path: Path, width: float, height: float) -> Any:
+def new_figure(path: Path, width: float, height: float) -> "Figure":
     # A figure bound for a file stays out of pyplot, which would keep it open and need a display.
     make = matplotlib("pyplot").figure if path is None else matplotlib("figure").Figure
     return make(figsize=(width, height), layout="constrained")
 
 
-def finish(figure: Any, path: Path) -> Any:
+def figure_of(ax: "Axes") -> "Figure":
+    return cast("Figure", ax.figure)
+
+
+def finish(figure: "Figure", path: Path) -> "Figure":
     if path is not None:
         figure.savefig(path, dpi=130)
     return figure
 
 
-def tidy(ax: Any) -> None:
+def tidy(ax: "Axes") -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, linewidth=0.6)
 
 
-def spans_decades(values: NDArray) -> bool:
+def spans_decades(values: Float[np.ndarray, "..."]) -> bool:
     """Return whether a log axis would show more: nothing is negative, and the range is wide."""
     values = values[np.isfinite(values)]
     positive = values[values > 0]
@@ -52,15 +62,16 @@ def spans_decades(values: NDArray) -> bool:
     )
 
 
-def off_zero(values: NDArray, everything: NDArray) -> NDArray:
+def off_zero(
+    values: Float[np.ndarray, "..."], everything: Float[np.ndarray, "..."]
+) -> Float[np.ndarray, "..."]:
     """Raise exact zeros to the least positive entry of `everything`, to keep them on a log axis."""
     return np.maximum(values, np.min(everything, where=everything > 0, initial=1.0))
 
 
-def history_of(result: Any, field: str, level: str) -> Any:
+def history_of(result: ResultLike, field: str, level: str) -> HistoryLike:
     """Return the result's history, or say which run would have recorded the `field`."""
-    values = getattr(result.history, field, None)
-    if values is None:
+    if result.history is None or getattr(result.history, field) is None:
         raise ValueError(f'this plot needs a run with history="{level}"')
     if np.ndim(result.fun):
         raise ValueError(
@@ -69,12 +80,12 @@ def history_of(result: Any, field: str, level: str) -> Any:
     return result.history
 
 
-def best_start(result: Any) -> int:
+def best_start(result: ResultLike) -> int:
     values = np.asarray(result.starts.fun) * (-1 if result.maximize else 1)
     return int(np.argmin(np.where(np.isfinite(values), values, np.inf)))
 
 
-def check_start(start: Any, count: int) -> int:
+def check_start(start: int, count: int) -> int:
     if start not in range(count):
         raise ValueError(f"the run's starts are numbered 0 to {count - 1}, got {start}")
     return int(start)

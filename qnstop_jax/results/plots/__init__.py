@@ -1,0 +1,23 @@
+"""Figures of a result. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from qnstop_jax.methods.protocol import check_choice
+from qnstop_jax.results.plots.canvas import Path, finish
+from qnstop_jax.results.plots.ellipsoids import draw_ellipsoids
+from qnstop_jax.results.plots.protocols import ResultLike
+from qnstop_jax.results.plots.traces import draw_traces
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KINDS: dict[str, Callable[..., "Figure"]] = {"traces": draw_traces, "ellipsoids": draw_ellipsoids}
+
+
+def plot_result(
+    result: ResultLike, path: Path = None, *, kind: str = "traces", **options: object
+) -> "Figure":
+    """Draw a run's "traces" or "ellipsoids", save the figure if given a `path`, and return it."""
+    check_choice("kind", kind, _KINDS)
+    return finish(_KINDS[kind](result, path, **options), path)
