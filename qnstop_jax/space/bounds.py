@@ -67,9 +67,9 @@ class SciPyBounds(Protocol):
 
 
 _Entry: TypeAlias = Variable | Sequence[ArrayLike] | ArrayLike
-# A mapping's key type is invariant, so only Any admits both dict[str, ...] and dict[int, ...].
+# A type checker gives a list or a dict that mixes pairs and variables entries of type object.
 BoundsLike: TypeAlias = (
-    Bounds | SciPyBounds | _Entry | Iterable[_Entry] | Mapping[Any, "BoundsLike"]
+    Bounds | SciPyBounds | _Entry | Iterable[_Entry] | list[object] | Mapping[Any, object]
 )
 
 

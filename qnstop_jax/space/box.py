@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Generic, TypeVar, cast, overload
+from typing import Generic, TypeVar, cast
 
 import jax
 import numpy as np
@@ -78,21 +78,17 @@ class Box(Generic[LimitT]):
                 upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
         return Box(lower, upper, self.layout, self.free, self.log, self.integer)
 
-    @overload
-    def point(self, x: np.ndarray, name: str) -> Float[np.ndarray, " P"]: ...
-    @overload
-    def point(self, x: PyTree, name: str) -> Float[Array | np.ndarray, " P"]: ...
-    def point(self, x: PyTree, name: str) -> Float[Array | np.ndarray, " P"]:
-        """Check a point that the user gave, and return it as a flat vector."""
+    def point(self, x: PyTree, name: str) -> Float[LimitT, " P"]:
+        """Check a point that the user gave, and return it as a flat vector, traced if it is."""
         flat = self.layout.ravel(x, name)
         if is_traced((flat, self)):
-            return flat
+            return cast(LimitT, flat)
         # A float32 point on a bound is the bound's nearest float32, which may lie outside.
         kind = flat.dtype if flat.dtype.kind == "f" else float
         flat = flat.astype(kind)
         inside = (self.lower.astype(kind) <= flat) & (flat <= self.upper.astype(kind))
         self._refuse(~inside, lambda i: f"but {name} has {flat[i]} there, outside them")
-        return flat.astype(float)
+        return cast(LimitT, flat.astype(float))
 
     def snap(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch P"]:
         """Return the allowed points nearest to the (..., P) points `x`."""
