@@ -155,8 +155,8 @@ def test_a_constant_gives_finite_points(method):
 
 @pytest.mark.parametrize("scale", [1.0, 1e-12, 1e12])
 def test_the_defaults_solve_a_small_ill_scaled_quadratic(method, scale):
-    if scale != 1 and method in ("global", "stochastic"):
-        pytest.skip("the published modes start from a Hessian of 1 in the objective's units")
+    if scale != 1 and method == "global":
+        pytest.skip("the global mode starts from a Hessian of 1 in the objective's units")
 
     def ill_scaled(x):
         return scale * float(((x[0] - 3e-8) / 1e-8) ** 2 + 100 * ((x[1] - 4e8) / 1e8) ** 2)

@@ -47,11 +47,9 @@ class GlobalQNSTOP(PublishedQNSTOP):
     def _decay(self, iteration: Array) -> ArrayLike:
         return 1.0 if self.gain is None else self.gain / (self.gain + iteration)
 
-    def _update_hessian(self, hessian: Array, step: Array, change: Array) -> Array:
-        return secant.bfgs(hessian, step, change)
-
-    def _take_step(self, state: State) -> State:
+    def _take_step(self, state: State, change: Array) -> State:
+        hessian = secant.bfgs(state.hessian, state.step, change)
         step, mu = trust_region.step_in_ellipsoid(
-            state.gradient, state.hessian, state.shape, state.whitener, state.radius, state.mu
+            state.gradient, hessian, state.shape, state.whitener, state.radius, state.mu
         )
-        return state._replace(step=step, mu=mu)
+        return state._replace(hessian=hessian, step=step, mu=mu)

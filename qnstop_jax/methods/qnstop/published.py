@@ -39,7 +39,8 @@ class State(NamedTuple):
     """The s of the next secant update; zero if there is none."""
     secant_gradient: Array
     first_mu: Array
-    """The trust-region multiplier of the first fit; negative before it."""
+    """The memory of the stochastic mode's step rule, negative before the first fit: that fit's
+    trust-region multiplier, or with `eta=None` the number of reversals."""
     refuge: Array
     """The best site of the last design in which the objective worked; negative before it."""
 
@@ -76,11 +77,8 @@ class PublishedQNSTOP(Method):
         """Return the radius of an iteration as a share of the first."""
         raise NotImplementedError
 
-    def _update_hessian(self, hessian: Array, step: Array, change: Array) -> Array:
-        raise NotImplementedError
-
-    def _take_step(self, state: State) -> State:
-        """Set `step` and `mu` from the state's model."""
+    def _take_step(self, state: State, change: Array) -> State:
+        """Update `hessian` by the gradient's `change` over the last step; set `step` and `mu`."""
         raise NotImplementedError
 
     @property
@@ -130,16 +128,10 @@ class PublishedQNSTOP(Method):
         points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
         used = regression.usable(values)
         fit, secant_gradient = self._fit(points, values, used, gradients)
-        hessian = self._update_hessian(
-            state.hessian, state.step, secant_gradient - state.secant_gradient
-        )
         new = state._replace(
-            center=points[0],
-            gradient=fit.gradient,
-            secant_gradient=secant_gradient,
-            hessian=hessian,
+            center=points[0], gradient=fit.gradient, secant_gradient=secant_gradient
         )
-        new = self._take_step(new)
+        new = self._take_step(new, secant_gradient - state.secant_gradient)
         new = self._reshape(new, fit)
         new = self._move(new)
         new = _recover(state, new, points, values, used)
