@@ -8,6 +8,7 @@ from jax import Array, lax
 from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg import jacobi, unrolled
 from qnstop_jax.linalg.batching import dispatch
+from qnstop_jax.linalg.shapes import Matrix, Points, Scalar, Vector
 
 # Up to these sizes, on the CPU, a library call costs more than the arithmetic.
 UNROLLED = 3
@@ -22,7 +23,7 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.sum(a[..., None] * b, axis=-2) if b.ndim == 2 else jnp.sum(a * b, axis=-1)
 
 
-def gram(a: Array) -> Array:
+def gram(a: Points) -> Matrix:
     """Return `a.T @ a`."""
     if a.size * a.shape[1] <= FUSED_PRODUCT:
         return matmul(a.T, a)
@@ -31,14 +32,14 @@ def gram(a: Array) -> Array:
     return matmul(lax.optimization_barrier(a.T), a)
 
 
-def eigh(a: Array) -> tuple[Array, Array]:
+def eigh(a: Matrix) -> tuple[Vector, Matrix]:
     """Return the eigenvalues, in no set order, and the eigenvector columns of a symmetric `a`."""
     if len(a) <= 2:
         return unrolled.eigh(a)
     return _small_eigh(a) if len(a) <= JACOBI else _eigh(a)
 
 
-def gram_eigh(factor: Array) -> tuple[Array, Array]:
+def gram_eigh(factor: Matrix) -> tuple[Vector, Matrix]:
     """Return `eigh(F @ F.T)` for a square F with entries near 1.
 
     Where an eigenvalue is at the level of rounding, its eigenvector may be any short column.
@@ -46,35 +47,35 @@ def gram_eigh(factor: Array) -> tuple[Array, Array]:
     return _small_gram_eigh(factor) if 2 < len(factor) <= JACOBI else eigh(matmul(factor, factor.T))
 
 
-def cholesky(a: Array) -> Array:
+def cholesky(a: Matrix) -> Matrix:
     """Return the lower factor of `a`, which holds NaN if `a` is not positive definite."""
     return unrolled.cholesky(a) if len(a) <= UNROLLED else _cholesky(a)
 
 
-def solve_lower(factor: Array, b: Array, *, transpose: bool = False) -> Array:
+def solve_lower(factor: Matrix, b: Array, *, transpose: bool = False) -> Array:
     """Solve `factor @ x = b`, or `factor.T @ x = b`, for a lower triangle."""
     if len(b) <= UNROLLED and b.ndim == 1:
         return unrolled.solve_lower(factor, b, transpose)
     return _solvers[transpose](factor, b)
 
 
-def cho_solve(factor: Array, b: Array) -> Array:
+def cho_solve(factor: Matrix, b: Vector) -> Vector:
     """Solve `factor @ factor.T @ x = b` for a vector `b`."""
     return solve_lower(factor, solve_lower(factor, b), transpose=True)
 
 
-def magnitude(a: Array) -> Array:
+def magnitude(a: Array) -> Scalar:
     """Return the largest absolute entry, kept above zero so that it can divide."""
     return jnp.maximum(jnp.max(jnp.abs(a)), jnp.finfo(a.dtype).tiny)
 
 
-def norm(vector: Array) -> Array:
+def norm(vector: Array) -> Scalar:
     """Return the Euclidean norm, also where squares would overflow or vanish in float32."""
     scale = magnitude(vector)
     return scale * jnp.sqrt(jnp.sum(ratio(vector, scale) ** 2))
 
 
-def _native_eigh(a: Array) -> tuple[Array, Array]:
+def _native_eigh(a: Matrix) -> tuple[Vector, Matrix]:
     vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
     return values, vectors
 

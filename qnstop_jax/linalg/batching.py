@@ -5,30 +5,31 @@ cores, so LAPACK gets one matrix at a time there. Accelerators need the batched 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-Kernel = Callable[..., Any]
+Out = TypeVar("Out")
+Kernel = Callable[..., Out]
 
 
-def dispatch(native: Kernel, on_cpu: Kernel | None = None) -> Kernel:
+def dispatch(native: Kernel[Out], on_cpu: Kernel[Out] | None = None) -> Kernel[Out]:
     """Return `native`, made safe. `on_cpu` stands in for it there, on a stack of arguments."""
 
-    def one_by_one(*stacks: Array) -> Any:
+    def one_by_one(*stacks: Array) -> Out:
         if len(stacks[0]) == 1:
             return jax.tree.map(lambda out: out[None], native(*(stack[0] for stack in stacks)))
         return lax.map(lambda arrays: native(*arrays), stacks)
 
     @custom_vmap
-    def stacked(*stacks: Array) -> Any:
+    def stacked(*stacks: Array) -> Out:
         return lax.platform_dependent(*stacks, cpu=on_cpu or one_by_one, default=jax.vmap(native))
 
     @stacked.def_vmap
-    def merged(size: int, batched: list[bool], *stacks: Array) -> Any:
+    def merged(size: int, batched: list[bool], *stacks: Array) -> tuple[Out, Out]:
         full = [
             stack if mapped else jnp.broadcast_to(stack, (size, *stack.shape))
             for stack, mapped in zip(stacks, batched, strict=True)
@@ -38,7 +39,7 @@ def dispatch(native: Kernel, on_cpu: Kernel | None = None) -> Kernel:
         return outs, jax.tree.map(lambda _: True, outs)
 
     @jax.jit
-    def single(*arrays: Array) -> Any:
+    def single(*arrays: Array) -> Out:
         return jax.tree.map(lambda out: out[0], stacked(*(array[None] for array in arrays)))
 
     return single

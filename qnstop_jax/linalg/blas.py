@@ -8,7 +8,6 @@ import functools
 import sys
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import threadpoolctl
 
@@ -36,6 +35,6 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @functools.cache
-def _libraries(lapack_is_loaded: bool) -> Any:
+def _libraries(lapack_is_loaded: bool) -> threadpoolctl.ThreadpoolController:
     """Find the BLAS libraries, which takes milliseconds. JAX loads SciPy's on first need."""
     return threadpoolctl.ThreadpoolController()

@@ -6,6 +6,7 @@ LAPACK would pay for a call a matrix.
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from qnstop_jax.arrays import ratio
 
@@ -13,8 +14,8 @@ from qnstop_jax.arrays import ratio
 MAX_SWEEPS = 30
 
 
-def gram_eigh(factors: Array) -> tuple[Array, Array]:
-    """Return the eigenvalues and eigenvectors of FFᵀ for each F of a (B, p, p) stack."""
+def gram_eigh(factors: Float[Array, "b p p"]) -> tuple[Float[Array, "b p"], Float[Array, "b p p"]]:
+    """Return the eigenvalues and eigenvectors of FFᵀ for each F of a stack."""
     size = factors.shape[-1]
     columns = jnp.pad(factors.transpose(2, 1, 0), ((0, size % 2), (0, 0), (0, 0)))
     columns = _orthogonalize(columns)[:size]
@@ -23,8 +24,8 @@ def gram_eigh(factors: Array) -> tuple[Array, Array]:
     return squares.T, units.transpose(2, 1, 0)
 
 
-def eigh(matrices: Array) -> tuple[Array, Array]:
-    """Return the eigenvalues and eigenvectors of each matrix of a symmetric (B, p, p) stack."""
+def eigh(matrices: Float[Array, "b p p"]) -> tuple[Float[Array, "b p"], Float[Array, "b p p"]]:
+    """Return the eigenvalues and eigenvectors of each matrix of a symmetric stack."""
     # The largest row sum bounds the eigenvalues. The shifted matrix is positive definite, so it
     # has the eigenvectors of its square.
     bound = jnp.max(jnp.sum(jnp.abs(matrices), axis=2), axis=1, keepdims=True)
@@ -33,8 +34,8 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     return (jnp.sqrt(squares) - 1.25) * bound, vectors
 
 
-def _orthogonalize(columns: Array) -> Array:
-    """Rotate pairs of an even number of (p, B) columns until all are orthogonal."""
+def _orthogonalize(columns: Float[Array, "c p b"]) -> Float[Array, "c p b"]:
+    """Rotate pairs of an even number of columns until all are orthogonal."""
     half = len(columns) // 2
 
     def one_round(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -1,13 +1,13 @@
 """Factorizations of the smallest matrices, written out entry by entry so that they fuse."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg.jacobi import rotation
+from qnstop_jax.linalg.shapes import Matrix, Vector
 
 
-def eigh(a: Array) -> tuple[Array, Array]:
+def eigh(a: Matrix) -> tuple[Vector, Matrix]:
     """For one or two rows, where one rotation is enough."""
     if len(a) == 1:
         return a[0], jnp.ones_like(a)
@@ -20,7 +20,7 @@ def eigh(a: Array) -> tuple[Array, Array]:
     return values, jnp.where(diagonal, cos, signs * sin)
 
 
-def cholesky(a: Array) -> Array:
+def cholesky(a: Matrix) -> Matrix:
     factor, rows = jnp.zeros_like(a), jnp.arange(len(a))
     for j in range(len(a)):
         column = jnp.where(rows >= j, a[:, j] / jnp.sqrt(a[j, j]), 0)
@@ -29,7 +29,7 @@ def cholesky(a: Array) -> Array:
     return factor
 
 
-def solve_lower(factor: Array, b: Array, transpose: bool) -> Array:
+def solve_lower(factor: Matrix, b: Vector, transpose: bool) -> Vector:
     rows = jnp.arange(len(b))
     for j in reversed(range(len(b))) if transpose else range(len(b)):
         known = b[j] / factor[j, j]

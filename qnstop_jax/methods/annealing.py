@@ -4,10 +4,10 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Bool
 
 from qnstop_jax.arrays import choose
+from qnstop_jax.linalg.shapes import Count, Points, Scalar, Values, Vector
 from qnstop_jax.methods import parts, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number, static
 from qnstop_jax.methods.qnstop import regression
@@ -81,7 +81,7 @@ class Annealing(Method):
         check_number("radius", self.radius, above=0)
         check_number("min_radius", self.min_radius, at_least=0)
 
-    def init(self, key: Array, x0: Array) -> State:
+    def init(self, key: Array, x0: Vector) -> State:
         key, center = parts.begin(key, x0)
         key, points_key = sampling.split(key)
         shape, dtype = (self.chains, len(center)), center.dtype
@@ -100,7 +100,7 @@ class Annealing(Method):
             changes=jnp.zeros(2, dtype),
         )
 
-    def ask(self, state: State) -> tuple[Array, State]:
+    def ask(self, state: State) -> tuple[Points, State]:
         """Return each chain's point with one variable drawn anew."""
         key, move_key = sampling.split(state.key)
         variable = state.move % len(state.center)
@@ -109,13 +109,13 @@ class Annealing(Method):
         drawn = _draw_near(move_key, state.points[:, variable], widths)
         return jnp.where(_moving(state), drawn[:, None], state.points), state._replace(key=key)
 
-    def tell(self, state: State, points: Array, values: Array) -> State:
+    def tell(self, state: State, points: Points, values: Values) -> State:
         new = parts.typed_like(state, self._accept(state, jnp.asarray(points), jnp.asarray(values)))
         over = new.move == self._sweeps * len(state.center)
         new = choose(over, parts.typed_like(new, self._end_round(new)), new)
         return new._replace(center=new.points[jnp.argmin(new.values)])
 
-    def status(self, state: State) -> Array:
+    def status(self, state: State) -> Count:
         return parts.stop_if(jnp.max(state.neighborhoods) < self.min_radius, Status.MIN_RADIUS)
 
     @property
@@ -131,7 +131,7 @@ class Annealing(Method):
         """Whether a round begins with fresh values, as a lucky draw would freeze its chain."""
         return self.setting.noisy is not False
 
-    def _accept(self, state: State, points: Array, values: Array) -> State:
+    def _accept(self, state: State, points: Points, values: Values) -> State:
         """Apply Metropolis's rule: go uphill by d with probability exp(-d / T)."""
         key, accept_key = sampling.split(state.key)
         values = parts.failures_last(values).astype(state.values.dtype)
@@ -140,14 +140,14 @@ class Annealing(Method):
         )
         accepted = (values <= state.values + allowance) | (state.move < 0)
         sizes = jnp.log(jnp.abs(values - state.values))
-        telling = jnp.isfinite(sizes) & regression.usable(values) & (state.move >= 0)
+        counted = jnp.isfinite(sizes) & regression.usable(values) & (state.move >= 0)
         return state._replace(
             key=key,
             points=jnp.where(accepted[:, None], points, state.points),
             values=jnp.where(accepted, values, state.values),
             accepted=state.accepted + (accepted[:, None] & _moving(state)),
             move=state.move + 1,
-            changes=state.changes + jnp.stack([jnp.sum(sizes, where=telling), jnp.sum(telling)]),
+            changes=state.changes + jnp.stack([jnp.sum(sizes, where=counted), jnp.sum(counted)]),
         )
 
     def _end_round(self, state: State) -> State:
@@ -166,7 +166,7 @@ class Annealing(Method):
             temperature=self._cool(state),
         )
 
-    def _cool(self, state: State) -> Array:
+    def _cool(self, state: State) -> Scalar:
         dimension = len(state.center)
         drops = self._drops(state.round + 1, dimension) - self._drops(state.round, dimension)
         # A temperature that has vanished must not pass for one that is yet to be measured.
@@ -177,7 +177,7 @@ class Annealing(Method):
         measured = jnp.where(count > 0, jnp.exp(total / count), 0)
         return jnp.where(state.temperature > 0, cooled, measured)
 
-    def _drops(self, rounds: Array, dimension: int) -> Array:
+    def _drops(self, rounds: Count, dimension: int) -> Scalar:
         """Return how often the temperature has fallen after so many rounds."""
         if self.rounds is not None:
             return jnp.floor(rounds / self.rounds)
@@ -188,7 +188,7 @@ class Annealing(Method):
         return jnp.floor(jnp.where(limited, fitted, rounds / ROUNDS_WITHOUT_BUDGET))
 
 
-def _moving(state: State) -> Array:
+def _moving(state: State) -> Bool[Array, " p"]:
     """Mark the variable that the present move changes."""
     dimension = len(state.center)
     return (jnp.arange(dimension) == state.move % dimension) & (state.move >= 0)
@@ -201,7 +201,7 @@ def _draw_near(key: Array, centers: Array, widths: Array) -> Array:
     return jnp.clip(drawn, 0, 1).astype(centers.dtype)
 
 
-def _toward_half_acceptance(neighborhoods: Array, rates: Array) -> Array:
+def _toward_half_acceptance(neighborhoods: Points, rates: Array) -> Points:
     """Widen where over 60% of moves were accepted and narrow under 40%, by up to three times."""
     widen, narrow = (1 + 5 * jnp.maximum(excess, 0) for excess in (rates - 0.6, 0.4 - rates))
     return jnp.clip(neighborhoods * widen / narrow, jnp.finfo(neighborhoods.dtype).eps, 1)

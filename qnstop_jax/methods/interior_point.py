@@ -8,11 +8,11 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from qnstop_jax import linalg
 from qnstop_jax.arrays import choose
+from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Values, Vector
 from qnstop_jax.methods import differences, parts, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_number, static
 from qnstop_jax.methods.qnstop import secant
@@ -88,7 +88,7 @@ class InteriorPoint(Method):
             return self.setting.differentiable and not jnp.ndim(self.setting.steps)
         return self.gradient == "autodiff"
 
-    def init(self, key: Array, x0: Array) -> State:
+    def init(self, key: Array, x0: Vector) -> State:
         key, center = parts.begin(key, x0)
         one = jnp.ones((), center.dtype)
         return State(
@@ -109,7 +109,7 @@ class InteriorPoint(Method):
             recent=parts.no_memory(1 if self.needs_gradients else 1 + 2 * len(center), center),
         )
 
-    def ask(self, state: State) -> tuple[Array, State]:
+    def ask(self, state: State) -> tuple[Points, State]:
         """Return the trial point, then its neighbors if the gradient comes from differences."""
         if self.needs_gradients:
             return state.trial[None], state
@@ -121,7 +121,7 @@ class InteriorPoint(Method):
         return jnp.concatenate([state.trial[None], around]), state
 
     def tell(
-        self, state: State, points: Array, values: Array, gradients: Array | None = None
+        self, state: State, points: Points, values: Values, gradients: Points | None = None
     ) -> State:
         points = jnp.asarray(points, state.center.dtype)
         recent, values = parts.screen(state.recent, values)
@@ -146,13 +146,13 @@ class InteriorPoint(Method):
             start, chosen = jnp.where(hop, points[lowest], start), chosen | hop
         return parts.typed_like(state, self._restart(new, _inside(start), chosen))
 
-    def status(self, state: State) -> Array:
+    def status(self, state: State) -> Count:
         return parts.stop_if(self._finished(state) & (not self.restarts), Status.CONVERGED)
 
-    def estimate(self, state: State) -> Array:
+    def estimate(self, state: State) -> Vector:
         return jnp.where(state.value < state.best_value, state.center, state.best)
 
-    def _gradient(self, points: Array, values: Array, gradients: Array | None) -> Array:
+    def _gradient(self, points: Points, values: Values, gradients: Points | None) -> Vector:
         if self.needs_gradients:
             if gradients is None:
                 raise TypeError("With autodiff, tell needs gradients= at the points")
@@ -164,7 +164,7 @@ class InteriorPoint(Method):
         slopes, _ = differences.derivatives(neighbors - parts.snap(points[0], steps), rises)
         return jnp.where(differences.settled_integers(rises, steps), 0, slopes)
 
-    def _next_trial(self, state: State, shorter: Array) -> State:
+    def _next_trial(self, state: State, shorter: Vector) -> State:
         """Backtrack if `shorter` is a point. Otherwise lower μ if it is time, and take a step."""
         eps = jnp.finfo(state.center.dtype).eps
         backtracking = jnp.isfinite(shorter[0])
@@ -179,7 +179,7 @@ class InteriorPoint(Method):
             trial=jnp.where(backtracking & ~stalled, shorter, self._newton(state))
         )
 
-    def _newton(self, state: State) -> Array:
+    def _newton(self, state: State) -> Vector:
         """Return the primal-dual Newton point, cut short of the bounds."""
         slacks, descent = _slacks(state.center), -_barrier_gradient(state)
         system = jnp.where(state.held | state.held[:, None], 0, state.hessian)
@@ -190,26 +190,26 @@ class InteriorPoint(Method):
         eps = jnp.finfo(step.dtype).eps
         # A variable that is as near its bound as floats allow must not hold the others back.
         room = jnp.where(step < 0, slacks[0], slacks[1])
-        crowding = jnp.max(jnp.abs(step) / room, where=room > 2 * eps, initial=0)
-        step *= jnp.minimum(1, self.boundary_fraction / crowding)
+        overshoot = jnp.max(jnp.abs(step) / room, where=room > 2 * eps, initial=0)
+        step *= jnp.minimum(1, self.boundary_fraction / overshoot)
         return jnp.clip(state.center + jnp.nan_to_num(step), eps, 1 - eps)
 
-    def _finished(self, state: State) -> Array:
+    def _finished(self, state: State) -> Flag:
         eps = jnp.finfo(state.mu.dtype).eps
         return state.mu < (eps**1.5 if self.min_barrier is None else self.min_barrier)
 
-    def _restart(self, state: State, start: Array, chosen: Array) -> State:
+    def _restart(self, state: State, start: Vector, chosen: Flag) -> State:
         """Begin again at `start` if it is `chosen`, or anywhere after an end or a failure."""
         key, start_key = sampling.split(state.key)
-        anywhere = _inside(sampling.uniform(start_key, state.center.shape, state.center.dtype))
+        random_point = _inside(sampling.uniform(start_key, state.center.shape, state.center.dtype))
         failed = ~jnp.isfinite(state.value)
-        again = self.init(key, jnp.where(chosen, start, anywhere))._replace(
+        again = self.init(key, jnp.where(chosen, start, random_point))._replace(
             best=self.estimate(state), best_value=jnp.minimum(state.value, state.best_value)
         )
         return choose(chosen | failed | (self._finished(state) & self.restarts), again, state)
 
 
-def _begin(state: State, point: Array, value: Array, gradient: Array) -> State:
+def _begin(state: State, point: Vector, value: Scalar, gradient: Vector) -> State:
     scale = jnp.where(jnp.any(gradient != 0), linalg.magnitude(gradient), 1)
     return state._replace(
         center=point,
@@ -222,7 +222,7 @@ def _begin(state: State, point: Array, value: Array, gradient: Array) -> State:
     )
 
 
-def _advance(state: State, point: Array, value: Array, gradient: Array) -> State:
+def _advance(state: State, point: Vector, value: Scalar, gradient: Vector) -> State:
     """Move to an accepted point, and update the Hessian and the multipliers."""
     step, gradient = point - state.center, gradient / state.scale
     slacks, new_slacks = _slacks(state.center), _slacks(point)
@@ -241,7 +241,7 @@ def _advance(state: State, point: Array, value: Array, gradient: Array) -> State
     )
 
 
-def _damped_bfgs(hessian: Array, step: Array, change: Array, first: Array) -> Array:
+def _damped_bfgs(hessian: Matrix, step: Vector, change: Vector, first: Flag) -> Matrix:
     """Update by BFGS, with Powell's damping to keep the Hessian positive definite."""
     actual = jnp.sum(step * change)
     measured = actual / jnp.sum(step**2) * jnp.eye(len(step), dtype=step.dtype)
@@ -252,7 +252,7 @@ def _damped_bfgs(hessian: Array, step: Array, change: Array, first: Array) -> Ar
     return secant.bfgs(hessian, step, weight * change + (1 - weight) * image)
 
 
-def _line_search(state: State, trial: Array, value: Array) -> tuple[Array, Array]:
+def _line_search(state: State, trial: Vector, value: Scalar) -> tuple[Flag, Vector]:
     """Return whether the trial lowers the barrier function enough, and the point to try if not."""
     step = trial - state.center
     slope = jnp.sum(_barrier_gradient(state) * step)
@@ -264,14 +264,14 @@ def _line_search(state: State, trial: Array, value: Array) -> tuple[Array, Array
     return (rise < 0) & (rise <= SUFFICIENT_DECREASE * slope), state.center + share * step
 
 
-def _barrier_gradient(state: State) -> Array:
+def _barrier_gradient(state: State) -> Vector:
     lower, upper = _slacks(state.center)
     return jnp.where(state.held, 0, state.gradient - state.mu / lower + state.mu / upper)
 
 
-def _slacks(point: Array) -> Array:
+def _slacks(point: Vector) -> Float[Array, "2 p"]:
     return jnp.stack([point, 1 - point])
 
 
-def _inside(point: Array) -> Array:
+def _inside(point: Vector) -> Vector:
     return jnp.clip(point, MARGIN, 1 - MARGIN)

@@ -1,31 +1,33 @@
 """Small parts for methods that run as a state machine over batches of one size."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from qnstop_jax.arrays import anywhere, choose
+from qnstop_jax.linalg.shapes import Count, Flag, Values, Vector
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import check_number
 from qnstop_jax.methods.qnstop import regression
 from qnstop_jax.status import Status
 
 Tree = TypeVar("Tree")
+Option = ArrayLike | None
 
 
-def check_share(name: str, value: Any) -> None:
+def check_share(name: str, value: Option) -> None:
     """Refuse an option that is not strictly between 0 and 1. None and traced values pass."""
     check_number(name, value, above=0)
     if value is not None and not isinstance(value, jax.core.Tracer) and np.max(value) >= 1:
         raise ValueError(f"{name} must be less than 1, got {value}")
 
 
-def check_ratio_rules(eta0: Any, eta1: Any, gamma1: Any, gamma2: Any) -> None:
+def check_ratio_rules(eta0: ArrayLike, eta1: ArrayLike, gamma1: Option, gamma2: Option) -> None:
     """Refuse trust-region constants unless 0 < eta0 ≤ eta1 < 1 and 0 < gamma1 < 1 ≤ gamma2."""
     for name, value in (("eta0", eta0), ("eta1", eta1), ("gamma1", gamma1)):
         check_share(name, value)
@@ -34,7 +36,7 @@ def check_ratio_rules(eta0: Any, eta1: Any, gamma1: Any, gamma2: Any) -> None:
         check_number("eta1", eta1, at_least=float(np.min(eta0)))
 
 
-def begin(key: Array, x0: ArrayLike) -> tuple[Array, Array]:
+def begin(key: Array, x0: ArrayLike) -> tuple[Array, Vector]:
     """Return the key in the one form that states hold, and the start as floats."""
     x0 = jnp.asarray(x0)
     return sampling.as_key(sampling.key_words(key)), x0.astype(jnp.result_type(x0, float))
@@ -45,7 +47,7 @@ def typed_like(old: Tree, new: Tree) -> Tree:
     return jax.tree.map(lambda a, b: b if a is b else jnp.asarray(b, a.dtype), old, new)
 
 
-def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+def when(condition: Flag, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Return `update(state)` if the condition holds, and otherwise `state`.
 
     Under vmap the update runs only if some start needs it.
@@ -58,12 +60,12 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     )
 
 
-def stop_if(condition: ArrayLike, status: Status) -> Array:
+def stop_if(condition: ArrayLike, status: Status) -> Count:
     """Return the number of `status` if the condition holds, and that of RUNNING if not."""
     return jnp.where(condition, status.value, Status.RUNNING.value)
 
 
-def snap(points: Array, steps: ArrayLike) -> Array:
+def snap(points: Float[Array, "*n p"], steps: ArrayLike) -> Float[Array, "*n p"]:
     """Clip points to the cube, and move integer variables to the middle of their cells."""
     points = jnp.clip(points, 0, 1)
     if not jnp.ndim(steps):
@@ -78,13 +80,13 @@ def failures_last(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, jnp.inf)
 
 
-def no_memory(batch_size: int, like: Array) -> Array:
+def no_memory(batch_size: int, like: Array) -> Float[Array, " m"]:
     """Return the empty record of recent values that `screen` keeps."""
     # A few values alone cannot tell a penalty from a steep slope.
     return jnp.full(max(16, 3 * batch_size), jnp.nan, like.dtype)
 
 
-def screen(recent: Array, values: Array) -> tuple[Array, Array]:
+def screen(recent: Float[Array, " m"], values: Values) -> tuple[Float[Array, " m"], Values]:
     """Return the new record of recent values, and `values` with NaN for every penalty."""
     known = jnp.concatenate([recent, jnp.asarray(values, recent.dtype)])
     screened = jnp.where(regression.usable(known), known, jnp.nan)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from qnstop_jax import linalg
+from qnstop_jax.linalg.shapes import Mask, Points, Scalar, Values, Vector
 from qnstop_jax.methods.qnstop import regression
 
 
@@ -14,14 +15,14 @@ class Quadratic(NamedTuple):
     gradient: Array
     hessian: Array
 
-    def change(self, z: Array) -> Array:
+    def change(self, z: Vector) -> Scalar:
         """Return the model's value at `z` less its value at the origin."""
         return jnp.sum(z * (self.gradient + linalg.matmul(self.hessian, z) / 2))
 
-    def slope(self, z: Array) -> Array:
+    def slope(self, z: Vector) -> Vector:
         return self.gradient + linalg.matmul(self.hessian, z)
 
-    def in_units(self, units: Array) -> "Quadratic":
+    def in_units(self, units: Vector) -> "Quadratic":
         """Return the same model as a function of z / units."""
         return Quadratic(self.gradient * units, self.hessian * units * units[:, None])
 
@@ -30,8 +31,8 @@ def coefficient_count(dimension: int) -> int:
     return (dimension + 1) * (dimension + 2) // 2
 
 
-def fit(sites: Array, values: Array, used: Array) -> Quadratic:
-    """Fit the `used` ones of (N,) responses at (N, p) sites, whose coordinates are of order 1."""
+def fit(sites: Points, values: Values, used: Mask) -> Quadratic:
+    """Fit the `used` ones of the responses at sites whose coordinates are of order 1."""
     dimension = sites.shape[1]
     rows, columns = np.triu_indices(dimension)
     terms = jnp.concatenate([sites, sites[:, rows] * sites[:, columns]], axis=1)

@@ -14,11 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import UInt32
 
 from qnstop_jax.arrays import namespace
 
+Words = UInt32[Array | np.ndarray, "..."]
 
-def fold_in(words: Any, data: ArrayLike) -> Any:
+
+def fold_in(words: Words, data: ArrayLike) -> Any:
     """Return the (..., 2) key words that the two `words` and each integer in `data` stand for.
 
     NumPy arguments give the same bits as JAX ones, in NumPy.
@@ -29,8 +32,8 @@ def fold_in(words: Any, data: ArrayLike) -> Any:
     return _hash(words[1], ~words[0], counter)
 
 
-def key_words(key: Array) -> Array:
-    """Return two uint32 words for a JAX key of any kind."""
+def key_words(key: Array) -> UInt32[Array, "2"]:
+    """Return the words of a JAX key of any kind."""
     data = jax.random.key_data(key)
     return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
@@ -74,11 +77,11 @@ _SHIFT, _STRETCH = map(float, _FIT.mapparms())
 _COEFFICIENTS = np.polynomial.chebyshev.cheb2poly(_FIT.coef)[::-1].tolist()
 
 
-def _hash(first: Array, second: Array, counter: Array) -> Array:
+def _hash(first: ArrayLike, second: ArrayLike, counter: Words) -> Words:
     return _mix(_mix(counter * np.uint32(0x9E3779B9) + first) ^ second)
 
 
-def _mix(x: Array) -> Array:
+def _mix(x: Words) -> Words:
     """Spread every bit over the whole word, with the constants of MurmurHash3's finalizer."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)

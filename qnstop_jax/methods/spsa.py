@@ -1,17 +1,20 @@
 """Spall's simultaneous perturbation stochastic approximation, and its finite-difference form."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from qnstop_jax import linalg
 from qnstop_jax.arrays import choose
+from qnstop_jax.linalg.shapes import Flag, Points, Scalar, Values, Vector
 from qnstop_jax.methods import differences, parts, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_number, static
 from qnstop_jax.methods.qnstop import regression
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation, OptState
 
 # A calibration evaluates the center this often, to see the noise, and two points on each axis.
 REPEATS = 4
@@ -47,7 +50,7 @@ class State(NamedTuple):
     """The share of the calibrated gain in use, which blocked steps lower."""
     noise: Array
     """A running estimate of the standard deviation of one value."""
-    optimizer: Any
+    optimizer: "OptState"
     recent: Array
 
 
@@ -83,7 +86,7 @@ class SPSA(Method):
     blocking: bool | None = static(None)
     tolerance: ArrayLike | None = None
     injected_noise: ArrayLike | None = None
-    optimizer: Any = dataclasses.field(default=None, metadata={"static": True})
+    optimizer: "GradientTransformation | None" = static(None)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         check_number("a", self.a, above=0)
@@ -103,7 +106,7 @@ class SPSA(Method):
         if self.a is not None:
             raise ValueError("Give a or optimizer, not both: each sets the length of the steps")
 
-    def init(self, key: Array, x0: Array) -> State:
+    def init(self, key: Array, x0: Vector) -> State:
         key, center = parts.begin(key, x0)
         one = jnp.ones((), center.dtype)
         probes = jnp.zeros(REPEATS + 2 * len(center), center.dtype)
@@ -125,7 +128,7 @@ class SPSA(Method):
             recent=parts.no_memory(self._batch_size(len(center)), center),
         )
 
-    def ask(self, state: State) -> tuple[Array, State]:
+    def ask(self, state: State) -> tuple[Points, State]:
         """Return the center if steps can be blocked, the forward points, and the backward ones."""
         key, sign_key = sampling.split(state.key)
         center = state.center
@@ -143,7 +146,7 @@ class SPSA(Method):
             points = jnp.where(_probing(state), self._probe_points(state, len(points)), points)
         return points, state._replace(key=key)
 
-    def tell(self, state: State, points: Array, values: Array) -> State:
+    def tell(self, state: State, points: Points, values: Values) -> State:
         points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
         new = parts.typed_like(state, self._iterate(state, points, values))
         if not self._calibrates:
@@ -155,7 +158,7 @@ class SPSA(Method):
         probing = parts.when(_probing(state) & ~_probing(probing), self._calibrate, probing)
         return choose(_probing(state), probing, new)
 
-    def estimate(self, state: State) -> Array:
+    def estimate(self, state: State) -> Vector:
         # Calibrated gains stay large to the end, so single centers scatter around the minimizer.
         averaged = self._calibrates and self.setting.noisy is not False
         return state.average if averaged else state.center
@@ -182,15 +185,15 @@ class SPSA(Method):
             return WIDE_SPACING if self.setting.noisy else NARROW_SPACING
         return self.c
 
-    def _spacing(self, state: State) -> Array:
+    def _spacing(self, state: State) -> Scalar:
         spacing = self._first_spacing / (state.iteration + 1.0) ** self.gamma
         return jnp.asarray(spacing, state.center.dtype)
 
-    def _neighbors(self, state: State) -> Array:
+    def _neighbors(self, state: State) -> Float[Array, "2 p"]:
         spacing = self._spacing(state) * state.widening
         return differences.neighbors(state.center, spacing, self.setting.steps)
 
-    def _iterate(self, state: State, points: Array, values: Array) -> State:
+    def _iterate(self, state: State, points: Points, values: Values) -> State:
         key, noise_key, rounding_key, escape_key = sampling.split(state.key, 4)
         recent, values = parts.screen(state.recent, values)
         if self._blocks:
@@ -220,20 +223,20 @@ class SPSA(Method):
             failed = jnp.all(jnp.isnan(values))
             new = choose(failed, state._replace(center=state.fallback), worked)
         lost = ~jnp.isfinite(new.fallback_value)
-        anywhere = sampling.uniform(escape_key, center.shape, center.dtype)
+        random_point = sampling.uniform(escape_key, center.shape, center.dtype)
         iteration = state.iteration + 1
         due = iteration % (CALIBRATION_PERIOD * -(-len(center) // self._pairs(len(center)))) == 0
         due |= jnp.all(state.gains == 0)
         return new._replace(
             key=key,
-            center=jnp.where(lost, anywhere, new.center),
+            center=jnp.where(lost, random_point, new.center),
             iteration=iteration,
             average=state.average + (new.fallback - state.average) * 4 / (iteration + 3),
             probed=jnp.where(due & ~lost & self._calibrates, 0, state.probed),
             recent=recent,
         )
 
-    def _step(self, state: State, gradient: Array, value: Array) -> tuple[Array, Any]:
+    def _step(self, state: State, gradient: Vector, value: Scalar) -> tuple[Vector, "OptState"]:
         if self.optimizer is not None:
             import optax  # It takes half a second to load, and whoever made the optimizer has it.
 
@@ -249,7 +252,7 @@ class SPSA(Method):
         gains = state.gains * state.caution * decay * (1.0 + stability) ** self.alpha
         return jnp.clip(-gains * gradient, -MAX_STEP, MAX_STEP), None
 
-    def _block(self, old: State, new: State, value: Array) -> State:
+    def _block(self, old: State, new: State, value: Scalar) -> State:
         """Go back to the last good center if this one is worse by more than the tolerance."""
         rise = parts.failures_last(value) - old.fallback_value
         # After a blocked step the same point is evaluated again, which shows the noise.
@@ -265,7 +268,7 @@ class SPSA(Method):
         undone = old._replace(center=old.fallback, caution=jnp.maximum(0.7 * old.caution, 1e-3))
         return choose((rise > tolerance) & ~again, undone, kept)._replace(noise=noise)
 
-    def _probe_points(self, state: State, count: int) -> Array:
+    def _probe_points(self, state: State, count: int) -> Points:
         neighbors = self._neighbors(state)
         position = state.probed + jnp.arange(count) - REPEATS
         variable = position % len(state.center)
@@ -295,31 +298,31 @@ class SPSA(Method):
         widest = jnp.maximum(spacing * state.widening, MAX_STEP * jnp.ndim(steps))
         sizes = jnp.minimum(jnp.sqrt(effect / stiffness), jnp.maximum(widest, steps))
         # Every simultaneous slope carries those of the other variables as noise.
-        crowd = jnp.maximum(jnp.sum(free), 1) if self.perturbation == "simultaneous" else 1
+        perturbed = jnp.maximum(jnp.sum(free), 1) if self.perturbation == "simultaneous" else 1
         # On a plateau, under a large constant or under noise, look again with a wider spacing.
-        blind = (seen <= hidden) | (jnp.nanmax(probes[:REPEATS]) > jnp.nanmin(probes[:REPEATS]))
-        blind &= (self._first_spacing * state.widening < WIDE_SPACING / 2) & (self.c is None)
+        unseen = (seen <= hidden) | (jnp.nanmax(probes[:REPEATS]) > jnp.nanmin(probes[:REPEATS]))
+        unseen &= (self._first_spacing * state.widening < WIDE_SPACING / 2) & (self.c is None)
         return state._replace(
-            widening=jnp.where(blind, 10 * state.widening, state.widening),
-            probed=jnp.where(jnp.any(blind), 0, state.probed),
+            widening=jnp.where(unseen, 10 * state.widening, state.widening),
+            probed=jnp.where(jnp.any(unseen), 0, state.probed),
             scales=jnp.where(free, sizes / spacing, 0),
-            gains=jnp.where(free, sizes**2 / (crowd * effect), 0),
+            gains=jnp.where(free, sizes**2 / (perturbed * effect), 0),
             caution=jnp.ones_like(state.caution),
             noise=noise,
         )
 
 
-def _common_effect(effects: Array, free: Array, visible: Array) -> Array:
+def _common_effect(effects: Vector, free: Bool[Array, " p"], visible: Bool[Array, " p"]) -> Scalar:
     """Return the least effect of a free variable, among those that have one if there are any."""
     counted = free & (visible | ~jnp.any(free & visible))
     return jnp.min(effects, where=counted, initial=jnp.inf)
 
 
-def _probing(state: State) -> Array:
+def _probing(state: State) -> Flag:
     return state.probed < len(state.probes)
 
 
-def _gradient(points: Array, values: Array) -> Array:
+def _gradient(points: Points, values: Values) -> Vector:
     """Divide each pair's change of value by its change in each variable; 0 for a failed pair."""
     forward, backward = jnp.split(points, 2)
     rises = jnp.subtract(*jnp.split(values, 2))

@@ -8,9 +8,14 @@ leaves open, and what was assumed instead, is listed in docs/workbench.md.
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
+from qnstop_jax.linalg.shapes import Scalar, Vector
 from qnstop_jax.problems import citations
 from qnstop_jax.problems.problem import Problem, as_floats, cube, like
+
+Joints = Float[Array, "3"]
+Motion = tuple[Joints, Joints, Scalar]
 
 _GRAVITY = 9.81
 _NODES, _STEPS_PER_NODE = 19, 40
@@ -62,11 +67,11 @@ def balance_recovery() -> Problem:
     )
 
 
-def _performance(x: Array) -> Array:
+def _performance(x: Vector) -> Scalar:
     """Integrate the motion and the cost over 1.8 s by the semi-implicit Euler method."""
     x = as_floats(x)
 
-    def step(state: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple:
+    def step(state: Motion, inputs: tuple[Joints, Scalar]) -> tuple[Motion, None]:
         (lean, rate, cost), (activation, platform) = state, inputs
         angles, speeds = _joints(lean), _joints(rate)
         torques = passive_torques(angles) + active_torques(angles, speeds, activation)
@@ -75,22 +80,19 @@ def _performance(x: Array) -> Array:
         rate += _TIME_STEP * acceleration
         return (lean + _TIME_STEP * rate, rate, cost), None
 
-    rest: tuple = (
-        like(-np.cumsum(_INITIAL_ANGLES), x),
-        jnp.zeros(3, x.dtype),
-        jnp.zeros((), x.dtype),
-    )
-    inputs: tuple = activations(x), like(_platform_acceleration(), x)
+    lean = jnp.asarray(-np.cumsum(_INITIAL_ANGLES), x.dtype)
+    rest = lean, jnp.zeros_like(lean), jnp.zeros((), x.dtype)
+    inputs = activations(x), jnp.asarray(_platform_acceleration(), x.dtype)
     return lax.scan(step, rest, inputs)[0][2]
 
 
-def activations(x: Array) -> Array:
+def activations(x: Vector) -> Float[Array, "steps 3"]:
     """Return each joint's activation at every time step, changing by at most 1.25 a node.
 
     Each variable picks a place in the interval that its node can reach from the one before.
     """
 
-    def follow(previous: Array, choice: Array) -> tuple[Array, Array]:
+    def follow(previous: Joints, choice: Joints) -> tuple[Joints, Joints]:
         low, high = jnp.maximum(previous - 1.25, -1), jnp.minimum(previous + 1.25, 1)
         node = (high + low) / 2 + choice * (high - low) / 2
         return node, node
@@ -100,7 +102,7 @@ def activations(x: Array) -> Array:
     return (nodes[:-1, None] * (1 - share) + nodes[1:, None] * share).reshape(-1, 3)
 
 
-def passive_torques(angles: Array) -> Array:
+def passive_torques(angles: Joints) -> Joints:
     a, k, h = jnp.degrees(angles) * like(_AS_PRINTED, angles)
 
     def exp(power: Array) -> Array:
@@ -118,7 +120,7 @@ def passive_torques(angles: Array) -> Array:
     return 2 * jnp.stack([ankle, knee, -hip])
 
 
-def active_torques(angles: Array, speeds: Array, activation: Array) -> Array:
+def active_torques(angles: Joints, speeds: Joints, activation: Joints) -> Joints:
     angles = jnp.clip(angles * like(_AS_PRINTED, angles), *like(_FITTED_ANGLES, angles))
     isometric = []
     for angle, level, directions in zip(angles, activation, _MUSCLES, strict=True):
@@ -132,19 +134,19 @@ def active_torques(angles: Array, speeds: Array, activation: Array) -> Array:
     return _STRENGTH * jnp.stack(isometric) * hill * activation
 
 
-def lean_acceleration(lean: Array, rate: Array, torques: Array, platform: Array) -> Array:
+def lean_acceleration(lean: Joints, rate: Joints, torques: Joints, platform: Scalar) -> Joints:
     """Solve Lagrange's equations for the three segments, in the frame of the platform."""
     inertia, cos, sin = like(_INERTIA, lean), jnp.cos(lean), jnp.sin(lean)
     mass = inertia * (cos[:, None] * cos + sin[:, None] * sin)
-    whirl = _sum3(inertia * (sin[:, None] * cos - cos[:, None] * sin) * rate**2)
+    centrifugal = _sum3(inertia * (sin[:, None] * cos - cos[:, None] * sin) * rate**2)
     toppling = like(_MOMENTS, lean) * (_GRAVITY * sin - platform * cos)
-    forces = jnp.diff(torques, append=jnp.zeros(1, lean.dtype)) + toppling - whirl
+    forces = jnp.diff(torques, append=jnp.zeros(1, lean.dtype)) + toppling - centrifugal
     # Cramer's rule, because a 3 x 3 factorization at every step would cost far more.
     cofactors = jnp.cross(jnp.roll(mass, -1, axis=0), jnp.roll(mass, -2, axis=0))
     return _sum3(cofactors * forces) / _sum3(cofactors[0] * mass[0])
 
 
-def _cost_rate(lean: Array, rate: Array, acceleration: Array, torques: Array) -> Array:
+def _cost_rate(lean: Joints, rate: Joints, acceleration: Joints, torques: Joints) -> Scalar:
     """The integrands of the paper's seven terms, with their weights."""
     weights, cos, sin = like(_MOMENTS / _MASSES.sum(), lean), jnp.cos(lean), jnp.sin(lean)
     return (
@@ -159,11 +161,11 @@ def _cost_rate(lean: Array, rate: Array, acceleration: Array, torques: Array) ->
     )
 
 
-def _joints(segments: Array) -> Array:
+def _joints(segments: Joints) -> Joints:
     return -jnp.diff(segments, prepend=jnp.zeros(1, segments.dtype))
 
 
-def _excess(values: Array, limits: np.ndarray) -> Array:
+def _excess(values: Joints, limits: np.ndarray) -> Scalar:
     values = values * like(_AS_PRINTED, values)
     return _sum3(jnp.abs(values - jnp.clip(values, *like(limits, values))))
 
@@ -175,6 +177,6 @@ def _platform_acceleration() -> np.ndarray:
     return np.where(phase < 1, peak * np.sin(2 * np.pi * phase), 0)
 
 
-def _sum3(terms: Array) -> Array:
+def _sum3(terms: Float[Array, "*n 3"]) -> Float[Array, "*n"]:
     """Add along the last axis. XLA fuses this with its neighbors, but not `jnp.sum`."""
     return terms[..., 0] + terms[..., 1] + terms[..., 2]

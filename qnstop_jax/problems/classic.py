@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from qnstop_jax.linalg.shapes import Scalar, Vector
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.problems import citations
 from qnstop_jax.problems.problem import Problem, as_floats, cube, like, ordinary_point
@@ -65,23 +65,23 @@ def quasi_sinusoid(dimension: int = 2) -> Problem:
     )
 
 
-def _griewank(x: Array) -> Array:
+def _griewank(x: Vector) -> Scalar:
     x = as_floats(x)
     ripples = jnp.cos(x * like(np.arange(1, len(x) + 1) ** -0.5, x))
     return jnp.sum(x**2) / 500 + (1 - jnp.prod(ripples))
 
 
-def _rosenbrock(x: Array) -> Array:
+def _rosenbrock(x: Vector) -> Scalar:
     x = as_floats(x)
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-def _shubert(x: Array) -> Array:
+def _shubert(x: Vector) -> Scalar:
     x = as_floats(x)
     j = like(np.arange(1, 6), x)
     return jnp.prod(jnp.sum(j * jnp.cos((j + 1) * x[:, None] + j), axis=1))
 
 
-def _quasi_sinusoid(x: Array) -> Array:
+def _quasi_sinusoid(x: Vector) -> Scalar:
     t = 16 / 15 * as_floats(x) - 0.7
     return jnp.sum(0.3 + jnp.sin(t) + jnp.sin(t) ** 2 + jnp.sin(40 * t) / 50)

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from qnstop_jax.linalg import matmul
+from qnstop_jax.linalg.shapes import Scalar, Vector
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.problems import citations
 from qnstop_jax.problems.problem import Problem, as_floats, cube, like, ordinary_point
@@ -50,7 +50,7 @@ def quadratic_dual(blocks: int = 19) -> Problem:
     )
 
 
-def _dual(x: Array) -> Array:
+def _dual(x: Vector) -> Scalar:
     x = as_floats(x)
     a, b, c = x[0::3], x[1::3], x[2::3]
     # B repeats one 3 x 10 block. Written out, it fuses into a single pass over the blocks.

@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
+from qnstop_jax.linalg.shapes import Scalar, Vector
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.problems import citations
 from qnstop_jax.problems.problem import Problem, as_floats, cube
@@ -23,7 +24,7 @@ def robust_design(dimension: int = 2, *, samples: int = 10) -> Problem:
     check_count("dimension", dimension)
     check_count("samples", samples)
 
-    def sampled_loss(x: Array, key: Array) -> Array:
+    def sampled_loss(x: Vector, key: Array) -> Scalar:
         x = as_floats(x)
         built = x + _TOLERANCE * jax.random.normal(key, (samples, dimension), x.dtype)
         return jnp.sum(_expected_loss(built, tolerance=0.0)) / samples
@@ -42,7 +43,7 @@ def robust_design(dimension: int = 2, *, samples: int = 10) -> Problem:
     )
 
 
-def _expected_loss(x: Array, tolerance: float = _TOLERANCE) -> Array:
+def _expected_loss(x: Float[Array, "*n p"], tolerance: float = _TOLERANCE) -> Float[Array, "*n"]:
     """A normal error turns each Gaussian well into a wider and shallower one."""
     x = as_floats(x)
     loss = jnp.ones_like(x)

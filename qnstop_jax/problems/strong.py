@@ -4,8 +4,8 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from qnstop_jax.linalg.shapes import Scalar, Vector
 from qnstop_jax.problems import citations
 from qnstop_jax.problems.noise import with_noise
 from qnstop_jax.problems.problem import Problem, as_floats, cube
@@ -48,18 +48,18 @@ def strong_scenario(number: int) -> Problem:
     return dataclasses.replace(noisy, name=f"strong-{number}")
 
 
-def _extended_rosenbrock(x: Array) -> Array:
+def _extended_rosenbrock(x: Vector) -> Scalar:
     # As printed: the square is on the later variable, unlike in the usual Rosenbrock function.
     x = as_floats(x)
     return jnp.sum(100 * (x[:-1] - x[1:] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-def _freudenstein_roth(x: Array) -> Array:
+def _freudenstein_roth(x: Vector) -> Scalar:
     a, b = as_floats(x).reshape(-1, 2).T
     return jnp.sum((a - 13 + ((5 - b) * b - 2) * b) ** 2 + (a - 29 + ((b + 1) * b - 14) * b) ** 2)
 
 
-def _beale(x: Array) -> Array:
+def _beale(x: Vector) -> Scalar:
     # The paper prints the sum up to 3, which fits six variables only; it runs over all pairs.
     a, b = as_floats(x).reshape(-1, 2).T
     return jnp.sum(
@@ -67,7 +67,7 @@ def _beale(x: Array) -> Array:
     )
 
 
-def _quadratic(x: Array) -> Array:
+def _quadratic(x: Vector) -> Scalar:
     return jnp.sum(as_floats(x) ** 2)
 
 

@@ -1,15 +1,15 @@
 """Minimum distance estimation of a model of tumor recurrence."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
 
 from qnstop_jax.linalg import matmul
+from qnstop_jax.linalg.shapes import HostValues, Scalar, Vector
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.problems import citations
 from qnstop_jax.problems.problem import Problem, as_floats, like
@@ -21,6 +21,7 @@ TRUE_RATES = np.array([0.3, 0.01, 2e-9, 1e-9])
 _FOLLOWED = 3  # Tumors of each kind that are simulated; later ones are seldom found second.
 _DRAWS = 1 + 4 * _FOLLOWED
 _REFERENCE_PATIENTS = 8192
+Floats = Array | np.ndarray
 
 
 def tumor_recurrence(observed: ArrayLike | None = None, *, patients: int = 400) -> Problem:
@@ -38,7 +39,7 @@ def tumor_recurrence(observed: ArrayLike | None = None, *, patients: int = 400) 
         raise ValueError("observed must be a vector of finite times that are not negative")
     times = np.sort(times)
 
-    def distance(x: Array, key: Array) -> Array:
+    def distance(x: Vector, key: Array) -> Scalar:
         x = as_floats(x)
         return _distance(x, jax.random.exponential(key, (_DRAWS, patients), x.dtype), times)
 
@@ -54,21 +55,21 @@ def tumor_recurrence(observed: ArrayLike | None = None, *, patients: int = 400) 
     )
 
 
-def recurrence_times(rates: Any, draws: Any) -> Any:
-    """Turn (13, patients) unit exponentials into times from first to second detection.
+def recurrence_times(rates: Floats, draws: Float[Floats, "13 n"]) -> Float[Floats, " n"]:
+    """Turn unit exponentials, a column a patient, into times from first to second detection.
 
     Every event inverts its cumulative hazard. NumPy and JAX arrays both work.
     """
     xp = draws.__array_namespace__()
     growth, systemic, detection, metastasis = rates
 
-    def age(hazard: Any, rate: Any) -> Any:
+    def age(hazard: Floats, rate: Floats | float) -> Floats:
         """When a process of intensity rate * exp(growth * t) has used up `hazard`."""
         return xp.log(1 + growth * hazard / rate) / growth
 
     first = removal = age(draws[0], detection)
     second = xp.full_like(first, xp.inf)
-    shed = arisen = 0
+    shed = arisen = xp.zeros_like(first)
     for shedding, arising, *detecting in draws[1:].reshape(_FOLLOWED, 4, -1):
         shed, arisen = shed + shedding, arisen + arising
         origin = age(shed, metastasis)
@@ -79,9 +80,9 @@ def recurrence_times(rates: Any, draws: Any) -> Any:
     return second - first
 
 
-def _distance(x: Array, draws: Any, observed: NDArray[np.float64]) -> Array:
+def _distance(x: Vector, draws: Floats, observed: HostValues) -> Scalar:
     x = as_floats(x)
-    times = recurrence_times(10**x, jnp.asarray(draws, x.dtype))
+    times = jnp.asarray(recurrence_times(10**x, jnp.asarray(draws, x.dtype)))
     earlier = (times <= like(observed, x)[:, None]).astype(x.dtype)
     simulated = matmul(earlier, jnp.ones_like(times)) / len(times)
     empirical = like((np.arange(len(observed)) + 0.5) / len(observed), x)

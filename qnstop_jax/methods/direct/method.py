@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from qnstop_jax.arrays import nested, part
+from qnstop_jax.linalg.shapes import HostPoints, HostValues, HostVector
 from qnstop_jax.methods import hosted
 from qnstop_jax.methods.direct.partition import Boxes, Partition
 from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState, Lattice
@@ -24,7 +25,7 @@ FINALISTS = 64
 PATIENCE, SLIGHT_GAIN = 3, 1e-9
 # Boxes must then promise this share of the spread, except in one iteration of each period, in case
 # the smallest boxes have more to give after all.
-WIDE_PROMISE, LOCAL_PERIOD = 1e-2, 20
+STALLED_GAIN, LOCAL_PERIOD = 1e-2, 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,14 +51,14 @@ class Direct(HostMethod):
             check_number(name, getattr(self, name), at_least=0)
         check_count("subdomains", self.subdomains)
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray, lattice: Lattice) -> "DirectState":
+    def begin(self, seed: np.ndarray, x0: HostVector, lattice: Lattice) -> "DirectState":
         return DirectState(self, x0, lattice.spacing)
 
 
 class DirectState(HostState):
     """Each half of an axis is stretched so that the cube's middle falls on the start."""
 
-    def __init__(self, method: Direct, x0: np.ndarray, spacing: np.ndarray) -> None:
+    def __init__(self, method: Direct, x0: HostVector, spacing: HostVector) -> None:
         self.method, self.center = method, x0
         self.middle = np.clip(self.center, MARGIN, 1 - MARGIN)
         self.corners, self.sides = _subdomains(len(x0), method.subdomains)
@@ -81,24 +82,24 @@ class DirectState(HostState):
     def status(self) -> Status:
         return Status.CONVERGED if self.converged else Status.RUNNING
 
-    def ask(self, limit: int) -> np.ndarray:
+    def ask(self, limit: int) -> HostPoints:
         points = self.batch[self.asked : self.asked + limit]
         self.asked += len(points)
         return points
 
-    def tell(self, points: np.ndarray, values: np.ndarray) -> None:
+    def tell(self, points: HostPoints, values: HostValues) -> None:
         self.values[self.told : self.told + len(values)] = values
         self.told += len(values)
         if self.told == len(self.batch):
             self._divide()
             aggressive = self.method.aggressive
-            self.chosen = [p.select(self._promise(p), aggressive) for p in self.partitions]
+            self.chosen = [p.select(self._required_gain(p), aggressive) for p in self.partitions]
             self._sample()
             self.asked = self.told = 0
             self.rounds += 1
             self.converged |= not len(self.batch)
 
-    def estimate(self) -> np.ndarray:
+    def estimate(self) -> HostVector:
         # Leaving out the last few divisions of a long search lets most calls reuse the answer.
         counts = [_leading_bits(len(partition.means)) for partition in self.partitions]
         if counts != self._estimate[0]:
@@ -128,7 +129,7 @@ class DirectState(HostState):
             self._sample()
         self.values[: self.told] = arrays["values"]
 
-    def _first_batch(self) -> np.ndarray:
+    def _first_batch(self) -> HostPoints:
         """The start, unless it is one of them, and the centers of the subdomains."""
         centers = np.vstack([self._placed(i, np.array(p.centers)) for i, p in self._parts()])
         known = (centers == self.center).all(axis=1).any()
@@ -160,18 +161,18 @@ class DirectState(HostState):
         diameter = leader.diameters[leader.best_depth] * math.sqrt(np.mean(self.sides[index] ** 2))
         self.converged |= bool(0 < self.method.min_diameter >= diameter)
 
-    def _promise(self, partition: Partition) -> float:
+    def _required_gain(self, partition: Partition) -> float:
         """Return by how much a box must be able to beat the lowest value, to be divided."""
         if self.method.epsilon is not None:
             return self.method.epsilon * abs(partition.lowest)
         idle = self.rounds - self.last_gain
         stalled = idle >= PATIENCE * partition.dimension and (idle + 1) % LOCAL_PERIOD
-        return WIDE_PROMISE * partition.spread if stalled else 0.0
+        return STALLED_GAIN * partition.spread if stalled else 0.0
 
     def _parts(self) -> list[tuple[int, Partition]]:
         return list(enumerate(self.partitions))
 
-    def _placed(self, subdomain: int, points: np.ndarray) -> np.ndarray:
+    def _placed(self, subdomain: int, points: HostPoints) -> HostPoints:
         """Map points of a subdomain's own cube to the unit cube."""
         offsets = self.sides[subdomain] * points + (self.corners[subdomain] - 0.5)
         return self.middle + offsets * np.where(offsets < 0, 2 * self.middle, 2 - 2 * self.middle)
@@ -186,7 +187,7 @@ def _leading_bits(count: int) -> int:
     return count >> shift << shift
 
 
-def _lowest_neighborhood(centers: np.ndarray, means: np.ndarray) -> np.ndarray | None:
+def _lowest_neighborhood(centers: HostPoints, means: HostValues) -> HostVector | None:
     """Return the center whose neighbors are lowest on average: one low value may be luck."""
     centers, means = centers[np.isfinite(means)], means[np.isfinite(means)]
     if not len(means):
@@ -196,7 +197,7 @@ def _lowest_neighborhood(centers: np.ndarray, means: np.ndarray) -> np.ndarray |
     return finalists[means[nearest].mean(axis=1).argmin()]
 
 
-def _subdomains(dimension: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _subdomains(dimension: int, count: int) -> tuple[HostPoints, HostPoints]:
     """Return the low corners and the sides of `count` boxes of equal volume that fill the cube."""
 
     def split(corner: np.ndarray, sides: np.ndarray, parts: int) -> list[np.ndarray]:

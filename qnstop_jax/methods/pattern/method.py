@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from qnstop_jax.arrays import nested, part
+from qnstop_jax.linalg.shapes import HostPoints, HostValues, HostVector
 from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState, Lattice
 from qnstop_jax.methods.pattern.cache import Cache
 from qnstop_jax.methods.protocol import check_count, check_number, static
@@ -52,7 +53,7 @@ class PatternSearch(HostMethod):
     def asynchronous(self) -> bool:
         return self.batch_size is None
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray, lattice: Lattice) -> "PatternState":
+    def begin(self, seed: np.ndarray, x0: HostVector, lattice: Lattice) -> "PatternState":
         return PatternState(self, seed, x0, lattice)
 
 
@@ -64,7 +65,7 @@ class PatternState(HostState):
     """
 
     def __init__(
-        self, method: PatternSearch, seed: np.ndarray, x0: np.ndarray, lattice: Lattice
+        self, method: PatternSearch, seed: np.ndarray, x0: HostVector, lattice: Lattice
     ) -> None:
         self.method, self.seed, self.dimension = method, seed, len(x0)
         self.cache, self.lattice = Cache(len(x0)), lattice
@@ -92,14 +93,14 @@ class PatternState(HostState):
     def converged(self) -> bool:
         return self.value < math.inf and bool(self.steps.max() < self.method.min_step)
 
-    def ask(self, limit: int) -> np.ndarray:
+    def ask(self, limit: int) -> HostPoints:
         points: list[np.ndarray] = []
         while len(points) < limit and (point := self._next_point()) is not None:
             self.cache.send(point)
             points.append(point)
         return np.reshape(points, (-1, self.dimension))
 
-    def tell(self, points: np.ndarray, values: np.ndarray) -> None:
+    def tell(self, points: HostPoints, values: HostValues) -> None:
         # The best goes first, so that a batch makes one move.
         for row in values.argsort(kind="stable"):
             value = float(values[row])
@@ -111,7 +112,7 @@ class PatternState(HostState):
         if not self.cache.pending:
             # `status` must know now whether the next `ask` would find a point.
             self._upcoming_trial()
-            self.used_up = self._roams and self._random_point() is None
+            self.used_up = self._needs_random_points and self._random_point() is None
 
     def arrays(self) -> Arrays:
         own = {name: np.array(getattr(self, name)) for name in self._saved}
@@ -127,11 +128,10 @@ class PatternState(HostState):
     )
 
     @property
-    def _roams(self) -> bool:
-        """Whether the search may have to fall back on random points."""
+    def _needs_random_points(self) -> bool:
         return self.value == math.inf
 
-    def _next_point(self) -> np.ndarray | None:
+    def _next_point(self) -> HostVector | None:
         if not self.cache:
             return self.center
         # Where every value so far has failed, shorter steps would only fail again.
@@ -141,7 +141,7 @@ class PatternState(HostState):
             return trial[1]
         return self._random_point() if self.value == math.inf else None
 
-    def _upcoming_trial(self) -> tuple[int, np.ndarray] | None:
+    def _upcoming_trial(self) -> tuple[int, HostVector] | None:
         """Return the next direction with a new point: the longest step, and directions in turn."""
         while (step := self.steps.max()) >= self.method.min_step:
             ready = np.flatnonzero(self.steps == step)
@@ -153,7 +153,7 @@ class PatternState(HostState):
             self._consider(point, self.cache.value(point))
         return None
 
-    def _trial(self, direction: int, step: float) -> np.ndarray:
+    def _trial(self, direction: int, step: float) -> HostVector:
         """Step from the center, at least as far as the next point of the lattice."""
         axis, down = divmod(direction, 2)
         point, length = self.center.copy(), max(step, self.lattice.spacing[axis])
@@ -169,7 +169,7 @@ class PatternState(HostState):
         self.direction = direction
         self.steps[direction] /= 2
 
-    def _consider(self, point: np.ndarray, value: float) -> None:
+    def _consider(self, point: HostVector, value: float) -> None:
         """Move to `point` if it gives a sufficient decrease, wherever it came from."""
         if not value < self.value:
             return
@@ -193,7 +193,7 @@ class PatternState(HostState):
                 self.steps[direction] = min(2 * self.steps[direction], longest)
         self.success = direction
 
-    def _random_point(self) -> np.ndarray | None:
+    def _random_point(self) -> HostVector | None:
         rng = self._generator("roaming", len(self.cache))
         draws = (self.lattice.snap(rng.random(self.dimension)) for _ in range(DRAWS))
         return next((point for point in draws if point not in self.cache), None)

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import ClassVar
 
-from jax import Array
 from jax.typing import ArrayLike
 
+from qnstop_jax.linalg.shapes import Scalar, Vector
 from qnstop_jax.methods.protocol import check_number
 from qnstop_jax.methods.qnstop import secant, trust_region
 from qnstop_jax.methods.qnstop.published import PublishedQNSTOP, State
@@ -44,10 +44,10 @@ class GlobalQNSTOP(PublishedQNSTOP):
         if self.gain is not None and callable(self.radius):
             raise ValueError("gain shrinks a fixed radius; a radius schedule takes its place")
 
-    def _decay(self, iteration: Array) -> ArrayLike:
+    def _decay(self, iteration: Scalar) -> ArrayLike:
         return 1.0 if self.gain is None else self.gain / (self.gain + iteration)
 
-    def _take_step(self, state: State, change: Array) -> State:
+    def _take_step(self, state: State, change: Vector) -> State:
         hessian = secant.bfgs(state.hessian, state.step, change)
         step, mu = trust_region.step_in_ellipsoid(
             state.gradient, hessian, state.shape, state.whitener, state.radius, state.mu

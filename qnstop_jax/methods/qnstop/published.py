@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from qnstop_jax import linalg
 from qnstop_jax.arrays import choose
-from qnstop_jax.methods import sampling
+from qnstop_jax.linalg.shapes import Count, Mask, Points, Scalar, Values, Vector
+from qnstop_jax.methods import parts, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number, static
 from qnstop_jax.methods.qnstop import design, regression, shape
 from qnstop_jax.status import Status
@@ -59,6 +59,7 @@ class PublishedQNSTOP(Method):
     gradient: str = "regression"
     design: str = "uniform"
     eigenvalues: str = "auto"
+    independent_gradients = False  # An option of the stochastic mode only.
 
     def __post_init__(self) -> None:
         check_count("design_size", self.design_size)
@@ -73,28 +74,24 @@ class PublishedQNSTOP(Method):
         check_choice("design", self.design, ("uniform", "axes"))
         check_choice("eigenvalues", self.eigenvalues, ("auto", "clip", "shift"))
 
-    def _decay(self, iteration: Array) -> ArrayLike:
+    def _decay(self, iteration: Scalar) -> ArrayLike:
         """Return the radius of an iteration as a share of the first."""
         raise NotImplementedError
 
-    def _take_step(self, state: State, change: Array) -> State:
+    def _take_step(self, state: State, change: Vector) -> State:
         """Update `hessian` by the gradient's `change` over the last step; set `step` and `mu`."""
         raise NotImplementedError
-
-    @property
-    def _replicated(self) -> bool:
-        return False
 
     @property
     def needs_gradients(self) -> bool:
         return self.gradient == "autodiff"
 
-    def init(self, key: Array, x0: Array) -> State:
-        center = jnp.asarray(x0, jnp.result_type(jnp.asarray(x0), float))
+    def init(self, key: Array, x0: Vector) -> State:
+        key, center = parts.begin(key, x0)
         self._site_count(len(center))
         identity, zeros = jnp.eye(len(center), dtype=center.dtype), jnp.zeros_like(center)
         return State(
-            key=sampling.as_key(sampling.key_words(key)),
+            key=key,
             iteration=jnp.int32(0),
             center=center,
             radius=self._radius_at(jnp.int32(0), center),
@@ -109,7 +106,7 @@ class PublishedQNSTOP(Method):
             refuge=zeros - 1,
         )
 
-    def ask(self, state: State) -> tuple[Array, State]:
+    def ask(self, state: State) -> tuple[Points, State]:
         """Return the center, then the design."""
         key, design_key, integer_key = sampling.split(state.key, 3)
         sites = state.center + state.radius * self._offsets(design_key, state)
@@ -117,12 +114,12 @@ class PublishedQNSTOP(Method):
         if jnp.ndim(self.setting.steps):
             sites = design.onto_integers(integer_key, sites, self.setting.steps)
         rows = [state.center[None], sites]
-        if self._replicated:
+        if self.independent_gradients:
             rows.append(state.center[None] if self.needs_gradients else sites)
         return jnp.concatenate(rows), state._replace(key=key)
 
     def tell(
-        self, state: State, points: Array, values: Array, gradients: Array | None = None
+        self, state: State, points: Points, values: Values, gradients: Points | None = None
     ) -> State:
         """Fit the model, step, and shape the next ellipsoid."""
         points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
@@ -138,9 +135,9 @@ class PublishedQNSTOP(Method):
         iteration = state.iteration + 1
         return new._replace(iteration=iteration, radius=self._radius_at(iteration, new.center))
 
-    def status(self, state: State) -> Array:
+    def status(self, state: State) -> Count:
         small = state.radius < self.min_radius * len(state.center) ** 0.5
-        return jnp.where(small, Status.MIN_RADIUS.value, Status.RUNNING.value)
+        return parts.stop_if(small, Status.MIN_RADIUS)
 
     def _site_count(self, dimension: int) -> int:
         if self.design == "axes":
@@ -159,14 +156,14 @@ class PublishedQNSTOP(Method):
             )
         return self.design_size
 
-    def _radius_at(self, iteration: Array, center: Array) -> Array:
+    def _radius_at(self, iteration: Count, center: Vector) -> Scalar:
         if callable(self.radius):
             fraction = self.radius(iteration)
         else:
             fraction = self.radius * jnp.asarray(self._decay(iteration.astype(center.dtype)))
         return jnp.asarray(fraction * len(center) ** 0.5, center.dtype)
 
-    def _offsets(self, key: Array, state: State) -> Array:
+    def _offsets(self, key: Array, state: State) -> Points:
         """Return the design in the ellipsoid of radius 1 around the origin."""
         if self.design == "axes":
             return design.axis_ends(state.shape)
@@ -178,18 +175,18 @@ class PublishedQNSTOP(Method):
         return offsets.astype(state.center.dtype)
 
     def _fit(
-        self, points: Array, values: Array, used: Array, gradients: Array | None
-    ) -> tuple[regression.Fit, Array]:
+        self, points: Points, values: Values, used: Mask, gradients: Points | None
+    ) -> tuple[regression.Fit, Vector]:
         """Return the fit that sets the step, and the gradient for the secant update."""
-        end = 1 + self._site_count(points.shape[1]) if self._replicated else len(points)
+        end = 1 + self._site_count(points.shape[1]) if self.independent_gradients else len(points)
         fit = regression.least_squares(points[1:end], values[1:end], used[1:end])
         if self.needs_gradients:
             if gradients is None:
                 raise TypeError('With gradient="autodiff", tell needs gradients= at the points')
             # The regression stands in at a kink, where the objective's own gradient may be NaN.
             own = jnp.where(jnp.isfinite(gradients) & used[:, None], gradients, fit.gradient)
-            return fit._replace(gradient=own[0]), own[-1 if self._replicated else 0]
-        if self._replicated:
+            return fit._replace(gradient=own[0]), own[-1 if self.independent_gradients else 0]
+        if self.independent_gradients:
             return fit, regression.least_squares(points[end:], values[end:], used[end:]).gradient
         return fit, fit.gradient
 
@@ -204,7 +201,7 @@ class PublishedQNSTOP(Method):
         matrix, whitener = choose(valid, new, (state.shape, state.whitener))
         return state._replace(shape=matrix, whitener=whitener)
 
-    def _project(self, points: Array) -> Array:
+    def _project(self, points: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
         if self.projection == "nearest":
             return jnp.clip(points, 0, 1)
         return design.pull_radially(points)
@@ -216,17 +213,17 @@ class PublishedQNSTOP(Method):
         return state._replace(center=center, step=step)
 
 
-def _recover(old: State, new: State, points: Array, values: Array, used: Array) -> State:
+def _recover(old: State, new: State, points: Points, values: Values, used: Mask) -> State:
     """Keep a start alive when the objective fails around it or its model breaks down."""
     best_site = points[jnp.argmin(jnp.where(used, values, jnp.inf))]
-    refuge = jnp.where(jnp.any(used), best_site, old.refuge)
-    elsewhere = sampling.uniform(old.key, old.center.shape, old.center.dtype)
-    retreat = old._replace(
-        center=jnp.where(refuge[0] < 0, elsewhere, refuge),
+    fallback = jnp.where(jnp.any(used), best_site, old.refuge)
+    random_point = sampling.uniform(old.key, old.center.shape, old.center.dtype)
+    reset = old._replace(
+        center=jnp.where(fallback[0] < 0, random_point, fallback),
         step=jnp.zeros_like(old.step),
-        hessian=jnp.eye(len(refuge), dtype=refuge.dtype),
+        hessian=jnp.eye(len(fallback), dtype=fallback.dtype),
     )
     # A failure of the center alone is a stray one; with failed sites it marks a region.
-    stranded = (~used[0] & ~jnp.all(used[1:])) | (jnp.sum(used[1:]) < min(2, len(used) - 1))
+    failing = (~used[0] & ~jnp.all(used[1:])) | (jnp.sum(used[1:]) < min(2, len(used) - 1))
     broken = ~jnp.isfinite(jnp.sum(new.step) + jnp.sum(new.gradient) + new.mu)
-    return choose(stranded | broken, retreat, new)._replace(refuge=refuge)
+    return choose(failing | broken, reset, new)._replace(refuge=fallback)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnstop_jax import linalg
+from qnstop_jax.linalg.shapes import Mask, Points, Values
 
 # A response this many times farther above the lowest than is typical is a penalty for a failed
 # simulation, not part of the surface. Smooth functions stay orders of magnitude below it.
@@ -31,8 +32,8 @@ def usable(values: Array) -> Array:
     return finite & (gaps <= PENALTY_RATIO * typical)
 
 
-def least_squares(sites: Array, values: Array, used: Array) -> Fit:
-    """Fit a plane to the `used` ones of (N,) responses at (N, p) sites."""
+def least_squares(sites: Points, values: Values, used: Mask) -> Fit:
+    """Fit a plane to the `used` ones of the responses at the sites."""
     dimension, eps = sites.shape[1], jnp.finfo(sites.dtype).eps
     count = jnp.maximum(jnp.sum(used, dtype=sites.dtype), 1)
     values = jnp.where(used, values, 0)

@@ -1,14 +1,14 @@
 """Secant updates of the model Hessian H from a step s and the change of gradient ν along it."""
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from qnstop_jax import linalg
 from qnstop_jax.arrays import ratio
+from qnstop_jax.linalg.shapes import Flag, Matrix, Vector
 
 
-def bfgs(hessian: Array, step: Array, change: Array) -> Array:
+def bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
     """Return H − Hs(Hs)ᵀ/(sᵀHs) + ννᵀ/(νᵀs). Negative νᵀs is accepted, so H may be indefinite."""
     image = linalg.matmul(hessian, step)
     added, can_add = _secant_term(change, step)
@@ -16,7 +16,7 @@ def bfgs(hessian: Array, step: Array, change: Array) -> Array:
     return jnp.where(can_add & can_remove & _moved(step), hessian - removed + added, hessian)
 
 
-def bounded_sr1(hessian: Array, step: Array, change: Array, eta: ArrayLike) -> Array:
+def bounded_sr1(hessian: Matrix, step: Vector, change: Vector, eta: ArrayLike) -> Matrix:
     """Return H plus the rank-one matrix of norm at most η that best meets the secant equation."""
     error = change - linalg.matmul(hessian, step)
     plain, defined = _secant_term(error, step)
@@ -26,7 +26,7 @@ def bounded_sr1(hessian: Array, step: Array, change: Array, eta: ArrayLike) -> A
     return jnp.where(needed, hessian + update, hessian)
 
 
-def _best_of_norm(step: Array, error: Array, eta: ArrayLike) -> Array:
+def _best_of_norm(step: Vector, error: Vector, eta: ArrayLike) -> Matrix:
     """Return the ±η·uuᵀ, u a unit vector, that leaves the least of the secant error z."""
     # The squared residual changes by uᵀ(rrᵀ ∓ (rzᵀ + zrᵀ))u with r = ηs, which is uᵀ(raᵀ + arᵀ)u
     # with a = r/2 ∓ z. Its lowest eigenvalue is rᵀa − |r||a|, for u along r/|r| − a/|a|.
@@ -36,7 +36,7 @@ def _best_of_norm(step: Array, error: Array, eta: ArrayLike) -> Array:
     return sign * eta * jnp.outer(direction, direction)
 
 
-def _secant_term(vector: Array, step: Array) -> tuple[Array, Array]:
+def _secant_term(vector: Vector, step: Vector) -> tuple[Matrix, Flag]:
     """Return vvᵀ/(vᵀs), and whether its denominator is more than rounding error."""
     direction = _unit(vector)
     cosine = jnp.sum(direction * _unit(step))
@@ -45,10 +45,10 @@ def _secant_term(vector: Array, step: Array) -> tuple[Array, Array]:
     return size * jnp.outer(direction, direction), defined
 
 
-def _moved(step: Array) -> Array:
+def _moved(step: Vector) -> Flag:
     """A step near the spacing of floats in the unit cube says nothing about curvature."""
     return linalg.magnitude(step) > 8 * jnp.finfo(step.dtype).eps
 
 
-def _unit(vector: Array) -> Array:
+def _unit(vector: Vector) -> Vector:
     return ratio(vector, linalg.norm(vector))

@@ -1,15 +1,15 @@
 """The shape W of the next ellipsoid, after a confidence region for the minimizer."""
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from qnstop_jax import linalg
+from qnstop_jax.linalg.shapes import Matrix, Scalar
 
 # W is a heuristic that float32 serves. Up to this many variables float64 costs little more.
 FULL_PRECISION = 8
 
-Pair = tuple[Array, Array]
+Pair = tuple[Matrix, Matrix]
 
 
 def working_type(dimension: int, dtype: DTypeLike) -> DTypeLike:
@@ -18,7 +18,7 @@ def working_type(dimension: int, dtype: DTypeLike) -> DTypeLike:
 
 
 def next_shape(
-    curvature: Array, information_factor: Array, gamma_v: ArrayLike, gamma_w: ArrayLike, rule: str
+    curvature: Matrix, information_factor: Matrix, gamma_v: ArrayLike, gamma_w: ArrayLike, rule: str
 ) -> Pair:
     """Return W = MV⁻¹M with determinant 1 for M = H + μW, and a T for which TWTᵀ = I.
 
@@ -33,13 +33,13 @@ def next_shape(
     return shape.astype(dtype), whitener
 
 
-def _by_clipping(curvature: Array, factor: Array, gamma_v: Array, gamma_w: Array) -> Pair:
+def _by_clipping(curvature: Matrix, factor: Matrix, gamma_v: Scalar, gamma_w: Scalar) -> Pair:
     """The published rule: raise each eigenvalue to at least the largest over γ."""
     half = linalg.matmul(curvature, _capped_factor(factor, gamma_v))
     return _floored_gram(half, gamma_w)
 
 
-def _by_shifting(curvature: Array, factor: Array, gamma_v: Array, gamma_w: Array) -> Pair:
+def _by_shifting(curvature: Matrix, factor: Matrix, gamma_v: Scalar, gamma_w: Scalar) -> Pair:
     """Raise all eigenvalues by the largest over γ − 1, which needs no eigenvectors."""
     identity = jnp.eye(len(factor), dtype=factor.dtype)
     covariance = _shifted_gram(linalg.solve_lower(factor, identity), gamma_v)
@@ -49,7 +49,7 @@ def _by_shifting(curvature: Array, factor: Array, gamma_v: Array, gamma_w: Array
     return shape / size**2, linalg.solve_lower(factor, identity) * size
 
 
-def _shifted_gram(half: Array, gamma: Array) -> Array:
+def _shifted_gram(half: Matrix, gamma: Scalar) -> Matrix:
     """Return I plus the multiple of AᵀA that leaves the eigenvalues between 1 and γ."""
     gram = _scaled(linalg.gram(half))
     square = linalg.matmul(gram, gram)
@@ -59,14 +59,14 @@ def _shifted_gram(half: Array, gamma: Array) -> Array:
     return jnp.eye(len(gram), dtype=gram.dtype) + (gamma - 1) / largest * gram
 
 
-def _capped_factor(factor: Array, gamma: Array) -> Array:
+def _capped_factor(factor: Matrix, gamma: Scalar) -> Matrix:
     """Return a factor of FFᵀ with its eigenvalues cut to γ times the lowest, which raises V's."""
     eigenvalues, eigenvectors = linalg.gram_eigh(factor)
     eigenvalues = jnp.maximum(eigenvalues, jnp.finfo(factor.dtype).eps * jnp.max(eigenvalues))
     return eigenvectors * jnp.sqrt(jnp.minimum(eigenvalues / jnp.min(eigenvalues), gamma))
 
 
-def _floored_gram(factor: Array, gamma: Array) -> Pair:
+def _floored_gram(factor: Matrix, gamma: Scalar) -> Pair:
     """Return FFᵀ with eigenvalues raised to the largest over γ and determinant 1, and its T."""
     eigenvalues, eigenvectors = linalg.gram_eigh(factor)
     ratios = jnp.maximum(gamma * (eigenvalues / jnp.max(eigenvalues)), 1)
@@ -79,6 +79,6 @@ def _floored_gram(factor: Array, gamma: Array) -> Pair:
     return shape, (identity - linalg.matmul(shortened, shortened.T)) * jnp.sqrt(size)
 
 
-def _scaled(matrix: Array) -> Array:
+def _scaled(matrix: Matrix) -> Matrix:
     """Bring a triangle or a positive semidefinite matrix to a size whose powers fit float32."""
     return matrix * (1 / linalg.magnitude(jnp.diag(matrix)))

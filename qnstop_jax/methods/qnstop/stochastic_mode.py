@@ -4,11 +4,11 @@ import dataclasses
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from qnstop_jax import linalg
 from qnstop_jax.arrays import ratio
+from qnstop_jax.linalg.shapes import Scalar, Vector
 from qnstop_jax.methods.protocol import check_number, static
 from qnstop_jax.methods.qnstop import secant
 from qnstop_jax.methods.qnstop.published import PublishedQNSTOP, State
@@ -51,14 +51,10 @@ class StochasticQNSTOP(PublishedQNSTOP):
         if self.eta is None and (self.c is not None or self.d is not None):
             object.__setattr__(self, "eta", 1.0)
 
-    @property
-    def _replicated(self) -> bool:
-        return self.independent_gradients
-
-    def _decay(self, iteration: Array) -> ArrayLike:
+    def _decay(self, iteration: Scalar) -> ArrayLike:
         return (2 / (iteration + 2)) ** self.b
 
-    def _take_step(self, state: State, change: Array) -> State:
+    def _take_step(self, state: State, change: Vector) -> State:
         if self.eta is None:
             return self._scale_free_step(state, change)
         # H and W are the identity at the first fit, so its trust-region problem has a closed form.
@@ -69,7 +65,7 @@ class StochasticQNSTOP(PublishedQNSTOP):
         mu = jnp.asarray(offset + d * state.iteration.astype(first_mu.dtype), first_mu.dtype)
         return _sr1_step(state, state.gradient, change, self.eta, mu)._replace(first_mu=first_mu)
 
-    def _scale_free_step(self, state: State, change: Array) -> State:
+    def _scale_free_step(self, state: State, change: Vector) -> State:
         """Take the step of η = 1, c = 1 and d = γ_w, with f in a unit that sets its length."""
         dtype = state.step.dtype
         # Kesten's rule: steps shorten only when the last one proves to end uphill. With n such
@@ -87,7 +83,7 @@ class StochasticQNSTOP(PublishedQNSTOP):
         return new._replace(step=step, first_mu=reversals)
 
 
-def _sr1_step(state: State, gradient: Array, change: Array, eta: ArrayLike, mu: Array) -> State:
+def _sr1_step(state: State, gradient: Vector, change: Vector, eta: ArrayLike, mu: Scalar) -> State:
     """Update H by at most η, and solve (H + μW)s = −g."""
     hessian = secant.bounded_sr1(state.hessian, state.step, change, jnp.asarray(eta, mu.dtype))
     step = -linalg.cho_solve(linalg.cholesky(hessian + mu * state.shape), gradient)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from qnstop_jax import linalg
 from qnstop_jax.arrays import anywhere, choose, ratio
+from qnstop_jax.linalg.shapes import Count, Matrix, Scalar, Vector
 
 MAX_NEWTON_STEPS = 50
 # Three factorizations are the rule. More than this cost as much as an eigendecomposition.
@@ -14,14 +15,19 @@ MAX_FACTORIZATIONS = 8
 
 
 def step_in_ellipsoid(
-    gradient: Array, hessian: Array, shape: Array, whitener: Array, radius: Array, guess: Array
-) -> tuple[Array, Array]:
+    gradient: Vector,
+    hessian: Matrix,
+    shape: Matrix,
+    whitener: Matrix,
+    radius: Scalar,
+    guess: Scalar,
+) -> tuple[Vector, Scalar]:
     """Return the best step with sᵀWs ≤ radius², and the μ ≥ 0 for which (H + μW)s = −g.
 
     `whitener` is a T with TWTᵀ = I, perhaps in a shorter type. The search for μ begins at `guess`.
     """
 
-    def by_eigenvectors() -> tuple[Array, Array]:
+    def by_eigenvectors() -> tuple[Vector, Scalar]:
         basis = _refined(whitener, shape)
         step, mu = step_in_ball(linalg.matmul(basis, gradient), _congruent(basis, hessian), radius)
         return linalg.matmul(step, basis), mu
@@ -35,7 +41,7 @@ def step_in_ellipsoid(
     return choose(trial.solved, found, exact)
 
 
-def step_in_ball(gradient: Array, hessian: Array, radius: Array) -> tuple[Array, Array]:
+def step_in_ball(gradient: Vector, hessian: Matrix, radius: Scalar) -> tuple[Vector, Scalar]:
     """Return the best step with |s| ≤ radius, and the μ ≥ 0 for which (H + μI)s = −g."""
     eps = jnp.finfo(gradient.dtype).eps
     scale = jnp.maximum(linalg.magnitude(hessian), linalg.magnitude(gradient) / radius)
@@ -52,13 +58,13 @@ def step_in_ball(gradient: Array, hessian: Array, radius: Array) -> tuple[Array,
     return radius * linalg.matmul(eigenvectors, step), scale * (shift - lowest)
 
 
-def _secular_root(slopes: Array, gaps: Array, least: Array) -> tuple[Array, Array]:
+def _secular_root(slopes: Vector, gaps: Vector, least: Scalar) -> tuple[Scalar, Scalar]:
     """Return the first shift from `least` on with |slopes / (gaps + shift)| ≤ 1, and that length.
 
     The reciprocal length is concave in the shift, so Newton's method climbs to the root from below.
     """
 
-    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def newton(carry: tuple[Scalar, Scalar, Count]) -> tuple[Scalar, Scalar, Count]:
         shift, _, count = carry
         inverses = 1 / (gaps + shift)
         squares = (slopes * inverses) ** 2
@@ -66,12 +72,10 @@ def _secular_root(slopes: Array, gaps: Array, least: Array) -> tuple[Array, Arra
         rise = (length - 1) * length**2 / jnp.sum(squares * inverses)
         return shift + jnp.where(length > 1, rise, 0), length, count + 1
 
-    start, tolerance = (
-        jnp.maximum(least, jnp.max(jnp.abs(slopes) - gaps)),
-        jnp.finfo(gaps.dtype).eps,
-    )
+    start = jnp.maximum(least, jnp.max(jnp.abs(slopes) - gaps))
+    longest = 1 + 16 * jnp.finfo(gaps.dtype).eps
     return lax.while_loop(
-        lambda carry: (carry[1] > 1 + 16 * tolerance) & (carry[2] < MAX_NEWTON_STEPS),
+        lambda carry: (carry[1] > longest) & (carry[2] < MAX_NEWTON_STEPS),
         newton,
         (start, jnp.full_like(start, 2), jnp.int32(0)),
     )[:2]
@@ -88,7 +92,7 @@ class _Trial(NamedTuple):
 
 
 def _by_factorizations(
-    gradient: Array, hessian: Array, shape: Array, radius: Array, guess: Array
+    gradient: Vector, hessian: Matrix, shape: Matrix, radius: Scalar, guess: Scalar
 ) -> _Trial:
     """Solve 1/|s(μ)| = 1/radius by Halley's method, with one Cholesky factor for each μ."""
     # In these units the radius is 1, and so is a typical μ.
@@ -117,22 +121,19 @@ def _by_factorizations(
         mu = jnp.where(solved | ((low < mu) & (mu < high)), mu, bisected)
         return _Trial(step - change * rate, mu, solved, low, high, trial.tries + 1)
 
-    def unsolved(trial: _Trial) -> Array:
-        return ~trial.solved & (trial.tries < MAX_FACTORIZATIONS)
-
     one = jnp.ones_like(scale)
     start = _Trial(
         gradient, jnp.minimum(guess / scale, 1), jnp.bool_(False), -one, one * jnp.inf, jnp.int32(0)
     )
-    trial = lax.while_loop(unsolved, improve, start)
+    trial = lax.while_loop(lambda t: ~t.solved & (t.tries < MAX_FACTORIZATIONS), improve, start)
     return trial._replace(step=radius * trial.step, mu=scale * trial.mu)
 
 
-def _congruent(basis: Array, matrix: Array) -> Array:
+def _congruent(basis: Matrix, matrix: Matrix) -> Matrix:
     return linalg.matmul(linalg.matmul(basis, matrix), basis.T)
 
 
-def _refined(whitener: Array, shape: Array) -> Array:
+def _refined(whitener: Matrix, shape: Matrix) -> Matrix:
     """Return T in W's type. One Newton-Schulz step doubles the digits of TWTᵀ = I."""
     if whitener.dtype == shape.dtype:
         return whitener

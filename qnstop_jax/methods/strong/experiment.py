@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Int
 
+from qnstop_jax.linalg.shapes import Count, Flag, Mask, Points, Scalar, Values, Vector
 from qnstop_jax.methods import parts
 from qnstop_jax.methods.quadratic import Quadratic
 from qnstop_jax.methods.strong.options import Options
@@ -27,7 +27,7 @@ class Phase(NamedTuple):
     length: Array
 
     @property
-    def finished(self) -> Array:
+    def finished(self) -> Flag:
         return self.done >= self.length
 
 
@@ -60,7 +60,7 @@ class State(NamedTuple):
 class Experiment(Options):
     """The half of `STRONG` that gathers data."""
 
-    def init(self, key: Array, x0: Array) -> State:
+    def init(self, key: Array, x0: Vector) -> State:
         key, center = parts.begin(key, x0)
         dimension, zeros, zero = len(center), jnp.zeros_like(center), jnp.int32(0)
         state = State(
@@ -80,9 +80,9 @@ class Experiment(Options):
             recent=parts.no_memory(self._batch_size(dimension), center),
             varied=jnp.bool_(False),
         )
-        return self._plan_design(state, doubting=True)
+        return self._plan_design(state, check_noise=True)
 
-    def ask(self, state: State) -> tuple[Array, State]:
+    def ask(self, state: State) -> tuple[Points, State]:
         central, row = self._rows(state)
         # Without noise a replication would teach nothing, so the batch tries shorter steps.
         back = (1 - np.geomspace(1, 0.1, len(row)))[:, None].astype(state.trial.dtype)
@@ -91,37 +91,39 @@ class Experiment(Options):
         others = jnp.where(state.phase.testing, trials, self._sites(state, row))
         return jnp.where(central[:, None], state.center, others), state
 
-    def _noisy(self, state: State) -> Array:
+    def _noisy(self, state: State) -> Flag:
         return state.varied if self.setting.noisy is None else jnp.bool_(self.setting.noisy)
 
-    def _second_stage(self, state: State) -> Array:
+    def _second_stage(self, state: State) -> Flag:
         return state.trust_radius <= self._threshold
 
-    def _reach(self, state: State) -> Array:
+    def _reach(self, state: State) -> Scalar:
         """Return the inner loop's radius as a share of the outer loop's."""
         return jnp.asarray(self._shrink(self._noisy(state)), state.center.dtype) ** state.inner
 
-    def _design_rows(self, state: State) -> tuple[Array, Array]:
+    def _design_rows(self, state: State) -> tuple[Count, Count]:
         """Return where this stage's design begins among the rows of both, and its size."""
         first, second = (jnp.int32(len(d)) for d in self._designs(len(state.center)))
         curved = self._second_stage(state)
         return jnp.where(curved, first, 0), jnp.where(curved, second, first)
 
-    def _rows(self, state: State) -> tuple[Array, Array]:
+    def _rows(self, state: State) -> tuple[Mask, Int[Array, " n"]]:
         """Return which rows of the next batch are the center, and the design points of the rest."""
         size = self._batch_size(len(state.center))
         position = state.phase.done - state.phase.at_center + jnp.arange(size, dtype=jnp.int32)
         offset, count = self._design_rows(state)
         return position < 0, offset + position % count
 
-    def _sites(self, state: State, row: Array) -> Array:
+    def _sites(self, state: State, row: Int[Array, " n"]) -> Points:
         """Return design points, of a design that is shifted until all of it lies in the box."""
         levels = jnp.asarray(np.concatenate(self._designs(len(state.center))), state.center.dtype)
         axes = self._axes(state.trust_radius * self._reach(state), state.center)
         middle = jnp.clip(state.center, axes, 1 - axes)
         return parts.snap(middle + axes * levels[row], self.setting.steps)
 
-    def _record(self, state: State, points: Array, values: Array, gradients: Array | None) -> State:
+    def _record(
+        self, state: State, points: Points, values: Values, gradients: Array | None
+    ) -> State:
         recent, values = parts.screen(state.recent, values)
         central, row = self._rows(state)
         noisy, best = self._noisy(state), jnp.argmin(parts.failures_last(values))
@@ -139,7 +141,7 @@ class Experiment(Options):
             varied=state.varied | at_center.varies,
         )
 
-    def _plan(self, state: State, testing: bool, at_center: Array, others: Array) -> State:
+    def _plan(self, state: State, testing: bool, at_center: Count, others: Count) -> State:
         """Begin a phase that brings the center up to `at_center` replications."""
         at_center = jnp.maximum(at_center - state.at_center.size.astype(jnp.int32), 0)
         spare = -(at_center + others) % self._batch_size(len(state.center))
@@ -151,12 +153,12 @@ class Experiment(Options):
             at_center = length
         return state._replace(phase=Phase(jnp.bool_(testing), jnp.int32(0), at_center, length))
 
-    def _plan_design(self, state: State, doubting: ArrayLike) -> State:
-        """Begin a design. If `doubting` whether there is noise, also evaluate the center again."""
+    def _plan_design(self, state: State, check_noise: ArrayLike) -> State:
+        """Begin a design. With `check_noise`, evaluate the center again to look for noise."""
         state, noisy = state._replace(totals=jnp.zeros_like(state.totals)), self._noisy(state)
         replications = self._sample_size(self.design_replications, state.inner, 2, noisy)
         if self.needs_gradients:
             return self._plan(state, False, replications, jnp.int32(0))
-        again = doubting & ~noisy & (self.setting.noisy is None)
+        again = check_noise & ~noisy & (self.setting.noisy is None)
         at_center = jnp.where(again, state.at_center.size.astype(jnp.int32) + 2, 1)
         return self._plan(state, False, at_center, replications * self._design_rows(state)[1])

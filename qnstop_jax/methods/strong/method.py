@@ -4,10 +4,10 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from qnstop_jax import linalg
 from qnstop_jax.arrays import choose
+from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Values, Vector
 from qnstop_jax.methods import parts, quadratic, sampling
 from qnstop_jax.methods.qnstop import regression, secant
 from qnstop_jax.methods.quadratic import Quadratic
@@ -40,15 +40,15 @@ class STRONG(Experiment):
     name = "strong"
 
     def tell(
-        self, state: State, points: Array, values: Array, gradients: Array | None = None
+        self, state: State, points: Points, values: Values, gradients: Points | None = None
     ) -> State:
         if self.needs_gradients and gradients is None:
             raise TypeError('With gradient="autodiff", tell needs gradients= at the points')
         new = parts.typed_like(state, self._record(state, points, values, gradients))
-        new = parts.when(new.phase.testing & new.phase.finished, self._judge, new)
+        new = parts.when(new.phase.testing & new.phase.finished, self._test_trial, new)
         return parts.when(~new.phase.testing & new.phase.finished, self._propose, new)
 
-    def status(self, state: State) -> Array:
+    def status(self, state: State) -> Count:
         """Without noise the region shrinks until floats cannot resolve it."""
         eps = jnp.finfo(state.center.dtype).eps
         axes = jnp.where(self.setting.steps, 0, self._axes(state.trust_radius, state.center))
@@ -62,15 +62,15 @@ class STRONG(Experiment):
         state = self._update_model(state, sites, means)
         # Where the objective fails, no model leads anywhere.
         key, escape_key = sampling.split(state.key)
-        anywhere = sampling.uniform(escape_key, state.center.shape, state.center.dtype)
-        refuge = sites[jnp.argmin(parts.failures_last(means))]
-        refuge = jnp.where(jnp.any(state.totals[1] > 0), refuge, anywhere)
-        trial = jnp.where(state.at_center.size > 0, self._trial(state), refuge)
+        random_point = sampling.uniform(escape_key, state.center.shape, state.center.dtype)
+        fallback = sites[jnp.argmin(parts.failures_last(means))]
+        fallback = jnp.where(jnp.any(state.totals[1] > 0), fallback, random_point)
+        trial = jnp.where(state.at_center.size > 0, self._trial(state), fallback)
         state = state._replace(key=key, trial=trial, at_trial=Sample.empty(trial))
         replications = self._sample_size(self.replications, state.inner, 4, self._noisy(state))
         return self._plan(state, True, replications, replications)
 
-    def _update_model(self, state: State, sites: Array, means: Array) -> State:
+    def _update_model(self, state: State, sites: Points, means: Values) -> State:
         old, axes = state.model, self._axes(state.trust_radius, state.center)
         if self.needs_gradients:
             model = old._replace(gradient=state.at_center.gradient)
@@ -91,7 +91,7 @@ class STRONG(Experiment):
         model = Quadratic(*(jnp.where(jnp.isfinite(part), part, 0) for part in model))
         return state._replace(model=model, last_step=jnp.zeros_like(axes))
 
-    def _fit(self, state: State, sites: Array, means: Array, old: Quadratic) -> Quadratic:
+    def _fit(self, state: State, sites: Points, means: Values, old: Quadratic) -> Quadratic:
         """Regress the mean responses on the design (equations 10 and 11)."""
         used, curved = regression.usable(means), self._second_stage(state)
         if not self._fits_hessian(sites.shape[1]):
@@ -102,17 +102,17 @@ class STRONG(Experiment):
         plane = old._replace(gradient=regression.least_squares(sites, means, used).gradient)
         return parts.when(curved, lambda _: quadratic.fit(sites, means, used), plane)
 
-    def _local_model(self, state: State) -> tuple[Quadratic, Array]:
+    def _local_model(self, state: State) -> tuple[Quadratic, Vector]:
         """Return this stage's model in the units of the trust region's axes, and those axes."""
         axes = self._axes(state.trust_radius, state.center)
         gradient, hessian = state.model.in_units(axes)
         return Quadratic(gradient, jnp.where(self._second_stage(state), hessian, 0)), axes
 
-    def _trial(self, state: State) -> Array:
+    def _trial(self, state: State) -> Vector:
         model, axes = self._local_model(state)
         origin = parts.snap(state.center, self.setting.steps)
 
-        def project(step: Array) -> Array:
+        def project(step: Vector) -> Vector:
             wanted = origin + axes * step
             allowed = parts.snap(wanted, self.setting.steps)
             return jnp.where(allowed == wanted, step, (allowed - origin) / axes)
@@ -121,7 +121,7 @@ class STRONG(Experiment):
         step = jnp.nan_to_num(solve(model, self._reach(state), project))
         return parts.snap(origin + axes * step, self.setting.steps)
 
-    def _judge(self, state: State) -> State:
+    def _test_trial(self, state: State) -> State:
         """Test the trial point, then move or gather more data: step 4 of the paper."""
         model, axes = self._local_model(state)
         step = (state.trial - parts.snap(state.center, self.setting.steps)) / axes
@@ -130,28 +130,28 @@ class STRONG(Experiment):
         passed, noisy = (predicted > 0) & (ratio >= self.eta0), self._noisy(state)
         if self.setting.noisy is not False:
             passed &= ~noisy | self._significant(state, model, predicted)
-        stranded = state.at_center.size == 0
-        digging = ~passed & ~stranded & self._second_stage(state) & noisy
+        failing = state.at_center.size == 0
+        inner_loop = ~passed & ~failing & self._second_stage(state) & noisy
         factor = self._resize(passed, ratio, linalg.norm(step), noisy)
-        factor = jnp.where(digging | stranded | (state.inner > 0), 1, factor)
+        factor = jnp.where(inner_loop | failing | (state.inner > 0), 1, factor)
         moved = state._replace(
             center=state.trial,
             at_center=state.at_trial,
-            last_step=jnp.where(stranded, 0, step * axes),
+            last_step=jnp.where(failing, 0, step * axes),
         )
-        state = choose(passed | stranded, moved, state)
+        state = choose(passed | failing, moved, state)
         # Once the region fills the box, further growth would only have to be undone.
         full = jnp.all(axes >= 0.5) & (factor > 1)
         return self._plan_design(
             state._replace(
                 trust_radius=state.trust_radius * jnp.where(full, 1, factor),
-                iteration=state.iteration + ~digging,
-                inner=jnp.where(digging, state.inner + 1, 0),
+                iteration=state.iteration + ~inner_loop,
+                inner=jnp.where(inner_loop, state.inner + 1, 0),
             ),
-            doubting=~passed,
+            check_noise=~passed,
         )
 
-    def _significant(self, state: State, model: Quadratic, predicted: Array) -> Array:
+    def _significant(self, state: State, model: Quadratic, predicted: Scalar) -> Flag:
         """Return whether the trial passes the sufficient-reduction test (section 3.3.2)."""
         zeta = steps.sufficient_reduction(model, self._reach(state), self._second_stage(state))
         # The box can cut a step so short that the lemma's reduction is out of reach.
@@ -159,7 +159,7 @@ class STRONG(Experiment):
         level = self.alpha * jnp.asarray(self.alpha_decay) ** state.iteration
         return welch_p_value(state.at_center, state.at_trial, margin) < level
 
-    def _resize(self, passed: Array, ratio: Array, length: Array, noisy: Array) -> Array:
+    def _resize(self, passed: Flag, ratio: Scalar, length: Scalar, noisy: Flag) -> Scalar:
         """Return the factor for the outer loop's radius (section 3.3.3)."""
         factor, shrink = jnp.where(ratio >= self.eta1, self._expand(noisy), 1), self._shrink(noisy)
         # With no noise to overcome, a design much wider than the step only adds bias.
@@ -167,7 +167,7 @@ class STRONG(Experiment):
         return jnp.where(passed, factor, shrink)
 
 
-def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
+def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
     """Apply equation 3 where it keeps the Hessian positive definite."""
     rise = jnp.sum(step * change)
     # The paper's identity matrix would not follow the objective's scale.

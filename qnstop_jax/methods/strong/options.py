@@ -5,10 +5,10 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
+from qnstop_jax.linalg.shapes import Count, Scalar, Vector
 from qnstop_jax.methods.parts import check_ratio_rules, check_share
 from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number, static
 from qnstop_jax.methods.strong import designs
@@ -72,7 +72,7 @@ class Options(Method):
             return self._first_radius * (PAPER_THRESHOLD / PAPER_RADIUS)
         return self.threshold
 
-    def _axes(self, radius: Array, center: Array) -> Array:
+    def _axes(self, radius: Scalar, center: Vector) -> Vector:
         """Return the half-axes, in the unit cube, of a trust region of this radius."""
         unit = 1 / jnp.asarray(self.setting.widths, center.dtype)
         if self.radius is None:
@@ -83,7 +83,7 @@ class Options(Method):
         axes = jnp.minimum(jnp.maximum(radius * unit, least), 0.5)
         return jnp.broadcast_to(axes, center.shape).astype(center.dtype)
 
-    def _sample_size(self, first: int, inner: Array, power: int, noisy: ArrayLike) -> Array:
+    def _sample_size(self, first: int, inner: Count, power: int, noisy: ArrayLike) -> Count:
         """Return the replications of an inner loop: inequality 4 (power 4) or 6 (power 2)."""
         growth = jnp.ceil(jnp.asarray(self._shrink(noisy)) ** -power) + 1
         # The cap keeps a design's count of evaluations within int32.

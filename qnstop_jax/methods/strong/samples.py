@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc
 
+from qnstop_jax.linalg.shapes import Flag, Mask, Points, Scalar, Values, Vector
+
 
 class Sample(NamedTuple):
     size: Array
@@ -16,11 +18,11 @@ class Sample(NamedTuple):
     """The mean of the supplied gradients."""
 
     @classmethod
-    def empty(cls, point: Array) -> "Sample":
+    def empty(cls, point: Vector) -> "Sample":
         zero = jnp.zeros((), point.dtype)
         return cls(zero, zero, zero, jnp.zeros_like(point))
 
-    def add(self, rows: Array, values: Array, gradients: Array | None) -> "Sample":
+    def add(self, rows: Mask, values: Values, gradients: Points | None) -> "Sample":
         """Take in the marked `rows` of a batch, except those that failed."""
         rows &= jnp.isfinite(values)
         count = self.size + jnp.sum(rows, dtype=values.dtype)
@@ -36,18 +38,18 @@ class Sample(NamedTuple):
         return Sample(count, mean, squares, gradient)
 
     @property
-    def varies(self) -> Array:
+    def varies(self) -> Flag:
         """Whether the values differ by more than the rounding of their mean."""
         rounding = 4 * jnp.finfo(self.mean.dtype).eps * jnp.abs(self.mean)
         return jnp.sqrt(self.squares / jnp.maximum(self.size, 1)) > rounding
 
     @property
-    def value(self) -> Array:
+    def value(self) -> Scalar:
         """The mean, or infinity where every evaluation failed."""
         return jnp.where(self.size > 0, self.mean, jnp.inf)
 
 
-def welch_p_value(old: Sample, new: Sample, margin: Array) -> Array:
+def welch_p_value(old: Sample, new: Sample, margin: Scalar) -> Scalar:
     """Return the p-value of the hypothesis that `new` is not lower than `old` by over `margin`."""
     counts = jnp.stack([old.size, new.size])
     freedoms = jnp.maximum(counts - 1, 1)

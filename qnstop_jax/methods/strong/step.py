@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qnstop_jax import linalg
+from qnstop_jax.linalg.shapes import Count, Flag, Scalar, Vector
 from qnstop_jax.methods.qnstop import trust_region
 from qnstop_jax.methods.quadratic import Quadratic
 
-Projection = Callable[[Array], Array]
+Projection = Callable[[Vector], Vector]
 """Maps a step to the nearest one that stays in the box and keeps integer variables whole."""
 
 
-def cauchy_point(model: Quadratic, radius: Array, project: Projection) -> Array:
+def cauchy_point(model: Quadratic, radius: Scalar, project: Projection) -> Vector:
     """Return the model's lowest point in the direction of steepest descent."""
     direction = -model.gradient / _length(model.gradient)
     direction = jnp.where(project(radius * direction) == 0, 0, direction)
@@ -23,10 +24,10 @@ def cauchy_point(model: Quadratic, radius: Array, project: Projection) -> Array:
     return project(direction * jnp.where(curvature * radius > descent, descent / curvature, radius))
 
 
-def exact_point(model: Quadratic, radius: Array, project: Projection) -> Array:
+def exact_point(model: Quadratic, radius: Scalar, project: Projection) -> Vector:
     """Return the model's minimizer, solved again with the variables held that `project` moves."""
 
-    def solve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def solve(_: Count, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         step, free = carry
         held = jnp.where(free, 0, step)
         hessian = jnp.where(free & free[:, None], model.hessian, 0)
@@ -43,12 +44,12 @@ def exact_point(model: Quadratic, radius: Array, project: Projection) -> Array:
     return jnp.where(model.change(step) < model.change(fallback), step, fallback)
 
 
-def sufficient_reduction(model: Quadratic, radius: Array, curved: Array) -> Array:
+def sufficient_reduction(model: Quadratic, radius: Scalar, curved: Flag) -> Scalar:
     """Return ζ, the reduction of the model that the Cauchy point is sure to reach (Lemma 1)."""
     slope = linalg.norm(model.gradient)
     reach = jnp.minimum(slope / _length(model.hessian), radius)
     return slope * jnp.where(curved, reach / 2, radius)
 
 
-def _length(a: Array) -> Array:
+def _length(a: Array) -> Scalar:
     return jnp.maximum(linalg.norm(a), jnp.finfo(a.dtype).tiny)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from qnstop_jax import linalg
 from qnstop_jax.arrays import choose
+from qnstop_jax.linalg.shapes import Count, Points, Scalar, Values, Vector
 from qnstop_jax.methods import parts, quadratic, sampling
 from qnstop_jax.methods.protocol import Method, check_count, check_number, static
 from qnstop_jax.methods.qnstop import regression
@@ -26,7 +27,10 @@ MAX_DIMENSION = 100
 # The least spread of a sample, in standard deviations of the noise, that is worth fitting.
 MIN_SIGNAL = 3.0
 # A region this small with no feasible point found has closed in on a least violation.
-HOPELESS_RADIUS = 1e-5
+INFEASIBLE_RADIUS = 1e-5
+
+Constraints = Float[Array, "n m"]
+Responses = Float[Array, "n r"]
 
 
 class State(NamedTuple):
@@ -77,7 +81,7 @@ class Surrogate(Method):
         check_count("design_size", self.design_size)
         parts.check_ratio_rules(self.eta0, self.eta1, self.gamma1, self.gamma2)
 
-    def init(self, key: Array, x0: Array) -> State:
+    def init(self, key: Array, x0: Vector) -> State:
         key, center = parts.begin(key, x0)
         self._site_count(len(center))
         zeros = jnp.zeros(1 + self.setting.constraints, center.dtype)
@@ -85,7 +89,7 @@ class Surrogate(Method):
         no = jnp.bool_(False)
         return State(key, center, radius, zeros + jnp.nan, center, no, zeros, zeros, no)
 
-    def ask(self, state: State) -> tuple[Array, State]:
+    def ask(self, state: State) -> tuple[Points, State]:
         """Return the trial point, then a Latin hypercube in the trust region around it."""
         key, design_key = sampling.split(state.key)
         axes = self._axes(state)
@@ -97,7 +101,11 @@ class Surrogate(Method):
         return jnp.concatenate([jnp.stack(leading), sites]), state._replace(key=key)
 
     def tell(
-        self, state: State, points: Array, values: Array, constraints: Array | None = None
+        self,
+        state: State,
+        points: Points,
+        values: Values,
+        constraints: Constraints | None = None,
     ) -> State:
         points = jnp.asarray(points, state.center.dtype)
         responses = self._responses(values, constraints).astype(points.dtype)
@@ -111,20 +119,21 @@ class Surrogate(Method):
             state = state._replace(responses=means[1])
             points, responses = points[3:].at[0].set(points[0]), responses[3:].at[0].set(means[0])
         # Where the sample shows little but noise, a smaller region would show even less.
-        blurred = jnp.nanstd(responses[:, 0] / noise) < MIN_SIGNAL
+        noise_only = jnp.nanstd(responses[:, 0] / noise) < MIN_SIGNAL
         ratio = _ratio(state, responses[0])
         factor = jnp.where(state.testing, self._factor(state, ratio), 1)
-        radius = jnp.minimum(state.radius * jnp.where(blurred, growth, factor), 1)
+        radius = jnp.minimum(state.radius * jnp.where(noise_only, growth, factor), 1)
         moved = state._replace(center=points[0], radius=radius, responses=responses[0])
         proposed = self._propose(moved, state, points, responses)
         rejected = state._replace(radius=radius, trial=state.center, testing=jnp.bool_(False))
         new = choose(state.testing & ~(ratio > 0), rejected, proposed)
-        stranded = ~state.testing & jnp.isnan(responses[0, 0])
-        new = choose(stranded, _escape(state, points, responses), new)
-        hopeless = ~feasible & (new.radius < HOPELESS_RADIUS)
-        return parts.typed_like(state, choose(hopeless, self.init(new.key, _anywhere(new)), new))
+        failing = ~state.testing & jnp.isnan(responses[0, 0])
+        new = choose(failing, _escape(state, points, responses), new)
+        infeasible = ~feasible & (new.radius < INFEASIBLE_RADIUS)
+        restart = self.init(new.key, sampling.uniform(new.key, points.shape[1:], points.dtype))
+        return parts.typed_like(state, choose(infeasible, restart, new))
 
-    def status(self, state: State) -> Array:
+    def status(self, state: State) -> Count:
         unresolved = state.radius < 4 * jnp.finfo(state.radius.dtype).eps
         small = parts.stop_if(state.radius < self.min_radius, Status.MIN_RADIUS)
         return jnp.where(unresolved, Status.CONVERGED.value, small)
@@ -147,13 +156,13 @@ class Surrogate(Method):
             )
         return self.design_size
 
-    def _axes(self, state: State) -> Array:
+    def _axes(self, state: State) -> Vector:
         """Return the region's half-widths, which span an integer's two neighboring values."""
         axes = jnp.maximum(state.radius, 1.49 * jnp.asarray(self.setting.steps))
         return jnp.broadcast_to(axes, state.center.shape).astype(state.center.dtype)
 
-    def _responses(self, values: Array, constraints: Array | None) -> Array:
-        """Return (n, 1 + m) responses, with a row of NaN for each failed point."""
+    def _responses(self, values: Values, constraints: Constraints | None) -> Responses:
+        """Return the objective and the constraints, with a row of NaN for each failed point."""
         values = jnp.asarray(values)
         columns = values[:, None]
         if self.setting.constraints:
@@ -163,16 +172,16 @@ class Surrogate(Method):
         worked = regression.usable(values) & jnp.all(jnp.isfinite(columns), axis=1)
         return jnp.where(worked[:, None], columns, jnp.nan)
 
-    def _factor(self, state: State, ratio: Array) -> Array:
+    def _factor(self, state: State, ratio: Scalar) -> Scalar:
         """Return the factor for the radius (equations 11 and 12)."""
         length = linalg.magnitude((state.trial - state.center) / self._axes(state))
         factor = jnp.where((ratio >= self.eta1) & (length > 0.99), self.gamma2, 1)
-        # Short steps that only mend feasibility always pass, and would preserve the fit's bias.
-        mending = (state.predicted[0] >= 0) | jnp.any(state.responses[1:] < 0)
-        idle = mending & (length < 0.1)
+        # Short steps that only restore feasibility always pass, and would preserve the fit's bias.
+        restoring = (state.predicted[0] >= 0) | jnp.any(state.responses[1:] < 0)
+        idle = restoring & (length < 0.1)
         return jnp.where((ratio > self.eta0) & ~idle, factor, self.gamma1)
 
-    def _propose(self, state: State, old: State, points: Array, responses: Array) -> State:
+    def _propose(self, state: State, old: State, points: Points, responses: Responses) -> State:
         """Fit the surrogates to the batch and the old center, and solve problem 5."""
         steps, sampled, axes = self.setting.steps, self._axes(old), self._axes(state)
         origin = parts.snap(state.center, steps)
@@ -193,7 +202,7 @@ class Surrogate(Method):
         # A margin above rounding error puts the trial on the feasible side.
         levels = state.responses[1:] - 1e-5 * spreads[1:]
 
-        def solve(_: int, box: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def solve(_: Count, box: tuple[Vector, Vector, Vector]) -> tuple[Vector, Vector, Vector]:
             _trial, lower, upper = box
             step = subproblem.minimize(objective, constraints, levels, lower, upper)
             trial = parts.snap(origin + axes * jnp.nan_to_num(step), steps)
@@ -209,14 +218,14 @@ class Surrogate(Method):
         )
 
 
-def _replications(responses: Array) -> tuple[Array, Array]:
+def _replications(responses: Float[Array, "4 r"]) -> tuple[Float[Array, "2 r"], Scalar]:
     """Return the means at two points evaluated in turn twice, and the objective's noise."""
     first, second = jnp.split(responses, 2)
     noise = linalg.norm(jnp.nan_to_num(first[:, 0] - second[:, 0])) / 2
     return jnp.nanmean(jnp.stack([first, second]), axis=0), noise
 
 
-def _ratio(state: State, responses: Array) -> Array:
+def _ratio(state: State, responses: Float[Array, " r"]) -> Scalar:
     """Return ρ, the least ratio of actual to predicted change (equations 8 to 10).
 
     Each ratio is written as 1 − shortfall / |predicted change|, so that it also serves where the
@@ -227,23 +236,20 @@ def _ratio(state: State, responses: Array) -> Array:
     sizes = jnp.maximum(jnp.abs(state.predicted), 0.1 * state.spreads)
     ratios = 1 - shortfalls / sizes
     descent = (responses[0] - state.responses[0]) / state.predicted[0]
-    mending = jnp.any(state.responses[1:] < 0)
-    ratio = jnp.where(mending, ratios[0], jnp.where(state.predicted[0] < 0, descent, 0))
+    restoring = jnp.any(state.responses[1:] < 0)
+    ratio = jnp.where(restoring, ratios[0], jnp.where(state.predicted[0] < 0, descent, 0))
     return jnp.minimum(ratio, jnp.min(ratios[1:], where=responses[1:] < 0, initial=jnp.inf))
 
 
-def _escape(state: State, points: Array, responses: Array) -> State:
+def _escape(state: State, points: Points, responses: Responses) -> State:
     """Leave a center where the objective fails, for the lowest site or a random point."""
     values = parts.failures_last(responses[:, 0])
-    center = jnp.where(jnp.isfinite(jnp.min(values)), points[jnp.argmin(values)], _anywhere(state))
+    random_point = sampling.uniform(state.key, points.shape[1:], points.dtype)
+    center = jnp.where(jnp.isfinite(jnp.min(values)), points[jnp.argmin(values)], random_point)
     return state._replace(center=center, trial=center, responses=responses[0])
 
 
-def _anywhere(state: State) -> Array:
-    return sampling.uniform(state.key, state.center.shape, state.center.dtype)
-
-
-def _latin_hypercube(key: Array, shape: tuple[int, int], like: Array) -> Array:
-    """Draw (N, p) points of the unit cube, one in each of N slices of every variable."""
+def _latin_hypercube(key: Array, shape: tuple[int, int], like: Array) -> Points:
+    """Draw n points of the unit cube, one in each of n slices of every variable."""
     order, within = sampling.uniform(key, (2, *shape), like.dtype)
     return (jnp.argsort(order, axis=0).astype(like.dtype) + within) / shape[0]

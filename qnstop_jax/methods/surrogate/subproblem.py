@@ -1,11 +1,15 @@
 """Minimize a quadratic in a box, under quadratic inequality constraints."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from qnstop_jax import linalg
+from qnstop_jax.linalg.shapes import Count, Flag, Scalar, Vector
 from qnstop_jax.methods.quadratic import Quadratic
 
 MAX_NEWTON_STEPS = 30
@@ -16,8 +20,12 @@ STEP_LENGTHS = 0.4 ** np.arange(16)
 
 
 def minimize(
-    objective: Quadratic, constraints: Quadratic, levels: Array, lower: Array, upper: Array
-) -> Array:
+    objective: Quadratic,
+    constraints: Quadratic,
+    levels: Float[Array, " m"],
+    lower: Vector,
+    upper: Vector,
+) -> Vector:
     """Return a local minimizer z, by the method of multipliers, from the point nearest 0.
 
     `constraints` is a stack of m models, and the i-th holds where `levels[i]` plus its change is
@@ -30,54 +38,49 @@ def minimize(
 
     def one_round(carry: tuple[Array, Array], penalty: Array) -> tuple[tuple[Array, Array], None]:
         z, multipliers = carry
-        lagrangian = _Lagrangian(objective, constraints, levels, multipliers, penalty)
+        lagrangian = _Lagrangian(objective, constraints, multipliers - penalty * levels, penalty)
         z = _descend(lagrangian, z, lower, upper)
-        return (z, lagrangian.forces(z)), None
+        return (z, lagrangian.multipliers_at(z)), None
 
     start = jnp.clip(jnp.zeros_like(lower), lower, upper), jnp.zeros_like(levels)
     penalties = PENALTIES if len(levels) else PENALTIES[:1]
     return lax.scan(one_round, start, jnp.asarray(penalties, lower.dtype))[0][0]
 
 
-def changes(models: Quadratic, z: Array) -> Array:
+def changes(models: Quadratic, z: Vector) -> Float[Array, " m"]:
     """Return the change from the origin to `z` of each model in a stack."""
     return jax.vmap(lambda model: model.change(z))(models)
 
 
-class _Lagrangian:
+class _Lagrangian(NamedTuple):
     """The augmented Lagrangian, for fixed multipliers and penalty."""
 
-    def __init__(
-        self,
-        objective: Quadratic,
-        constraints: Quadratic,
-        levels: Array,
-        multipliers: Array,
-        penalty: Array,
-    ) -> None:
-        self.objective, self.constraints, self.penalty = objective, constraints, penalty
-        self.offsets = multipliers - penalty * levels
+    objective: Quadratic
+    constraints: Quadratic
+    offsets: Float[Array, " m"]
+    """The multipliers less the penalty times the levels."""
+    penalty: Scalar
 
-    def forces(self, z: Array) -> Array:
+    def multipliers_at(self, z: Vector) -> Float[Array, " m"]:
         """Return the multipliers that the violations at `z` call for."""
         return jnp.maximum(self.offsets - self.penalty * changes(self.constraints, z), 0)
 
-    def value(self, z: Array) -> Array:
-        return self.objective.change(z) + jnp.sum(self.forces(z) ** 2) / (2 * self.penalty)
+    def value(self, z: Vector) -> Scalar:
+        return self.objective.change(z) + jnp.sum(self.multipliers_at(z) ** 2) / (2 * self.penalty)
 
-    def around(self, z: Array) -> Quadratic:
-        forces = self.forces(z)
+    def around(self, z: Vector) -> Quadratic:
+        multipliers = self.multipliers_at(z)
         normals = jax.vmap(lambda model: model.slope(z))(self.constraints)
-        active = jnp.where(forces[:, None] > 0, normals, 0)
+        active = jnp.where(multipliers[:, None] > 0, normals, 0)
         hessian = self.objective.hessian + self.penalty * linalg.matmul(active.T, active)
-        hessian -= jnp.sum(forces[:, None, None] * self.constraints.hessian, axis=0)
-        return Quadratic(self.objective.slope(z) - linalg.matmul(forces, normals), hessian)
+        hessian -= jnp.sum(multipliers[:, None, None] * self.constraints.hessian, axis=0)
+        return Quadratic(self.objective.slope(z) - linalg.matmul(multipliers, normals), hessian)
 
 
-def _descend(lagrangian: _Lagrangian, z: Array, lower: Array, upper: Array) -> Array:
+def _descend(lagrangian: _Lagrangian, z: Vector, lower: Vector, upper: Vector) -> Vector:
     """Take projected Newton steps until none gains."""
 
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(carry: tuple[Vector, Flag, Count]) -> tuple[Vector, Flag, Count]:
         z, _, count = carry
         gradient, hessian = lagrangian.around(z)
         free = ~(((z <= lower) & (gradient >= 0)) | ((z >= upper) & (gradient <= 0)))
@@ -102,6 +105,6 @@ def _descend(lagrangian: _Lagrangian, z: Array, lower: Array, upper: Array) -> A
     )[0]
 
 
-def _normalized(model: Quadratic) -> tuple[Quadratic, Array]:
+def _normalized(model: Quadratic) -> tuple[Quadratic, Scalar]:
     scale = jnp.maximum(linalg.magnitude(model.gradient), linalg.magnitude(model.hessian))
     return Quadratic(model.gradient / scale, model.hessian / scale), scale

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from qnstop_jax.linalg.shapes import HostPoints, HostValues
 from qnstop_jax.methods.tgp import process
 from qnstop_jax.methods.tgp import tree as trees
 from qnstop_jax.methods.tgp.sampler import Chain
@@ -22,25 +23,25 @@ class Emulator(NamedTuple):
     scale: float
 
     @property
-    def values(self) -> np.ndarray:
+    def values(self) -> HostValues:
         return self.offset + self.scale * self.standardized
 
-    def mean(self, sites: np.ndarray) -> np.ndarray:
-        """Return the posterior mean at the (m, p) `sites`."""
+    def mean(self, sites: HostPoints) -> HostValues:
+        """Return the posterior mean at `sites`."""
         total = np.zeros(len(sites))
         for tree in self.samples:
             for fitted, rows in self._processes(tree, sites):
                 total[rows] += fitted.mean(sites[rows])
         return self.offset + self.scale * total / len(self.samples)
 
-    def marginals(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def marginals(self, sites: HostPoints) -> tuple[HostValues, HostValues]:
         """Return the mean and the standard deviation at `sites` under the last tree alone."""
         means, deviations = np.empty((2, len(sites)))
         for fitted, rows in self._processes(self.samples[-1], sites):
             means[rows], deviations[rows] = fitted.marginals(sites[rows])
         return self.offset + self.scale * means, self.scale * deviations
 
-    def draw(self, rng: np.random.Generator, sites: np.ndarray, each: int) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, sites: HostPoints, each: int) -> np.ndarray:
         """Return joint draws of the response at `sites`, one a row and `each` for every tree."""
         draws = np.empty((len(self.samples), each, len(sites)))
         for block, tree in zip(draws, self.samples, strict=True):
@@ -48,7 +49,7 @@ class Emulator(NamedTuple):
                 block[:, rows] = fitted.draw(rng, sites[rows], each)
         return self.offset + self.scale * draws.reshape(-1, len(sites))
 
-    def draw_path(self, rng: np.random.Generator, tree: Tree, sites: np.ndarray) -> np.ndarray:
+    def draw_path(self, rng: np.random.Generator, tree: Tree, sites: HostPoints) -> HostValues:
         """Return one joint draw under `tree`, at more sites than `draw` could afford."""
         path = np.empty(len(sites))
         for fitted, rows in self._processes(tree, sites):
@@ -56,7 +57,7 @@ class Emulator(NamedTuple):
         return self.offset + self.scale * path
 
     def _processes(
-        self, tree: Tree, sites: np.ndarray
+        self, tree: Tree, sites: HostPoints
     ) -> Iterator[tuple[process.Process, np.ndarray]]:
         """Yield the process of each leaf that holds some of `sites`, and the rows of those."""
         data, wanted = trees.partition(tree, self.points), trees.partition(tree, sites)
@@ -73,8 +74,8 @@ def stump(dimension: int) -> Tree:
 
 def fit(
     rng: np.random.Generator,
-    points: np.ndarray,
-    values: np.ndarray,
+    points: HostPoints,
+    values: HostValues,
     *,
     burn_in: int,
     samples: int,
@@ -83,7 +84,7 @@ def fit(
     start: Tree | None = None,
     min_leaf: int | None = None,
 ) -> Emulator:
-    """Sample the posterior, given (n, p) points of the unit cube and their finite values.
+    """Sample the posterior, given points of the unit cube and their finite values.
 
     Taddy et al. give the nugget a gamma(1, 100) prior, and gamma(1, 1) if the values are `noisy`.
     """
@@ -107,7 +108,7 @@ def fit(
     )
 
 
-def spread(points: np.ndarray, first: int, most: int) -> np.ndarray:
+def spread(points: HostPoints, first: int, most: int) -> np.ndarray:
     """Return the rows of at most `most` points, each the farthest from those before it."""
     if len(points) <= most:
         return np.arange(len(points))

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from qnstop_jax.linalg.shapes import HostPoints, HostValues, HostVector
 from qnstop_jax.methods.hosted import Arrays, Lattice
 from qnstop_jax.methods.pattern.method import PatternSearch, PatternState
 from qnstop_jax.methods.protocol import check_count, check_number, static
@@ -52,7 +53,7 @@ class TGPPatternSearch(PatternSearch):
         check_number("exponent", self.exponent, at_least=0)
         check_count("patience", self.patience, at_least=0)
 
-    def begin(self, seed: np.ndarray, x0: np.ndarray, lattice: Lattice) -> "GuidedState":
+    def begin(self, seed: np.ndarray, x0: HostVector, lattice: Lattice) -> "GuidedState":
         return GuidedState(self, seed, x0, lattice)
 
 
@@ -60,7 +61,7 @@ class GuidedState(PatternState):
     method: TGPPatternSearch
 
     def __init__(
-        self, method: TGPPatternSearch, seed: np.ndarray, x0: np.ndarray, lattice: Lattice
+        self, method: TGPPatternSearch, seed: np.ndarray, x0: HostVector, lattice: Lattice
     ) -> None:
         super().__init__(method, seed, x0, lattice)
         size = method.design_size
@@ -84,7 +85,7 @@ class GuidedState(PatternState):
         finished = self.used_up or (self.converged and waited and not len(self.queue))
         return Status.CONVERGED if finished else Status.RUNNING
 
-    def tell(self, points: np.ndarray, values: np.ndarray) -> None:
+    def tell(self, points: HostPoints, values: HostValues) -> None:
         before = self.value
         super().tell(points, values)
         if self.value < before:
@@ -101,9 +102,7 @@ class GuidedState(PatternState):
             advisers["window_tree"] = (oracle.advise_nearby, count // 2)
         candidates, exponent = self.method.candidates, self.method.exponent
         return lambda: {
-            name: advise(
-                rng, evidence, starts[name], count=n, candidates=candidates, exponent=exponent
-            )
+            name: advise(rng, evidence, starts[name], oracle.Options(n, candidates, exponent))
             for name, (advise, n) in advisers.items()
         }
 
@@ -118,7 +117,7 @@ class GuidedState(PatternState):
         # Left to itself, a quick model would never let the pattern have a turn.
         self.next_fit = len(self.cache.values) + 2 * count
 
-    def estimate(self) -> np.ndarray:
+    def estimate(self) -> HostVector:
         return self.favorite if self.fits else self.center
 
     def arrays(self) -> Arrays:
@@ -134,23 +133,23 @@ class GuidedState(PatternState):
     _saved = (*PatternState._saved, "queue", "spare", "next_fit", "fits", "last_move", "favorite")
 
     @property
-    def _roams(self) -> bool:
-        return super()._roams or self.converged
+    def _needs_random_points(self) -> bool:
+        return super()._needs_random_points or self.converged
 
-    def _next_point(self) -> np.ndarray | None:
+    def _next_point(self) -> HostVector | None:
         """The design and the model's points come first, and then the pattern."""
         if not self.cache:
             return self.center
         point, self.queue = self._first_new(self.queue)
         if point is None:
-            point = self._leap()
+            point = self._coordinate_jump()
         if point is None:
             point = super()._next_point()
         if point is None:
             point, self.spare = self._first_new(self.spare)
         return self._random_point() if point is None else point
 
-    def _leap(self) -> np.ndarray | None:
+    def _coordinate_jump(self) -> HostVector | None:
         """Return the center with one variable drawn anew, if that is due."""
         if self.steps.max() >= SHORT_STEP or len(self.cache) % LEAP_PERIOD:
             return None

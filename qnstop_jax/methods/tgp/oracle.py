@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
+from qnstop_jax.linalg.shapes import HostPoints, HostValues
 from qnstop_jax.methods import hosted
 from qnstop_jax.methods.tgp import emulator, ranking
 from qnstop_jax.methods.tgp.emulator import Emulator
@@ -31,6 +33,12 @@ class Evidence(NamedTuple):
         return self._replace(values=values)
 
 
+class Options(NamedTuple):
+    suggestions: int
+    candidates: int
+    exponent: float
+
+
 class Advice(NamedTuple):
     points: np.ndarray
     """The best first."""
@@ -41,21 +49,14 @@ class Advice(NamedTuple):
 
 
 def advise(
-    rng: np.random.Generator,
-    evidence: Evidence,
-    tree: Tree | None,
-    *,
-    count: int,
-    candidates: int,
-    exponent: float,
+    rng: np.random.Generator, evidence: Evidence, tree: Tree | None, options: Options
 ) -> Advice:
     """Rank candidates from a Latin hypercube and from a ball around the best point."""
-    dimension = evidence.points.shape[1]
+    (count, candidates, exponent), dimension = options, evidence.points.shape[1]
     model = fit(rng, evidence, tree)
     if model is None:
-        return Advice(
-            np.empty((0, dimension)), tree, evidence.points[np.nanargmin(evidence.values)]
-        )
+        lowest = evidence.points[np.nanargmin(evidence.values)]
+        return Advice(np.empty((0, dimension)), tree, lowest)
     # Under noise the lowest value is a lucky one, and nothing would seem likely to improve on it.
     means = model.mean(model.points)
     fitted = means if evidence.noisy else model.values
@@ -74,13 +75,7 @@ def advise(
 
 
 def advise_nearby(
-    rng: np.random.Generator,
-    evidence: Evidence,
-    tree: Tree | None,
-    *,
-    count: int,
-    candidates: int,
-    exponent: float,
+    rng: np.random.Generator, evidence: Evidence, tree: Tree | None, options: Options
 ) -> Advice:
     """Do the same in a window that holds just the best point's neighbors.
 
@@ -99,7 +94,7 @@ def advise_nearby(
         values=evidence.values[near],
         pending=(pending - low) / (high - low),
     )
-    advice = advise(rng, window, tree, count=count, candidates=candidates, exponent=exponent)
+    advice = advise(rng, window, tree, options)
     points, favorite = (low + a * (high - low) for a in (advice.points, advice.favorite))
     return Advice(points.clip(0, 1), advice.tree, favorite.clip(0, 1))
 
@@ -123,14 +118,14 @@ def fit(rng: np.random.Generator, evidence: Evidence, tree: Tree | None) -> Emul
     )
 
 
-def _compressed(values: np.ndarray) -> np.ndarray:
+def _compressed(values: HostValues) -> HostValues:
     """Put the lowest value at 0, and take the logarithm of those far above the rest."""
     excess = values - values.min()
     knee = 3 * (np.quantile(excess, 0.75) or excess.max() or 1.0)
     return np.minimum(excess, knee) / knee + np.log(np.maximum(excess, knee) / knee)
 
 
-def _away_from_failures(sites: np.ndarray, evidence: Evidence) -> np.ndarray:
+def _away_from_failures(sites: HostPoints, evidence: Evidence) -> Float[np.ndarray, "m p"]:
     """Drop the sites whose nearest evaluation failed: the model knows nothing of those."""
     failed = np.isnan(evidence.values)
     if not failed.any():

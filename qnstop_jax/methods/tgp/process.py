@@ -13,6 +13,8 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.spatial.distance import cdist
 
+from qnstop_jax.linalg.shapes import HostPoints, HostValues
+
 TREND_VARIANCE = 10.0
 # σ² has the weight of this many earlier observations, whose squares add up to PRIOR_SQUARES.
 PRIOR_COUNT, PRIOR_SQUARES = 2.0, 0.1
@@ -38,7 +40,7 @@ def draw_prior(rng: np.random.Generator, dimension: int, nugget_rate: float) -> 
     return np.log(np.append(ranges, rng.exponential(1 / nugget_rate)))
 
 
-def covariance(parameters: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def covariance(parameters: np.ndarray, first: HostPoints, second: np.ndarray) -> np.ndarray:
     """exp(-Σ (x - x')²/θ) plus the linear mean's share, in units of σ² and without the nugget."""
     scale = np.exp(-0.5 * parameters[:-1])
     exponent = cdist(first * scale, second * scale, "sqeuclidean")
@@ -70,24 +72,24 @@ class Process(NamedTuple):
             - 0.5 * freedom * math.log(self._squares)
         )
 
-    def mean(self, sites: np.ndarray) -> np.ndarray:
+    def mean(self, sites: HostPoints) -> HostValues:
         return self._interpolate(self.whitened, sites)
 
-    def marginals(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def marginals(self, sites: HostPoints) -> tuple[HostValues, HostValues]:
         """Return the mean and the standard deviation of the noiseless response at each site."""
         cross = self._whitened_cross(sites)
         spread = 1 + (_trend(sites) ** 2).sum(axis=1) - (cross**2).sum(axis=0)
         variance = self._squares / (PRIOR_COUNT + len(self.points))
         return self.whitened @ cross, np.sqrt(variance * np.maximum(spread, JITTER))
 
-    def draw(self, rng: np.random.Generator, sites: np.ndarray, count: int) -> np.ndarray:
-        """Return (count, m) exact joint draws of the noiseless response at the m `sites`."""
+    def draw(self, rng: np.random.Generator, sites: HostPoints, count: int) -> np.ndarray:
+        """Return (count, n) exact joint draws of the noiseless response at `sites`."""
         cross = self._whitened_cross(sites)
         spread = covariance(self.parameters, sites, sites) - cross.T @ cross
         deviations = rng.standard_normal((count, len(sites))) @ _square_root(spread).T
         return self.whitened @ cross + self._draw_sigma(rng, count)[:, None] * deviations
 
-    def draw_path(self, rng: np.random.Generator, sites: np.ndarray) -> np.ndarray:
+    def draw_path(self, rng: np.random.Generator, sites: HostPoints) -> HostValues:
         """Return one joint draw at a cost linear in the number of sites, for thousands of them.
 
         A function drawn from the prior, as a sum of random cosines, is corrected to fit the data.
@@ -107,18 +109,18 @@ class Process(NamedTuple):
     def _squares(self) -> float:
         return PRIOR_SQUARES + float(self.whitened @ self.whitened)
 
-    def _whitened_cross(self, sites: np.ndarray) -> np.ndarray:
+    def _whitened_cross(self, sites: HostPoints) -> np.ndarray:
         return dtrsm(1.0, self.factor, covariance(self.parameters, sites, self.points).T, lower=1)
 
     def _draw_sigma(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.sqrt(self._squares / rng.chisquare(PRIOR_COUNT + len(self.points), count))
 
-    def _interpolate(self, whitened: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    def _interpolate(self, whitened: np.ndarray, sites: HostPoints) -> HostValues:
         weights = dtrtrs(self.factor, whitened, lower=1, trans=1)[0]
         return covariance(self.parameters, sites, self.points) @ weights
 
 
-def condition(parameters: np.ndarray, points: np.ndarray, values: np.ndarray) -> Process:
+def condition(parameters: np.ndarray, points: HostPoints, values: HostValues) -> Process:
     """Return the process given at least one point."""
     matrix = covariance(parameters, points, points)
     matrix.flat[:: len(points) + 1] += _nugget(parameters)
@@ -130,7 +132,7 @@ def _nugget(parameters: np.ndarray) -> float:
     return math.exp(parameters[-1]) + JITTER
 
 
-def _trend(points: np.ndarray) -> np.ndarray:
+def _trend(points: HostPoints) -> np.ndarray:
     basis = np.ones((len(points), points.shape[1] + 1))
     basis[:, 1:] = points - 0.5
     return basis * math.sqrt(TREND_VARIANCE)
