@@ -11,11 +11,11 @@ from tqdm.auto import tqdm
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.problems.catalog import get
 from qnstop_jax.problems.problem import Problem
+from qnstop_jax.study.compared_methods import ComparedMethod, as_compared_methods, check_names
 from qnstop_jax.study.comparison import Comparison
-from qnstop_jax.study.entrants import Entrant, as_entrants, check_names
 from qnstop_jax.study.peers import run_peer
 from qnstop_jax.study.runs import run_seeds
-from qnstop_jax.study.scoring import Judge, Run
+from qnstop_jax.study.scoring import Scorer, Trajectory
 from qnstop_jax.study.trials import Trials
 
 EVALS_PER_VARIABLE = 1000
@@ -55,14 +55,14 @@ def compare(
         on_error: As in `minimize`.
         progress: None shows a bar on a terminal or in a notebook after two seconds.
     """
-    entrants, seed_list = as_entrants(methods), _as_seeds(seeds)
-    for count in (starts, *(entrant.options.get("starts") for entrant in entrants)):
+    compared, seed_list = as_compared_methods(methods), _as_seeds(seeds)
+    for count in (starts, *(method.options.get("starts") for method in compared)):
         check_count("starts", count)
     budgets = {problem: _budget(problem, max_evals) for problem in _as_problems(problems)}
     host = {"workers": workers, "on_error": on_error}
     finished: list[Trials] = []
     bar = tqdm(
-        total=len(budgets) * len(entrants) * len(seed_list),
+        total=len(budgets) * len(compared) * len(seed_list),
         unit="run",
         leave=False,
         delay=0 if progress else 2,
@@ -72,16 +72,16 @@ def compare(
     try:
         for problem, budget in budgets.items():
             doing = f"compare was checking {problem.name}"
-            judge = Judge(problem, on_error)
-            points = np.array([_start(judge, seed, random_x0) for seed in seed_list])
-            for entrant in entrants:
-                doing = f"compare was running {entrant.label} on {problem.name}"
-                bar.set_description(f"{problem.name}, {entrant.label}", refresh=False)
+            scorer = Scorer(problem, on_error)
+            points = np.array([_start(scorer, seed, random_x0) for seed in seed_list])
+            for method in compared:
+                doing = f"compare was running {method.label} on {problem.name}"
+                bar.set_description(f"{problem.name}, {method.label}", refresh=False)
                 runs = []
-                for run in _runs(judge, entrant, seed_list, points, budget, starts, host):
+                for run in _runs(scorer, method, seed_list, points, budget, starts, host):
                     runs.append(run)
                     bar.update()
-                finished.append(_trials(judge, entrant.label, seed_list, points, budget, runs))
+                finished.append(_trials(scorer, method.label, seed_list, points, budget, runs))
     except KeyboardInterrupt:
         return Comparison(tuple(finished), complete=False)
     except Exception as error:
@@ -94,42 +94,42 @@ def compare(
 
 
 def _runs(
-    judge: Judge,
-    entrant: Entrant,
+    scorer: Scorer,
+    method: ComparedMethod,
     seeds: NDArray,
     points: NDArray,
     budget: int,
     starts: int | None,
     host: dict[str, Any],
-) -> Iterator[Run]:
-    if entrant.peer is None:
-        options = {"max_evals": budget, "starts": starts, "dtype": np.float64, **entrant.options}
-        yield from run_seeds(judge, seeds, points, options, host)
+) -> Iterator[Trajectory]:
+    if method.peer is None:
+        options = {"max_evals": budget, "starts": starts, "dtype": np.float64, **method.options}
+        yield from run_seeds(scorer, seeds, points, options, host)
     else:
         for seed, x0 in zip(seeds.tolist(), points, strict=True):
-            yield run_peer(entrant.peer, judge, x0, budget, seed)
+            yield run_peer(method.peer, scorer, x0, budget, seed)
 
 
 def _trials(
-    judge: Judge, label: str, seeds: NDArray, points: NDArray, budget: int, runs: list[Run]
+    scorer: Scorer, label: str, seeds: NDArray, points: NDArray, budget: int, runs: list[Trajectory]
 ) -> Trials:
-    evals = judge.curve_evals(budget)
+    evals = scorer.curve_evals(budget)
     return Trials(
-        judge.problem,
+        scorer.problem,
         label,
         seeds,
         x=np.array([run.x for run in runs]),
         nfev=np.array([run.nfev for run in runs]),
         evals=evals,
-        curves=np.array([judge.curve(*pair, evals) for pair in zip(runs, points, strict=True)]),
+        curves=np.array([scorer.curve(*pair, evals) for pair in zip(runs, points, strict=True)]),
     )
 
 
-def _start(judge: Judge, seed: int, random: bool) -> NDArray[np.float64]:
+def _start(scorer: Scorer, seed: int, random: bool) -> NDArray[np.float64]:
     if not random:
-        return judge.start
+        return scorer.start
     rng = np.random.default_rng([seed, _START_STREAM])
-    return judge.box.to_user(rng.random(judge.box.dimension))
+    return scorer.box.to_user(rng.random(scorer.box.dimension))
 
 
 def _as_problems(given: Any) -> list[Problem]:

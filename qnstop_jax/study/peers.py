@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qnstop_jax.study.scoring import Judge, Run
+from qnstop_jax.study.scoring import Scorer, Trajectory
 
 # Keeps the noise apart from the numbers that a peer draws from the same seed.
 _NOISE_STREAM = 1
@@ -18,7 +18,9 @@ class _BudgetSpent(BaseException):
     """Not an `Exception`, so that a peer which retries failed evaluations still stops."""
 
 
-def run_peer(peer: Callable[..., Any], judge: Judge, x0: NDArray, max_evals: int, seed: int) -> Run:
+def run_peer(
+    peer: Callable[..., Any], scorer: Scorer, x0: NDArray, max_evals: int, seed: int
+) -> Trajectory:
     """Run `peer(fun, bounds, x0, max_evals, seed)`, which may return its answer.
 
     Without noise the answer is the best point that it evaluated. With noise it is the point that it
@@ -33,22 +35,22 @@ def run_peer(peer: Callable[..., Any], judge: Judge, x0: NDArray, max_evals: int
         if nfev >= max_evals:
             raise _BudgetSpent
         nfev += 1
-        x = _allowed_point(x, judge, "called fun with")
-        value = float(judge.observe(x[None], rng)[0])
+        x = _allowed_point(x, scorer, "called fun with")
+        value = float(scorer.observe(x[None], rng)[0])
         if np.isfinite(value) and value < records[-1][1]:
             records.append((nfev, value, x))
         return value
 
-    bounds = list(zip(judge.box.lower.tolist(), judge.box.upper.tolist(), strict=True))
+    bounds = list(zip(scorer.box.lower.tolist(), scorer.box.upper.tolist(), strict=True))
     offered = {"fun": fun, "bounds": bounds, "x0": x0.copy(), "max_evals": max_evals, "seed": seed}
     answer = None
     with contextlib.suppress(_BudgetSpent):
         answer = _call(peer, offered)
     spent, values, points = map(np.array, zip(*records, strict=True))
     x = points[-1]
-    if judge.noisy and answer is not None:
-        x = _allowed_point(getattr(answer, "x", answer), judge, "returned")
-    return Run(x, nfev, spent, points if judge.noisy else values)
+    if scorer.noisy and answer is not None:
+        x = _allowed_point(getattr(answer, "x", answer), scorer, "returned")
+    return Trajectory(x, nfev, spent, points if scorer.noisy else values)
 
 
 def _call(peer: Callable[..., Any], offered: dict[str, Any]) -> Any:
@@ -67,9 +69,9 @@ def _call(peer: Callable[..., Any], offered: dict[str, Any]) -> Any:
     return peer(*args, **keywords)
 
 
-def _allowed_point(x: Any, judge: Judge, event: str) -> NDArray[np.float64]:
+def _allowed_point(x: Any, scorer: Scorer, event: str) -> NDArray[np.float64]:
     """A peer that ignores the bounds, or which variables are integers, must not gain by it."""
-    size = judge.box.layout.size
+    size = scorer.box.layout.size
     with contextlib.suppress(TypeError, ValueError):
-        return judge.box.snap(np.asarray(x, dtype=float).reshape(size))
+        return scorer.box.snap(np.asarray(x, dtype=float).reshape(size))
     raise ValueError(f"the peer {event} {x!r}, which is not a point of {size} variables")

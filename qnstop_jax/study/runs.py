@@ -12,7 +12,7 @@ from qnstop_jax.driver.minimize import minimize
 from qnstop_jax.driver.solve import solve
 from qnstop_jax.methods.hosted import HostMethod
 from qnstop_jax.status import Status
-from qnstop_jax.study.scoring import Judge, Run
+from qnstop_jax.study.scoring import Scorer, Trajectory
 
 # Seeds in lockstep hold p × p matrices with at most this many entries in all, to stay in the cache.
 GROUP_ENTRIES = 2**17
@@ -21,19 +21,19 @@ GROUP_EVALS = 2**20
 
 
 def run_seeds(
-    judge: Judge, seeds: NDArray, starts: NDArray, options: dict[str, Any], host: dict[str, Any]
-) -> Iterator[Run]:
+    scorer: Scorer, seeds: NDArray, starts: NDArray, options: dict[str, Any], host: dict[str, Any]
+) -> Iterator[Trajectory]:
     """Yield each seed's run from its row of `starts`. `host` has what only `minimize` takes."""
-    problem, layout = judge.problem, judge.box.layout
-    options = {**options, "history": "full" if judge.noisy else "values"}
-    size = _group_size(judge, len(seeds), options, host)
+    problem, layout = scorer.problem, scorer.box.layout
+    options = {**options, "history": "full" if scorer.noisy else "values"}
+    size = _group_size(scorer, len(seeds), options, host)
     if size > 1:
-        yield from _in_lockstep(judge, seeds, starts, options, size)
+        yield from _in_lockstep(scorer, seeds, starts, options, size)
         return
     for seed, x0 in zip(seeds.tolist(), starts, strict=True):
         result = minimize(
             problem.fun,
-            judge.bounds,
+            scorer.bounds,
             layout.unravel(x0),
             seed=seed,
             progress=False,
@@ -42,12 +42,12 @@ def run_seeds(
         )
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
-        yield _as_run(*_outcome(judge, result))
+        yield _as_trajectory(*_outcome(scorer, result))
 
 
-def _group_size(judge: Judge, seeds: int, options: dict[str, Any], host: dict[str, Any]) -> int:
-    method, budget, dimension = options["method"], options["max_evals"], judge.box.dimension
-    if not judge.traceable or isinstance(method, HostMethod):
+def _group_size(scorer: Scorer, seeds: int, options: dict[str, Any], host: dict[str, Any]) -> int:
+    method, budget, dimension = options["method"], options["max_evals"], scorer.box.dimension
+    if not scorer.traceable or isinstance(method, HostMethod):
         return 1
     if host["workers"] is not None or "polish" in options:
         return 1
@@ -57,15 +57,15 @@ def _group_size(judge: Judge, seeds: int, options: dict[str, Any], host: dict[st
 
 
 def _in_lockstep(
-    judge: Judge, seeds: NDArray, starts: NDArray, options: dict[str, Any], size: int
-) -> Iterator[Run]:
-    problem, layout = judge.problem, judge.box.layout
+    scorer: Scorer, seeds: NDArray, starts: NDArray, options: dict[str, Any], size: int
+) -> Iterator[Trajectory]:
+    problem, layout = scorer.problem, scorer.box.layout
 
     @jax.vmap
     def search(seed: Any, x0: Any) -> tuple[Any, ...]:
         key = jax.random.key(seed)
-        result = solve(problem.fun, judge.bounds, key, x0=layout.unravel(x0), **options)
-        return _outcome(judge, result)
+        result = solve(problem.fun, scorer.bounds, key, x0=layout.unravel(x0), **options)
+        return _outcome(scorer, result)
 
     for first in range(0, len(seeds), size):
         rows = np.arange(first, min(first + size, len(seeds)))
@@ -74,18 +74,20 @@ def _in_lockstep(
         with jax.enable_x64():
             outcomes = jax.device_get(search(seeds[padded], starts[padded]))
         for row in range(len(rows)):
-            yield _as_run(*jax.tree.map(lambda leaf, row=row: leaf[row], outcomes))
+            yield _as_trajectory(*jax.tree.map(lambda leaf, row=row: leaf[row], outcomes))
 
 
-def _outcome(judge: Judge, result: Any) -> tuple[Any, ...]:
-    """Return the arguments of `_as_run`."""
-    history, x = result.history, judge.box.layout.ravel(result.x, "x")
-    if judge.noisy:
+def _outcome(scorer: Scorer, result: Any) -> tuple[Any, ...]:
+    """Return the arguments of `_as_trajectory`."""
+    history, x = result.history, scorer.box.layout.ravel(result.x, "x")
+    if scorer.noisy:
         return x, result.nfev, history.nfev, history.center_value, history.estimate
     return x, result.nfev, history.nfev, history.best_value, None
 
 
-def _as_run(x: NDArray, nfev: int, counts: NDArray, values: NDArray, estimates: Any) -> Run:
+def _as_trajectory(
+    x: NDArray, nfev: int, counts: NDArray, values: NDArray, estimates: Any
+) -> Trajectory:
     """Merge the (T, S) histories of a run's starts: its answer is that of the lowest start."""
     ran = np.diff(counts, axis=0, prepend=0) > 0
     # A start that has ended keeps its last row.
@@ -97,4 +99,4 @@ def _as_run(x: NDArray, nfev: int, counts: NDArray, values: NDArray, estimates: 
         trail = values.min(axis=1)
     else:
         trail = estimates[rows, columns][np.arange(len(rows)), values.argmin(axis=1)].astype(float)
-    return Run(np.asarray(x, float), int(nfev), spent, trail)
+    return Trajectory(np.asarray(x, float), int(nfev), spent, trail)

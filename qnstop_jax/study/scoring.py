@@ -20,11 +20,11 @@ CURVE_POINTS = 128
 
 # Without a noise-free function each point of a curve costs replications, so there are few points.
 REPLICATIONS, REPLICATED_POINTS = 30, 12
-# Runs draw from streams of other numbers, so none of them has seen the judge's noise.
-_JUDGING_STREAM = (0, 2)
+# Runs draw from streams of other numbers, so none of them has seen the scorer's noise.
+_SCORING_STREAM = (0, 2)
 
 
-class Run(NamedTuple):
+class Trajectory(NamedTuple):
     """One finished run, with a row of its trail for each time that its answer may have changed."""
 
     x: NDArray[np.float64]
@@ -35,7 +35,7 @@ class Run(NamedTuple):
     """(K,) best values so far; under noise, the (K, p) answers so far."""
 
 
-class Judge:
+class Scorer:
     """Evaluates one problem at flat points, in float64 and outside any method's budget."""
 
     def __init__(self, problem: Problem, on_error: str) -> None:
@@ -66,7 +66,7 @@ class Judge:
         count = REPLICATED_POINTS if self._exact is None else CURVE_POINTS
         return np.unique(np.geomspace(1, max_evals, count).round().astype(int))
 
-    def curve(self, run: Run, x0: NDArray, evals: NDArray[np.int64]) -> NDArray[np.float64]:
+    def curve(self, run: Trajectory, x0: NDArray, evals: NDArray[np.int64]) -> NDArray[np.float64]:
         """Return the value of the run's answer after each of `evals`, ending with that of `x`."""
         rows = np.searchsorted(run.spent, evals, side="right") - 1
         running = (rows >= 0) & (evals < run.nfev)
@@ -86,11 +86,11 @@ class Judge:
         values = np.full(len(points), np.inf)
         found = np.isfinite(points).all(axis=1)
         if self._exact is not None:
-            values[found] = _evaluate(self._exact, points[found], _judging_rng())
+            values[found] = _evaluate(self._exact, points[found], _scoring_rng())
         else:
             for row in np.flatnonzero(found):
                 copies = np.tile(points[row], (REPLICATIONS, 1))
-                draws = self.observe(copies, _judging_rng())
+                draws = self.observe(copies, _scoring_rng())
                 worked = np.isfinite(draws)
                 values[row] = draws[worked].mean() if worked.any() else np.inf
         return _failures_last(values)
@@ -100,9 +100,9 @@ class Judge:
         if self._observed.noisy is not None:
             return self._observed.noisy
         # Noise that is proportional to the value can vanish at the start, so look elsewhere too.
-        elsewhere = self.box.to_user(_judging_rng().random(self.box.dimension))
+        elsewhere = self.box.to_user(_scoring_rng().random(self.box.dimension))
         points = np.stack([self.start, elsewhere] * 2)
-        first, second = self.observe(points, _judging_rng()).reshape(2, 2)
+        first, second = self.observe(points, _scoring_rng()).reshape(2, 2)
         return not np.allclose(first, second, rtol=ROUNDING, atol=0, equal_nan=True)
 
 
@@ -128,8 +128,8 @@ def _evaluate(objective: Objective, points: NDArray, rng: np.random.Generator) -
     return batch.responses[:, 0]
 
 
-def _judging_rng() -> np.random.Generator:
-    return np.random.default_rng(_JUDGING_STREAM)
+def _scoring_rng() -> np.random.Generator:
+    return np.random.default_rng(_SCORING_STREAM)
 
 
 def _failures_last(values: NDArray) -> NDArray:

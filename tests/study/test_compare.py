@@ -10,7 +10,7 @@ from scipy import optimize
 import qnstop_jax as qn
 from qnstop_jax.problems import Problem
 from qnstop_jax.study import runs
-from qnstop_jax.study.entrants import as_entrants
+from qnstop_jax.study.compared_methods import as_compared_methods
 
 
 class Walk(NamedTuple):
@@ -149,7 +149,7 @@ def test_finished_runs_survive_ctrl_c_and_exceptions():
 
 def test_labels_show_what_differs_from_the_defaults():
     methods = ["global", qn.GlobalQNSTOP(gain=3), {"method": "global", "starts": 4}]
-    labels = [entrant.label for entrant in as_entrants(methods)]
+    labels = [method.label for method in as_compared_methods(methods)]
     assert labels == ["global", "global(gain=3)", "global(starts=4)"]
 
 

@@ -14,7 +14,7 @@ RUN_OPTIONS = ("method", "starts", "polish", "max_iters", "common_random_numbers
 
 
 @dataclasses.dataclass(frozen=True)
-class Entrant:
+class ComparedMethod:
     """A peer's function, or else the arguments that `minimize` gets, `method` among them."""
 
     label: str
@@ -22,15 +22,15 @@ class Entrant:
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
-def as_entrants(methods: Any) -> list[Entrant]:
+def as_compared_methods(methods: Any) -> list[ComparedMethod]:
     """Accept one method, a list of them, or a dict from labels to methods."""
     if isinstance(methods, Mapping):
-        entrants = [_entrant(method, str(label)) for label, method in methods.items()]
+        compared = [_compared_method(method, str(label)) for label, method in methods.items()]
     else:
         listed = methods if isinstance(methods, list | tuple) else [methods]
-        entrants = [_entrant(method, None) for method in listed]
-    check_names("methods", [entrant.label for entrant in entrants], "pass a dict of labels")
-    return entrants
+        compared = [_compared_method(method, None) for method in listed]
+    check_names("methods", [method.label for method in compared], "pass a dict of labels")
+    return compared
 
 
 def check_names(what: str, names: list[Any], remedy: str) -> None:
@@ -42,17 +42,19 @@ def check_names(what: str, names: list[Any], remedy: str) -> None:
             raise ValueError(f"{name!r} stands twice in {what}; {remedy}")
 
 
-def _entrant(given: Any, label: str | None) -> Entrant:
+def _compared_method(given: Any, label: str | None) -> ComparedMethod:
     if callable(given) and not hasattr(given, "ask"):
         function = getattr(given, "func", given)
-        return Entrant(label or getattr(function, "__name__", type(given).__name__), peer=given)
+        return ComparedMethod(
+            label or getattr(function, "__name__", type(given).__name__), peer=given
+        )
     options = dict(given) if isinstance(given, Mapping) else {"method": given}
     for name in options:
         if name not in RUN_OPTIONS:
             raise ValueError(f"a method's dict takes {', '.join(RUN_OPTIONS)}; got {name!r}")
     chosen = options.pop("method", "adaptive")
     method = as_method(chosen)
-    return Entrant(label or _label(chosen, options), options={**options, "method": method})
+    return ComparedMethod(label or _label(chosen, options), options={**options, "method": method})
 
 
 def _label(method: Any, options: dict[str, Any]) -> str:
