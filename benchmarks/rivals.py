@@ -13,8 +13,8 @@ from qnstop_jax.problems.strong import STRONG_BUDGET, STRONG_GAPS
 from qnstop_jax.study.comparison import QUARTILES, aligned, quartiles
 
 STRONG_RUNS, DUAL_RUNS, SURROGATE_RUNS = 20, 10, 50
+# papers.py has the default.
 STRONG_VARIANTS = {
-    "default": qn.STRONG(),
     "Cauchy step": qn.STRONG(step="cauchy"),
     "radius 10": qn.STRONG(radius=10.0),
 }

@@ -18,8 +18,8 @@ from timing import Size
 import qnstop_jax as qn
 from qnstop_jax import linalg
 from qnstop_jax.arrays import nbytes
-from qnstop_jax.driver import devices, groups
-from qnstop_jax.methods import sampling
+from qnstop_jax.driver.hardware import devices, groups
+from qnstop_jax.methods import penalties, sampling
 from qnstop_jax.methods.qnstop import published, regression, secant
 
 RECORDED = 40
@@ -31,7 +31,7 @@ def objective(points: jax.Array) -> jax.Array:
 
 
 def fit(points: jax.Array, values: jax.Array) -> regression.Fit:
-    return regression.least_squares(points[1:], values[1:], regression.usable(values)[1:])
+    return regression.least_squares(points[1:], values[1:], penalties.usable(values)[1:])
 
 
 def record(method: qn.GlobalQNSTOP, size: Size) -> dict[str, Any]:

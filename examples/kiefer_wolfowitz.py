@@ -6,7 +6,6 @@ grid, and is then measured on seeds that took no part in that choice.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import qnstop_jax as qn
@@ -37,9 +36,10 @@ def gap(noise: jax.Array, variant: jax.Array, schedule: jax.Array, seed: jax.Arr
     return valley(result.x)
 
 
-variants = np.array(list(VARIANTS.values()))[:, None, None]
-everything = jax.jit(jnp.vectorize(gap, signature="(),(2),(2),()->()"))
-gaps = everything(NOISES[:, None, None, None], variants, SCHEDULES[:, None], np.arange(2 * SEEDS))
+axes = NOISES, np.array(list(VARIANTS.values())), SCHEDULES, np.arange(2 * SEEDS)
+shape = [len(axis) for axis in axes]
+runs = [axis[index.ravel()] for axis, index in zip(axes, np.indices(shape), strict=True)]
+gaps = jax.jit(jax.vmap(gap))(*runs).reshape(shape)
 
 print(f"{'':16}  noise     c     d  quartiles of the gap")
 for noise, tables in zip(NOISES, np.asarray(gaps), strict=True):

@@ -1,9 +1,8 @@
 from . import problems as problems
-from .driver.minimize import minimize as minimize
-from .driver.optimizer import Optimizer as Optimizer
-from .driver.result import Result as Result
-from .driver.scipy_method import scipy_method as scipy_method
-from .driver.solve import solve as solve
+from .api.minimize import minimize as minimize
+from .api.optimizer import Optimizer as Optimizer
+from .api.scipy_method import scipy_method as scipy_method
+from .api.solve import solve as solve
 from .methods.annealing import Annealing as Annealing
 from .methods.direct import Direct as Direct
 from .methods.interior_point import InteriorPoint as InteriorPoint
@@ -17,6 +16,7 @@ from .methods.spsa import SPSA as SPSA
 from .methods.strong import STRONG as STRONG
 from .methods.surrogate import Surrogate as Surrogate
 from .methods.tgp import TGPPatternSearch as TGPPatternSearch
+from .results.result import Result as Result
 from .space.bounds import Bounds as Bounds
 from .space.bounds import Integer as Integer
 from .space.bounds import Real as Real

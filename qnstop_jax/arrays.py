@@ -1,32 +1,56 @@
 """Helpers for code that serves both NumPy, between compiled calls, and JAX, inside them."""
 
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, PyTree, UInt32
+
+AnyArray = Array | np.ndarray
+Arrays = dict[str, np.ndarray]
+"""Arrays by the names that a file has for them."""
+Seed = UInt32[AnyArray, "2"]
+"""The two words of a random key."""
+Tree = TypeVar("Tree")
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> ModuleType:
     """Return `jax.numpy` if any argument is a JAX array, else NumPy, which compiles nothing."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_key(array: Any) -> bool:
+def is_key(array: object) -> bool:
     return hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+def choose(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """Return one of two pytrees of the same structure, by a traced condition."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def ratio(numerator: Any, denominator: Any) -> Any:
+def typed_like(old: Tree, new: Tree) -> Tree:
+    """Return a new state in the types of the old, which wider options may have changed."""
+
+    def cast(old: Array, new: Array) -> Array:
+        if jnp.shape(new) != old.shape:
+            raise ValueError(
+                f"a method's state must keep its shapes, but {old.shape} became {jnp.shape(new)}"
+            )
+        return new if new is old or is_key(new) else jnp.asarray(new, old.dtype)
+
+    return jax.tree.map(cast, old, new)
+
+
+def ratio(numerator: ArrayLike, denominator: Float[Array, "..."]) -> Float[Array, "..."]:
     """Divide by a number that is never negative, and is zero only if the numerator is."""
     numerator, tiny = jnp.asarray(numerator), jnp.finfo(denominator.dtype).tiny
     # XLA turns (a / b) / c into a / (b * c), where a floor on b would underflow. A select hides b.
@@ -34,7 +58,7 @@ def ratio(numerator: Any, denominator: Any) -> Any:
 
 
 @jax.custom_batching.custom_vmap
-def anywhere(flag: Any) -> Any:
+def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Return `flag`; under vmap, whether it holds for any member of the batch.
 
     A branch or a loop on it stays a real one under vmap, where it would run both ways for all.
@@ -43,21 +67,21 @@ def anywhere(flag: Any) -> Any:
 
 
 @anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: Any, flag: Any) -> tuple[Any, bool]:
+def _anywhere_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return anywhere(jnp.any(flag)), False
 
 
-def nbytes(tree: Any) -> int:
+def nbytes(tree: PyTree) -> int:
     """Return the size of a pytree of arrays, or of their shapes and types."""
     return sum(int(leaf.size) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def nested(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def nested(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
     """Return the arrays of a part, named so that they can stand beside those of its owner."""
     return {f"{prefix}/{name}": array for name, array in arrays.items()}
 
 
-def part(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def part(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
     """Undo `nested`."""
     start = f"{prefix}/"
     return {name.removeprefix(start): arrays[name] for name in arrays if name.startswith(start)}

@@ -1,6 +1,7 @@
 """Why a run, or one of its starts, ended."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -22,6 +23,11 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         return _MESSAGES[self]
+
+
+def is_success(code: Any) -> Any:
+    """Return whether a status number, or each of an array, stands for one of the stopping rules."""
+    return (code > Status.RUNNING.value) & (code < Status.INTERRUPTED.value)
 
 
 _MESSAGES = {

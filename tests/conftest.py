@@ -1,5 +1,6 @@
 import contextlib
 import dataclasses
+import functools
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import qnstop_jax as qn
@@ -55,6 +57,13 @@ class RandomWalk(qn.Method):
 @pytest.fixture(scope="session")
 def walk():
     return RandomWalk()
+
+
+@pytest.fixture(scope="session")
+def same():
+    """Whether two pytrees are equal to the last bit."""
+    equal = functools.partial(np.array_equal, equal_nan=True)
+    return lambda first, second: jax.tree.all(jax.tree.map(equal, first, second))
 
 
 @pytest.fixture

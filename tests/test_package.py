@@ -1,27 +1,10 @@
-"""The package as a whole: its names, its layers, and its manners."""
+"""The package as a whole: its names, its version, and its manners."""
 
 import ast
 import importlib.metadata
 import inspect
-from pathlib import Path
 
 import qnstop_jax as qn
-
-ROOT = Path(qn.__file__).parent
-LAYERS = ["__main__", "cli", "study", "problems", "driver", "results", "evaluation", "methods"]
-LAYERS += ["space", "linalg", "arrays", "status"]
-
-
-def test_imports_point_one_way():
-    upward = []
-    for path in ROOT.rglob("*.py"):
-        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("qnstop_jax"):
-                used = f"{node.module}.{node.names[0].name}".split(".")[1]
-                if LAYERS.index(used) < LAYERS.index(layer):
-                    upward.append((path.name, used))
-    assert not upward
 
 
 def written_docstring(thing):

@@ -1,1 +1,1 @@
-"""Running a method: starts, budgets, stopping, results and checkpoints."""
+"""A run from its request to its result."""

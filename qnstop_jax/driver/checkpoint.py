@@ -1,120 +1,156 @@
-"""A run's whole state as a file."""
+"""A run's whole state as a file's content, and when that is written."""
 
-import copy
 import dataclasses
-import os
 import time
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from qnstop_jax.arrays import nested, part
-from qnstop_jax.driver import archive, devices, identity
+from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.request import Request
-from qnstop_jax.driver.result import packed
-from qnstop_jax.driver.run import Run
+from qnstop_jax.driver.rules.noise import Noise
+from qnstop_jax.driver.run import Phase, Run
 from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.results.result import content_of
+from qnstop_jax.storage import archive, identity
+from qnstop_jax.storage.archive import Content
 
 # Writing takes at most this share of the run's time. Writes within an iteration leave half of it
 # to those at an iteration's end.
 TIME_SHARE = 0.025
 # Evaluations that average this long are saved after every iteration, whatever that costs.
 SLOW_SECONDS = 0.01
+_CLOSING = Phase.RANK, Phase.MEASURE
 
 
-def save(run: Run, path: archive.Path) -> None:
+def snapshot(run: Run) -> Content:
     request = run.request
-    histories, counts = run.histories()
-    header, arrays = packed(
-        run.result(history=False), histories * (request.history != "none"), counts
-    )
-    header["identity"] = identity.describe(request, arrays)
-    header |= {"count": run.count, "legs": len(run.legs), "limits": _limits(request)}
-    for i, leg in enumerate(run.legs):
-        place = {"lower": leg.box.lower, "upper": leg.box.upper, "origins": leg.origins}
-        arrays |= nested(f"legs/{i}", place | nested("search", leg.arrays()))
-    closing = run.closing.arrays()
-    if run.provisional:
-        closing = {k: a for k, a in closing.items() if not k.startswith(("ranking/", "final/"))}
-    arrays |= nested("closing", closing) | nested(
-        "pending", vars(run.pending) if run.pending else {}
-    )
-    if devices.leads(request.devices):
-        archive.write(path, header, arrays)
+    histories = [(stage.recorder.arrays(), len(stage.origins)) for stage in run.stages]
+    header, arrays = content_of(run.result(history=False), histories * (request.history != "none"))
+    header["identity"], own = _identity(request)
+    header |= {"count": run.count, "stages": len(run.stages), "limits": _limits(request)}
+    header["phase"] = (Phase.SEARCH if run.provisional else run.phase).value
+    header["noise"] = {"present": run.noise.present, "excluded": run.noise.excluded}
+    arrays |= own | {"probed_value": np.array(run.probed_value)}
+    for i, stage in enumerate(run.stages):
+        place = {"lower": stage.box.lower, "upper": stage.box.upper, "origins": stage.origins}
+        arrays |= nested(f"stages/{i}", place | nested("starts", stage.arrays()))
+    for phase, batch in run.batches.items():
+        if not (run.provisional and phase in _CLOSING):
+            arrays |= nested(f"batches/{phase.value}", batch.arrays())
+    return Content(header, arrays | nested("retired", run.retired.arrays() if run.retired else {}))
 
 
-def read(path: archive.Path) -> tuple[dict[str, Any], archive.Arrays]:
-    header, arrays = archive.read(path)
-    if "identity" not in header:
+def read(path: archive.Path) -> Content:
+    content = archive.read(path)
+    if "identity" not in content.header:
         raise ValueError(f"{path} is a saved result, not a checkpoint: it has no run to continue")
-    return header, arrays
+    return content
 
 
-def resume(request: Request, path: archive.Path, header: Any, arrays: archive.Arrays) -> Run:
+def resume(request: Request, saved: Content, path: archive.Path) -> Run:
     """Return the run in a checkpoint, under the limits of `request`."""
+    header, arrays = saved
     with archive.complete(path):
-        identity.check(request, path, header["identity"], arrays)
+        request = _continued(request, header["identity"])
+        identity.check(_identity(request), Content(header["identity"], arrays), path)
         run = Run(request, header["count"])
-        for i in range(header["legs"]):
-            saved = part(f"legs/{i}", arrays)
+        run.phase, run.probed_value = Phase(header["phase"]), float(arrays["probed_value"])
+        run.noise = Noise(**header["noise"], implausible=request.noise.implausible)
+        stored = {phase: part(f"batches/{phase.value}", arrays) for phase in Phase}
+        run.batches = {phase: Batch.restored(batch) for phase, batch in stored.items() if batch}
+        run.retired = Batch.restored(retired) if (retired := part("retired", arrays)) else None
+        for i in range(header["stages"]):
+            stage = part(f"stages/{i}", arrays)
             if i:
-                box = dataclasses.replace(request.box, lower=saved["lower"], upper=saved["upper"])
-                run.add_leg(box, saved["origins"])
-            run.search.restore(part("search", saved))
-            run.search.recorder.restore(part(f"history/{i}", arrays))
-        run.closing.restore(part("closing", arrays))
-        if pending := part("pending", arrays):
-            run.pending = Batch.restored(pending)
-        if run.closing.begun and header["limits"] != _limits(request):
-            _reopen(run)
+                box = dataclasses.replace(request.box, lower=stage["lower"], upper=stage["upper"])
+                run.add_stage(box, stage["origins"])
+            run.engine.restore(part("starts", stage))
+            run.engine.recorder.restore(part(f"history/{i}", arrays))
+    run.set_limits()
+    if Phase.RANK in run.batches and header["limits"] != _limits(request):
+        _reopen(run)
     return run
 
 
 class Checkpoint:
     """Keeps a file up to date with a run, as often as the time that this takes allows."""
 
-    def __init__(self, request: Request, path: archive.Path) -> None:
-        self.path = path
-        if os.path.exists(os.path.expanduser(path)):
-            self.run = resume(request, path, *read(path))
-        else:
-            self.run = Run(request)
-        self.run.standing()  # This compiles, which is no part of the cost of writing.
+    def __init__(self, run: Run, path: archive.Path) -> None:
+        self._run, self._path = run, path
+        archive.remove_stale_drafts(path)
+        run.tally()  # This compiles, which is no part of the cost of writing.
         self._spent = self._last = 0.0
         # A path that cannot be written shows before any evaluation is paid for.
         self.write()
-        self._spent, self._inherited = 0.0, self.run.spent()
+        self._spent, self._inherited = 0.0, run.spent()
         self._first_step = self._next_look = time.monotonic()
 
     def write(self) -> None:
-        began = time.monotonic()
-        save(self.run, self.path)
+        began, content = time.monotonic(), snapshot(self._run)
+        if devices.leads(self._run.request.mesh):
+            archive.write(self._path, content)
         self._last = time.monotonic() - began
         self._spent += self._last
 
     def write_if_due(self, *, between_iterations: bool) -> None:
-        now = time.monotonic()
+        now, mesh = time.monotonic(), self._run.request.mesh
         # Several processes have to go on to agree, whatever their own clocks say.
-        if now < self._next_look and self.run.request.devices is None:
+        if now < self._next_look and mesh is None:
             return
         if between_iterations:
             self._next_look = now + SLOW_SECONDS  # The sums below would slow down a fast run.
-        elapsed = now - self.run.began
+        elapsed = now - self._run.began
         due = self._spent + self._last <= TIME_SHARE * elapsed / (1 if between_iterations else 2)
         if between_iterations and not due:
             working = time.monotonic() - self._first_step - self._spent
-            due = working >= SLOW_SECONDS * (self.run.spent() - self._inherited) > 0
-        if devices.agreed(self.run.request.devices, due):
+            due = working >= SLOW_SECONDS * (self._run.spent() - self._inherited) > 0
+        if devices.agreed(mesh, due):
             self.write()
 
 
+def _continued(request: Request, saved: Mapping[str, Any]) -> Request:
+    """Return the request with what it leaves open as the saved run has it."""
+    undecided = request.noise.present is None and saved["noisy"] is False
+    return dataclasses.replace(
+        request,
+        noise=Noise(False, True) if undecided else request.noise,
+        method=identity.continued(request.method, saved["method"]),
+        polish=request.polish and identity.continued(request.polish, saved["polish"]),
+    )
+
+
+def _identity(request: Request) -> Content:
+    settings = {
+        "starts": request.count,
+        "adaptive starts": request.generator is not None,
+        "dtype": request.box.dtype.name,
+        "noisy": request.noise.present,
+        "maximize": request.task.sign < 0,
+        "common_random_numbers": request.task.common_random_numbers,
+        "constraint count": request.task.inequalities,
+        "history": request.history,
+    }
+    methods = request.method, request.polish
+    return identity.describe(request.exact_box, request.given, request.seed, *methods, settings)
+
+
 def _limits(request: Request) -> dict[str, float]:
-    return {name: getattr(request, name) for name in ("max_evals", "max_iters", "target")}
+    return {
+        "max_evals": request.max_evals,
+        "max_iters": request.max_iters,
+        "target": request.target,
+    }
 
 
 def _reopen(run: Run) -> None:
     """Set the closing aside if the new limits leave the search room to go on."""
-    closed = copy.deepcopy(run.closing)
-    run.closing.reopen()
+    closed = run.phase, dict(run.batches), run.retired
+    run.retire(*_CLOSING)
+    run.phase = Phase.SEARCH
     run.set_limits()
-    more = run.search.can_step or len(run.legs) < run.budget.searches
+    more = run.engine.can_step() or len(run.stages) < run.budget.all_stages
     if run.at_target() or not more:
-        run.closing = closed
+        run.phase, run.batches, run.retired = closed

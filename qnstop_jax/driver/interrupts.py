@@ -4,7 +4,7 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
+from types import FrameType
 
 
 @contextlib.contextmanager
@@ -14,12 +14,12 @@ def deferred() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
-    caught: list[Any] = []
+    caught: list[tuple[int, FrameType | None]] = []
 
-    def hold(*arguments: Any) -> None:
+    def hold(number: int, frame: FrameType | None) -> None:
         if caught:
-            handler(*arguments)
-        caught.append(arguments)
+            handler(number, frame)
+        caught.append((number, frame))
 
     signal.signal(signal.SIGINT, hold)
     try:

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Any
 
-from qnstop_jax.driver import devices
+from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.run import Run
 
 QUIET_SECONDS = 2.0
@@ -21,7 +21,7 @@ class Progress:
         self._run, self._bar = run, None
         shown = _has_display() if wanted is None else wanted
         self._due = run.began + QUIET_SECONDS * (wanted is None)
-        if not (shown and devices.leads(run.request.devices)):
+        if not (shown and devices.leads(run.request.mesh)):
             self._due = math.inf
 
     def update(self) -> None:

@@ -1,22 +1,28 @@
 """One run from its first evaluation to its result: what to evaluate next, and when to stop."""
 
+import enum
 import math
 import time
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qnstop_jax.driver import closing, devices, interrupts, memory, verdict
-from qnstop_jax.driver.budget import Budget
-from qnstop_jax.driver.history import side_by_side
-from qnstop_jax.driver.lockstep import LockstepSearch
+from qnstop_jax.driver import interrupts
+from qnstop_jax.driver.engines.engine import Engine
+from qnstop_jax.driver.engines.lockstep import LockstepEngine
+from qnstop_jax.driver.engines.stateful import StatefulEngine
+from qnstop_jax.driver.hardware import devices, memory
+from qnstop_jax.driver.report import Report
 from qnstop_jax.driver.request import Request
-from qnstop_jax.driver.result import Result
-from qnstop_jax.driver.search import Limits, Search, Standing, reaches
+from qnstop_jax.driver.rules import answer, incumbent, noise, status, stopping
+from qnstop_jax.driver.rules.budget import Allowance, Budget
+from qnstop_jax.driver.rules.incumbent import Tally
+from qnstop_jax.driver.rules.measurement import Sampler
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.methods.hosted import HostMethod
+from qnstop_jax.evaluation.task import NEVER, Deadline
 from qnstop_jax.methods.protocol import Method
+from qnstop_jax.methods.stateful import StatefulMethod
+from qnstop_jax.results.history import side_by_side
+from qnstop_jax.results.result import Result
 from qnstop_jax.space.box import Box
 from qnstop_jax.status import Status
 
@@ -26,218 +32,232 @@ POLISH_REACH = 0.05
 _ORIGIN_BYTES = 64
 
 
-class Run:
-    """Call `proceed`; while it is true, fill the batch from `ask` and call `tell`.
+class Phase(enum.Enum):
+    """Checkpoints store the values."""
 
-    The search has one leg, or one for each adaptive start, and one more for a polish.
-    """
+    SEARCH = "search"
+    """In one stage, or one for each adaptive start, and one more for a polish."""
+    PROBE = "probe"
+    """If nobody has said whether there is noise: repeat the best point, and search on."""
+    RANK = "ranking"
+    """Evaluate the starts' estimates."""
+    MEASURE = "final"
+    """Under noise: measure the winner."""
+    DONE = "done"
+
+
+class Run:
+    """Call `proceed`, and while it is true, fill the batch from `ask`."""
 
     def __init__(self, request: Request, count: int | None = None) -> None:
         self.request, self.count = request, count or request.default_count()
-        self.began = time.monotonic()
-        box, device = request.box, devices.first_device(request.devices)
+        self.began, box = time.monotonic(), request.box
         needed = _ORIGIN_BYTES * self.count * box.dimension
-        memory.check_fits(needed, device, box.dimension, self.count)
+        memory.check_fits(needed, devices.first_device(request.mesh), box.dimension, self.count)
         each = 1 if request.generator else self.count
-        self.legs = [self._search(request.method, box, request.origins(each), 0)]
-        polish_cost, looks = 0, self.search.ends_unevaluated
+        self.stages = [self._engine(request.method, box, np.asarray(request.origins(each)), 0)]
+        polish_size, looks = 0, self.engine.ends_unevaluated
         if request.polish is not None:
-            trial = self._search(request.polish, box, self.search.origins[:1], 0)
-            polish_cost, looks = trial.step_cost, looks or trial.ends_unevaluated
-        costs = self.search.step_cost, polish_cost
-        self.budget = Budget(request.max_evals, self.count // each, each, *costs, looks)
-        self.budget.check(request.objective.noisy)
-        common = request.objective.task.common_random_numbers
-        self.closing = closing.Closing(request.stream("closing"), request.width, common)
-        self.pending: Batch | None = None
-        """The search's batch, between `ask` and `tell`."""
+            trial = self._engine(request.polish, box, self.engine.origins[:1], 0)
+            polish_size, looks = trial.batch_size, looks or trial.ends_unevaluated
+        sizes = self.engine.batch_size, polish_size
+        self.budget = Budget(request.max_evals, self.count // each, each, *sizes, looks)
+        self.budget.check(request.noise.present)
+        self.phase, self.noise = Phase.SEARCH, request.noise
+        self.batches: dict[Phase, Batch] = {}
+        """The search's is here from `ask` until it is complete. The others stay."""
+        self.retired: Batch | None = None
+        """Evaluations that have lost their purpose, and still count."""
+        self.probed_value = math.nan
+        """What the probe's point had given before."""
         self.stop: Status | None = None
-        """Set from outside to end the search early."""
+        """What has ended the run before its limits did."""
         self.provisional = False
         """Whether the closing is that of a search cut short, which a checkpoint continues."""
         self.set_limits()
 
     @property
-    def search(self) -> Search:
-        return self.legs[-1]
-
-    @property
-    def noisy(self) -> bool | None:
-        stated = self.request.objective.noisy
-        if stated is not None or self.closing.found_noise is None:
-            return stated
-        # Noise with few distinct values can pass the probe by chance.
-        return self.closing.found_noise or any(leg.saw_noise for leg in self.legs)
-
-    @property
-    def searching(self) -> bool:
-        """After `proceed`, whether the next evaluations are the search's."""
-        return self.closing.waiting is None
+    def engine(self) -> Engine:
+        return self.stages[-1]
 
     def proceed(self) -> bool:
-        """Line up the next evaluations, or return False if the run is over."""
+        """Move on to the phase that has something to evaluate, or return False if none has."""
         self.tell()
-        while self.closing.waiting is None:
-            if self.closing.begun:
-                if not self.noisy or "final" in self.closing.batches:
-                    return False
-                self._measure()
-                continue
-            self.set_limits()
-            unfinished, late = self.pending is not None or self.search.can_step, self.overdue()
-            ended = self.stop is not None or self.at_target()
-            if unfinished and not (ended or late):
-                break
-            self.search.settle()
-            if self.noisy is None:
-                self.closing.probe(self.standing(), self._sizes().probes)
-            elif not ended and len(self.legs) < self.budget.searches:
-                self._next_leg()
+        while self.phase is not Phase.DONE:
+            if self.phase is Phase.SEARCH:
+                if self.stop is None and self.search_is_open() and not self._overdue():
+                    return True
+                self._leave_search()
+            elif self.batches[self.phase].done.all():
+                self._leave_batch()
+            elif self._overdue():
+                self.stop = self.stop or Status.MAX_TIME
+                return False
             else:
-                self.stop = self.stop or (Status.MAX_TIME if unfinished and not ended else None)
-                self._rank()
-        return True
+                return True
+        return False
 
     def ask(self) -> Batch:
-        if self.searching and self.pending is None:
+        if self.phase not in self.batches:
             with interrupts.deferred():
-                self.pending = self.search.ask()
-        return self.closing.waiting or self.pending  # type: ignore[return-value]
+                self.batches[self.phase] = self.engine.ask()
+        return self.batches[self.phase]
 
-    def tell(self) -> bool:
-        """Hand the search its batch if that is complete, and return whether it was."""
-        if self.pending is None or not self.pending.done.all():
-            return False
-        with interrupts.deferred():
-            self.search.tell(self.pending)
-            self.pending = None
-        return True
+    def tell(self) -> None:
+        """Hand the engine its batch if that is complete."""
+        if Phase.SEARCH in self.batches and self.batches[Phase.SEARCH].done.all():
+            with interrupts.deferred():
+                self.engine.tell(self.batches[Phase.SEARCH])
+                del self.batches[Phase.SEARCH]
 
-    def overdue(self) -> bool:
-        """Return whether the leg has had its time. A run makes at least one evaluation."""
-        if self.request.max_time == math.inf:
-            return False
-        share = self.budget.time_share(len(self.legs) - 1, self.noisy)
-        late = time.monotonic() - self.began > share * self.request.max_time
-        return bool(devices.agreed(self.request.devices, late)) and self.spent() > 0
+    def deadline(self) -> Deadline:
+        """Return the end of this phase's time. A run makes at least one evaluation."""
+        searching = self.phase is Phase.SEARCH
+        # A compiled closing takes next to no time beside its compilation.
+        if self.request.max_time == math.inf or (self.request.objective.traced and not searching):
+            return NEVER
+        share, pending = 1.0, self.batches.get(Phase.SEARCH)
+        if searching:
+            searched = self._searched() + (0 if pending is None else len(pending.done))
+            share = self.budget.time_share(
+                len(self.stages) - 1, self.noise.present, max(searched, 1)
+            )
+        return Deadline(self.began + share * self.request.max_time, grace=not self.spent())
+
+    def search_is_open(self) -> bool:
+        """Return whether the current stage has more to do within its limits."""
+        return (Phase.SEARCH in self.batches or self.engine.can_step()) and not self.at_target()
 
     def at_target(self) -> bool:
-        target = self.request.target
-        return (
-            target > -math.inf and reaches(self.search.standing(), target, bool(self.noisy)).any()
+        goal = self.engine.limits.goal
+        return bool(
+            goal.target != -math.inf and stopping.at_target(self.engine.tally(), goal).any()
         )
 
     def spent(self) -> int:
-        outside = sum(int(batch.done.sum()) for batch in self._loose_batches())
-        return outside + sum(int(leg.standing().nfev.sum()) for leg in self.legs)
+        return self._searched() + sum(int(batch.done.sum()) for batch in self._loose_batches())
 
-    def standing(self) -> Standing:
+    def tally(self) -> Tally:
         """Return that of all starts, with every finished evaluation counted."""
-        columns = zip(*(leg.standing() for leg in self.legs), strict=True)
-        standing = Standing(*map(np.concatenate, columns))
+        tally = Tally(*map(np.concatenate, zip(*(s.tally() for s in self.stages), strict=True)))
         for batch in self._loose_batches():
-            standing = verdict.with_batch(standing, batch)
-        return standing
+            tally = incumbent.count_batch(tally, batch)
+        return tally
 
     def result(self, *, history: bool = True) -> Result:
-        standing, record = self.standing(), None
-        judged = self._judge(standing)
-        final = self.closing.batches.get("final")
-        if final is not None and final.done.any():
-            judged = verdict.measured(
-                judged._replace(winner=final.owners[0]), standing, final.responses
-            )
-        if history and self.request.history != "none":
-            record = side_by_side(*self.histories())
-        labels = verdict.Labels.of(self.request, self.noisy)
-        return verdict.conclude(labels, standing, judged, self._reasons(standing), record)
+        tally, forced = self.tally(), self.stop or Status.RUNNING.value
+        if self.stop is None and self.phase is Phase.DONE:
+            forced = Status.TARGET if self.at_target() else status.UNFORCED
+        parts = [(stage.recorder.arrays(), len(stage.origins)) for stage in self.stages]
+        record = side_by_side(parts) if history and self.request.history != "none" else None
+        report = Report.of(self.request, self.noise)
+        return report.result(tally, self._answer(tally), record, int(forced), self.engine.first)
 
-    def histories(self) -> tuple[list[Any], list[int]]:
-        """Return each leg's recorded arrays, and its number of starts."""
-        return [leg.recorder.arrays() for leg in self.legs], [len(leg.origins) for leg in self.legs]
-
-    def add_leg(self, box: Box, origins: NDArray[Any]) -> None:
-        polishing = len(self.legs) == self.budget.legs
+    def add_stage(self, box: Box, origins: np.ndarray) -> None:
+        polishing = len(self.stages) == self.budget.stages
         method = self.request.polish if polishing else self.request.method
         assert method is not None
-        self.search.close()
-        self.legs.append(self._search(method, box, origins, self.search.first + self.budget.each))
+        self.engine.close()
+        self.stages.append(self._engine(method, box, origins, self.engine.first + self.budget.each))
         self.set_limits()
 
     def set_limits(self) -> None:
-        request, leg = self.request, len(self.legs) - 1
-        spent = sum(int(earlier.standing().nfev.sum()) for earlier in self.legs[:-1])
-        self.search.limits = Limits(
-            evals=self.budget.evals(leg, self.noisy, spent, self.closing.spent),
-            planned=self.budget.evals(leg, request.objective.noisy, spent),
+        request, stage = self.request, len(self.stages) - 1
+        earlier = sum(int(engine.tally().nfev.sum()) for engine in self.stages[:-1])
+        self.engine.limits = stopping.Limits(
+            evals=self.budget.evals(stage, self.noise.present, earlier, self._closing_size()),
+            planned=self.budget.evals(stage, request.noise.present, earlier),
             iters=request.max_iters,
-            target=request.target,
-            noisy=bool(self.noisy),
+            goal=stopping.Goal(request.target, bool(self.noise.present)),
         )
 
-    def _search(self, method: Method, box: Box, origins: NDArray[Any], first: int) -> Search:
-        if not isinstance(method, HostMethod):
-            return LockstepSearch(self.request, method, box, origins, first)
-        from qnstop_jax.driver.hosted import HostedSearch
+    def retire(self, *phases: Phase) -> None:
+        """Set the batches of these phases aside. Their finished rows were paid for, and stay."""
+        for batch in [self.batches.pop(phase) for phase in phases if phase in self.batches]:
+            self.retired = Batch.joined([*filter(None, [self.retired]), batch.rows(batch.done)])
 
-        return HostedSearch(self.request, method, box, origins, first)
-
-    def _next_leg(self) -> None:
-        box, generator = self.request.box, self.request.generator
-        if generator is not None and len(self.legs) < self.budget.legs:
-            point = generator.generate(self.result())
-            origin = box.snap(self.request.exact_box.point(point, "the generated start"))
+    def _leave_search(self) -> None:
+        ended, tally = self.stop is not None or self.at_target(), self.tally()
+        if self.noise.present is None:
+            best = np.atleast_1d(incumbent.best_of(tally.value, tally.violation))
+            rounds = self.budget.allowance().probes() * int(tally.value[best[0]] < np.inf)
+            self.probed_value = float(tally.value[best[0]])
+            self._enter(Phase.PROBE, self._sampler().repeat(tally.x[best], best, rounds))
+        elif not ended and len(self.stages) < self.budget.all_stages:
+            self._next_stage()
         else:
-            judged = self._judge(self.standing())
-            origin = judged.x[judged.winner]
-            box = box.around(origin, POLISH_REACH)
-        with interrupts.deferred():
-            if self.pending is not None:
-                self.closing.retire(self.pending)
-                self.pending = None
-            self.add_leg(box, origin[None])
+            self.stop = self.stop or (Status.MAX_TIME if self.search_is_open() else None)
+            self.provisional = self.stop is not None
+            self._enter(Phase.RANK, self._ranking(tally))
 
-    def _sizes(self, starts: int | None = None) -> closing.Sizes:
-        """Return the closing that is due. A search that ended early gets one in proportion."""
-        max_evals, spent = self.request.max_evals, self.spent()
-        searched = sum(int(leg.standing().nfev.sum()) for leg in self.legs)
-        if self.noisy is None:
-            return self.budget.sizes(None)
-        whole = max_evals < math.inf and self.stop is None and not self.at_target()
-        starts = starts or self.search.first + len(self.search.origins)
-        return closing.sizes(
-            max_evals if whole else searched, max(0, max_evals - spent), starts, self.noisy
+    def _leave_batch(self) -> None:
+        if self.phase is Phase.PROBE:
+            saw = any(stage.saw_noise for stage in self.stages)
+            probe, dtype = self.batches[Phase.PROBE], self.request.box.dtype
+            self.noise = noise.after_probe(probe, self.probed_value, dtype, method_saw=saw)
+            self.phase = Phase.SEARCH
+            self.set_limits()
+        elif self.phase is Phase.RANK and self.noise.present:
+            winner = self._answer(self.tally()).winning()
+            self._enter(Phase.MEASURE, self._sampler().repeat(*winner, int(self._left().final())))
+        else:
+            self.phase = Phase.DONE
+
+    def _enter(self, phase: Phase, batch: Batch) -> None:
+        with interrupts.deferred():
+            self.phase, self.batches[phase] = phase, batch
+
+    def _ranking(self, tally: Tally) -> Batch:
+        if self.noise.present:
+            rounds = int(self._left().rounds(len(tally.x)))
+            return self._sampler().ranking(tally, self.stages[0].origins[0], rounds)
+        batch, due = self._sampler().last_looks(tally, self.stop is not None or self.at_target())
+        due &= np.concatenate([[s.ends_unevaluated] * len(s.origins) for s in self.stages])
+        return batch.rows(due & (due.sum() <= self._left().spare))
+
+    def _next_stage(self) -> None:
+        box, generator = self.request.box, self.request.generator
+        if generator is not None and len(self.stages) < self.budget.stages:
+            point = self.request.exact_box.point(
+                generator.generate(self.result()), "the generated start"
+            )
+            origins = np.asarray(box.snap(point))[None]
+        else:
+            origins = np.asarray(self._answer(self.tally()).winning()[0])
+            box = box.around(origins[0], POLISH_REACH)
+        with interrupts.deferred():
+            self.retire(Phase.SEARCH)
+            self.add_stage(box, origins)
+
+    def _engine(self, method: Method, box: Box, origins: np.ndarray, first: int) -> Engine:
+        kind = StatefulEngine if isinstance(method, StatefulMethod) else LockstepEngine
+        return kind(self.request, method, box, origins, first)
+
+    def _answer(self, tally: Tally) -> answer.Answer:
+        ranking, final = map(self.batches.get, (Phase.RANK, Phase.MEASURE))
+        return answer.choose(tally, self.noise.present, ranking, final)
+
+    def _overdue(self) -> bool:
+        deadline = self.deadline()
+        return deadline is not NEVER and bool(
+            devices.agreed(self.request.mesh, not deadline.allows_call())
         )
 
-    def _rank(self) -> None:
-        standing = self.standing()
-        owners = np.arange(len(standing.value))
-        if not self.noisy:
-            due = np.concatenate([[leg.ends_unevaluated] * len(leg.origins) for leg in self.legs])
-            due &= (standing.estimate != standing.x).any(axis=1)
-            owners = owners[due & (self.stop is None and not self.at_target())]
-        self.provisional = self.stop is not None
-        self.closing.rank(standing, owners, self._sizes(max(1, len(owners))).ranking)
+    def _searched(self) -> int:
+        return sum(int(stage.tally().nfev.sum()) for stage in self.stages)
 
-    def _measure(self) -> None:
-        standing = self.standing()
-        self.closing.measure(standing, self._judge(standing).winner, self._sizes(1).final)
-
-    def _judge(self, standing: Standing) -> verdict.Verdict:
-        batch, ranking = self.closing.batches.get("ranking"), None
-        if self.noisy and batch is not None and len(batch.done) and batch.done.all():
-            ranking = batch.responses.reshape(-1, len(standing.value), self.request.width)
-        return verdict.judge(standing, self.noisy, ranking)
+    def _left(self) -> Allowance:
+        early = self.stop is not None or self.at_target()
+        return Allowance.left(self.request.max_evals, self._searched(), self.spent(), early)
 
     def _loose_batches(self) -> list[Batch]:
-        """Return the batches that no leg has counted."""
-        return [*self.closing.batches.values(), *filter(None, [self.pending])]
+        """Return the batches that no stage has counted."""
+        return [*filter(None, [self.retired]), *self.batches.values()]
 
-    def _reasons(self, standing: Standing) -> NDArray[Any]:
-        limit = Status.MAX_EVALS if self.request.max_evals < math.inf else Status.MAX_TIME
-        reasons = np.where(standing.nit >= self.request.max_iters, Status.MAX_ITERS, limit)
-        over = self.closing.begun and self.closing.waiting is None
-        now = self.stop or (Status.TARGET if over and self.at_target() else None)
-        if now is not None or not over:
-            reasons[self.search.first :] = now or Status.RUNNING
-        return reasons
+    def _closing_size(self) -> int:
+        pending = self.batches.get(Phase.SEARCH)
+        return sum(len(batch.done) for batch in self._loose_batches() if batch is not pending)
+
+    def _sampler(self) -> Sampler:
+        task, seed = self.request.task, self.request.stream("closing")
+        return Sampler(seed, self._closing_size(), task.common_random_numbers, task.inequalities)

@@ -1,44 +1,65 @@
-"""Points that wait for their responses."""
+"""Points that wait for their responses. Workers load this file, so it must not import JAX."""
 
-import dataclasses
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+
+from qnstop_jax.evaluation.response import Response
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, UInt32
+
+    from qnstop_jax.arrays import AnyArray, Arrays
+
+_STORED_PARTS = ("value", "gradient", "residuals", "inequalities", "equalities")
 
 
-@dataclasses.dataclass(frozen=True)
-class Batch:
-    """An evaluator fills `responses` and `done` in place, so an exception loses nothing."""
+class Batch(NamedTuple):
+    """In NumPy, `response` and `done` are filled in place, so an exception loses nothing."""
 
-    points: NDArray[Any]
-    """(n, P), flat and in the user's coordinates."""
-    seeds: NDArray[np.uint32]
-    """(n, 2) words from which each evaluation's key or generator is made."""
-    owners: NDArray[np.int64]
-    """(n,) the start that each point belongs to."""
-    responses: NDArray[np.float64]
-    """(n, 1 + m): the value to minimize, then the margins of the m constraints."""
-    done: NDArray[np.bool_]
+    points: Float[AnyArray, "n P"]
+    """Flat, and in the user's coordinates."""
+    seeds: UInt32[AnyArray, "n 2"]
+    """The words from which each evaluation's key or generator is made."""
+    owners: Int[AnyArray, " n"]
+    """The start that each point belongs to."""
+    response: Response
+    done: Bool[AnyArray, " n"]
 
     @classmethod
-    def of(cls, points: Any, seeds: Any, owners: Any, width: int) -> "Batch":
-        count = len(points)
-        return cls(points, seeds, owners, np.full((count, width), np.nan), np.zeros(count, bool))
+    def of(cls, points: AnyArray, seeds: AnyArray, owners: AnyArray, inequalities: int) -> Batch:
+        blank = Response.failed((len(points),), inequalities)
+        return cls(points, seeds, owners, blank, np.zeros(len(points), bool))
 
-    @classmethod
-    def restored(cls, arrays: Mapping[str, Any]) -> "Batch":
-        return cls(*(arrays[field.name] for field in dataclasses.fields(cls)))
-
-    def fill(self, rows: Any, responses: Any) -> None:
-        self.responses[rows] = responses
+    def fill(self, rows: np.ndarray | slice, response: Response) -> None:
+        for own, new in zip(self.response, response, strict=True):
+            if own is not None:
+                own[rows] = np.nan if new is None else new
         self.done[rows] = True
 
-    def rows(self, which: Any) -> "Batch":
-        return Batch(*(array[which] for array in vars(self).values()))
+    def rows(self, which: AnyArray | slice) -> Batch:
+        arrays = self.points[which], self.seeds[which], self.owners[which]
+        return Batch(*arrays, self.response.map(lambda part: part[which]), self.done[which])
 
     @classmethod
-    def joined(cls, batches: list["Batch"]) -> "Batch":
-        columns = zip(*(vars(batch).values() for batch in batches), strict=True)
-        return cls(*map(np.concatenate, columns))
+    def joined(cls, batches: list[Batch]) -> Batch:
+        points, seeds, owners, responses, done = zip(*batches, strict=True)
+        response = Response.map(responses[0], lambda *parts: np.concatenate(parts), *responses[1:])
+        return cls._make((*map(np.concatenate, (points, seeds, owners)), response, np.hstack(done)))
+
+    def arrays(self) -> Arrays:
+        named = {"points": self.points, "seeds": self.seeds, "owners": self.owners}
+        parts = dict(zip(_STORED_PARTS, self.response, strict=True))
+        return {
+            k: np.array(a)
+            for k, a in (named | parts | {"done": self.done}).items()
+            if a is not None
+        }
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, np.ndarray]) -> Batch:
+        response = Response(arrays["value"], *map(arrays.get, _STORED_PARTS[1:]))
+        return cls(arrays["points"], arrays["seeds"], arrays["owners"], response, arrays["done"])

@@ -3,140 +3,161 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, Literal
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from qnstop_jax.arrays import is_traced
 from qnstop_jax.evaluation import inspection
-from qnstop_jax.evaluation.constraints import as_constraints, margins
-from qnstop_jax.evaluation.task import BadValueError, Task
+from qnstop_jax.evaluation.constraints import ConstraintsLike, as_constraints
+from qnstop_jax.evaluation.response import BadValueError
+from qnstop_jax.evaluation.task import Task
 from qnstop_jax.evaluation.tracing import Traced, trace
 from qnstop_jax.methods.protocol import check_choice
-from qnstop_jax.space.box import Box
+from qnstop_jax.space.layout import Layout
+
+Evaluation = Literal["auto", "jax", "host"]
+OnError = Literal["raise", "skip"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
     task: Task
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     noisy: bool | None
     """None if only repeated evaluations can tell."""
+    code: inspection.Code | None = None
+    """None where the caller does the evaluations."""
     traced: Traced | None = None
     """None for an objective that runs on the host."""
+    is_plain: bool = False
+    """Whether it was traced only because it is plain arithmetic, which runs on the host too."""
 
     @property
     def evaluation(self) -> str:
         return "host" if self.traced is None else "jax"
+
+    def on_host_if_plain(self) -> "Objective":
+        return dataclasses.replace(self, traced=None) if self.is_plain else self
 
     @functools.cached_property
     def with_gradient(self) -> Traced | str:
         """The program that also returns the gradient, or the reason why there is none."""
         if self.traced is None:
             return "this one runs on the host"
-        point = self.traced.program.jaxpr.invars[0].aval
+        point: Any = self.traced.program.jaxpr.invars[0].aval
         try:
             with precision(self.dtype):
-                return trace(self.task, point, gradient=True)
+                return trace(self.task, point.size, self.dtype, gradient=True)
         except (TypeError, ValueError, NotImplementedError) as error:
             return f"that failed: {error}"
 
 
 def as_task(
-    fun: Callable[..., Any],
-    box: Box,
-    *,
-    args: Any,
-    vectorized: bool,
-    common_random_numbers: bool,
-    maximize: bool,
-    on_error: str,
-    constraints: Any,
+    fun: Callable[..., object],
+    layout: Layout,
+    args: object = (),
+    vectorized: bool = False,
+    common_random_numbers: bool = False,
+    maximize: bool = False,
+    on_error: OnError = "raise",
+    constraints: ConstraintsLike = None,
 ) -> Task:
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")
     check_choice("on_error", on_error, ("raise", "skip"))
     args = args if isinstance(args, tuple) else (args,)
-    task = Task(
+    randomness, position = inspection.random_parameter(fun, len(args))
+    if common_random_numbers and not randomness:
+        raise ValueError("common_random_numbers needs an objective with a `key` or `rng` parameter")
+    return Task(
         fun,
         args,
-        *inspection.random_parameter(fun, len(args)),
-        unravel=None if box.layout.is_vector else box.layout.unravel,
+        randomness,
+        position,
+        unravel=None if layout.is_vector else layout.unravel,
         vectorized=bool(vectorized),
         common_random_numbers=bool(common_random_numbers),
         sign=-1.0 if maximize else 1.0,
         constraints=as_constraints(constraints),
         skip_errors=on_error == "skip",
     )
-    if common_random_numbers and not task.randomness:
-        raise ValueError("common_random_numbers needs an objective with a `key` or `rng` parameter")
-    if not task.constraints:
-        return task
-    # Only a call shows how many numbers the constraints return.
-    middle = box.to_user(np.full(box.dimension, 0.5))
-    try:
-        count = len(margins(task.constraints, task.shaped(middle), np))
-    except jax.errors.TracerArrayConversionError:
-        count = len(margins(task.constraints, task.shaped(middle), jax.numpy))
-    return dataclasses.replace(task, width=1 + count)
 
 
 def as_objective(
-    task: Task, box: Box, evaluation: str, noisy: bool | None, dtype: Any, *, prefer_jax: bool
+    task: Task,
+    size: int,
+    evaluation: Evaluation = "auto",
+    noisy: bool | None = None,
+    dtype: DTypeLike | None = None,
+    *,
+    needs_jax: bool = False,
+    plain_type: DTypeLike = np.float64,
 ) -> Objective:
-    """Decide where the objective runs. `prefer_jax` tries a trace even on plain NumPy code."""
+    """Decide where an objective of `size` variables runs.
+
+    Args:
+        needs_jax: Whether to trace even code that uses other libraries or has side effects.
+        plain_type: The default type for compiling code that does not use JAX.
+    """
     check_choice("evaluation", evaluation, ("auto", "jax", "host"))
     noisy = True if check_noisy(noisy) is None and task.randomness else check_noisy(noisy)
-    on_host = Objective(task, float_type(dtype, np.float64), noisy)
+    known = [leaf for leaf in jax.tree.leaves(task.args) if not is_traced(leaf)]
+    code = inspection.Code(task.fun, known, [constraint[:2] for constraint in task.constraints])
+    on_host = Objective(task, float_type(dtype, np.float64), noisy, code)
     if task.randomness == "rng" and evaluation == "jax":
         raise ValueError('an objective that takes rng runs on the host; evaluation="jax" needs key')
-    known = [leaf for leaf in jax.tree.leaves(task.args) if not is_traced(leaf)]
-    code = (task.fun, known, [constraint[:2] for constraint in task.constraints])
-    if evaluation == "host" or task.randomness == "rng":
-        return on_host
-    may_be_plain = evaluation == "auto" and not (prefer_jax or task.randomness)
-    if may_be_plain and inspection.is_plain_python(*code):
+    in_jax = code.uses_jax or task.randomness == "key"
+    forced = evaluation == "jax" or needs_jax
+    if (
+        evaluation == "host"
+        or task.randomness == "rng"
+        or not (forced or in_jax or code.is_arithmetic)
+    ):
         return on_host
 
-    dtype = float_type(dtype, jax.dtypes.canonicalize_dtype(float))
-    point = jax.ShapeDtypeStruct((box.layout.size,), dtype)
-    states = inspection.random_states(*code)
+    dtype = float_type(dtype, jax.dtypes.canonicalize_dtype(float) if in_jax else plain_type)
+    states = code.random_states()
     try:
         with precision(dtype):
-            first, second = trace(task, point), trace(task, point)
+            first, second = trace(task, size, dtype), trace(task, size, dtype)
     except Exception as error:
-        if evaluation == "auto" and not (isinstance(error, BadValueError) and prefer_jax):
+        if evaluation == "auto" and not (forced and isinstance(error, BadValueError)):
             # If the fault is not one of tracing, the first call on the host raises it again.
             return on_host
         if not isinstance(error, BadValueError):
             error.add_note('Tracing the objective failed. evaluation="host" runs it as Python.')
         raise
     differs = not first.has_numbers_of(second)
-    if differs or states != inspection.random_states(*code):
+    if differs or states != code.random_states():
         if evaluation == "jax":
             raise ValueError(
                 "the objective draws random numbers outside JAX, which compiling would freeze. "
                 'Give it a `key` parameter, or use evaluation="host".'
             )
         return dataclasses.replace(on_host, noisy=(differs or None) if noisy is None else noisy)
-    if may_be_plain and first.ignores_point:
+    if not (forced or task.randomness) and first.ignores_point:
         return on_host  # It has probably caught the tracer's error and returned a penalty.
-    return Objective(task, dtype, bool(noisy), first)
+    task = dataclasses.replace(task, inequalities=first.inequalities)
+    return Objective(task, dtype, bool(noisy), code, first, not (forced or in_jax))
 
 
-def check_noisy(noisy: Any) -> bool | None:
+def check_noisy(noisy: object) -> bool | None:
     if noisy not in (None, True, False):
         raise ValueError(f"noisy must be True, False or None, got {noisy!r}")
     return None if noisy is None else bool(noisy)
 
 
-def float_type(dtype: Any, default: Any) -> np.dtype[Any]:
-    if np.dtype(default if dtype is None else dtype) not in (np.float32, np.float64):
+def float_type(dtype: DTypeLike | None, default: DTypeLike) -> np.dtype:
+    chosen = np.dtype(default if dtype is None else dtype)
+    if chosen not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64, got {dtype!r}")
-    return np.dtype(default if dtype is None else dtype)
+    return chosen
 
 
-def precision(dtype: np.dtype[Any]) -> Any:
+def precision(dtype: np.dtype) -> AbstractContextManager[object]:
     """Return a context in which JAX has this type. It holds for the current thread only."""
     return jax.enable_x64(dtype == np.float64 or jax.enable_x64.value)

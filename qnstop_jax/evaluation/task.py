@@ -1,62 +1,68 @@
 """Calls of a Python objective. Workers load this file, so it must not import JAX."""
 
+import contextlib
 import dataclasses
-import pickle
-import reprlib
+import math
+import platform
 import time
-import traceback
 from collections.abc import Callable
 from typing import Any
 
-import cloudpickle
 import numpy as np
-from numpy.typing import NDArray
 
-from qnstop_jax.evaluation.constraints import Constraint, margins
+from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.constraints import Constraint, limit_count, margins
+from qnstop_jax.evaluation.response import BadValueError, Response, as_values
 
 # A vectorized objective draws all its rows from one generator, so its calls cannot depend on the
 # number of workers. It gets this many rows at a time.
 RANDOM_BLOCK = 256
 
 
-class BadValueError(TypeError, ValueError):
-    """The objective returned something that is not its value. `on_error` never skips this."""
+class Deadline:
+    """The `time.monotonic()` after which no call begins. With `grace`, one more may."""
+
+    def __init__(self, at: float = math.inf, *, grace: bool = False) -> None:
+        self.at, self.grace = at, grace
+        # A worker on another machine shares only the time of day.
+        self._machine, self._time_of_day = platform.node(), time.time() + at - time.monotonic()
+
+    def allows_call(self) -> bool:
+        if self.at == math.inf or self.grace:
+            self.grace = False
+            return True
+        here = platform.node() == self._machine
+        return time.monotonic() <= self.at if here else time.time() <= self._time_of_day
 
 
-@dataclasses.dataclass
-class Outcome:
-    """What became of some points: the responses of the first few, and what stopped the rest."""
-
-    responses: list[Any]
-    error: BaseException | None = None
-    seconds: float = 0.0
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack_outcome, (self.responses, _pack_error(self.error), self.seconds)
+NEVER = Deadline()
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
     """The user's objective, with everything that a call of it needs."""
 
-    fun: Any
+    fun: Callable[..., object] | None
     """None where the caller does the evaluations."""
-    args: tuple[Any, ...] = ()
+    args: tuple[object, ...] = ()
     randomness: str | None = None
     """The parameter, "key" or "rng", through which `fun` takes its random numbers."""
     position: int | None = None
     """Where that parameter stands among `args`, unless it can be passed by name."""
-    unravel: Callable[[Any], Any] | None = None
+    unravel: Callable[[Any], object] | None = None
     vectorized: bool = False
     common_random_numbers: bool = False
     sign: float = 1.0
     constraints: tuple[Constraint, ...] = ()
-    width: int = 1
-    """Numbers in one response: the value to minimize, then the constraints' margins."""
+    inequalities: int = 0
+    """The number of margins in a response."""
     skip_errors: bool = False
+    known_margins: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict)
+    """Those that `measured_at` has paid for, until the search evaluates their point."""
 
-    def call(self, x: Any, source: Any = None) -> Any:
+    def call(self, x: object, source: object = None) -> object:
         """Return what `fun` does for a flat `x`, NumPy or traced, and its key or generator."""
+        assert self.fun is not None
         x = self.shaped(x)
         if self.randomness is None:
             return self.fun(x, *self.args)
@@ -64,118 +70,72 @@ class Task:
             return self.fun(x, *self.args, **{self.randomness: source})
         return self.fun(x, *self.args[: self.position], source, *self.args[self.position :])
 
-    def shaped(self, x: Any) -> Any:
+    def shaped(self, x: object) -> object:
         return x if self.unravel is None else self.unravel(x)
 
-    def respond(self, points: NDArray[Any], seeds: NDArray[np.uint32]) -> NDArray[np.float64]:
-        """Return the (n, width) responses from one call of `fun`; n is 1 unless vectorized."""
-        responses = np.empty((len(points), self.width))
+    def measured_at(self, start: np.ndarray | None) -> "Task":
+        """Return the task with its number of margins, which only a call of the constraints shows.
+
+        Without a `start`, or if they fail there, their limits give the number.
+        """
+        known = {}
+        if start is not None:
+            with contextlib.suppress(Exception):  # The search's own call will meet it again.
+                known[start.tobytes()] = margins(self.constraints, self.shaped(start.copy()), np)
+        count = max([limit_count(self.constraints), *map(len, known.values())])
+        return dataclasses.replace(self, inequalities=count, known_margins=known)
+
+    def fill(self, batch: Batch, deadline: Deadline, notify: Callable[[], object]) -> None:
+        """Evaluate the rows that are not done, one call after another, and `notify` after each."""
+        waiting = np.flatnonzero(~batch.done).tolist()
+        singles = (slice(row, row + 1) for row in waiting)
+        for rows in self.split(batch, len(waiting)) if self.vectorized else singles:
+            if not deadline.allows_call():
+                return
+            batch.fill(rows, self._respond(batch.points[rows], batch.seeds[rows][0]))
+            notify()
+
+    def split(self, batch: Batch, size: int) -> list[np.ndarray]:
+        """Return the rows that are not done in parts, of at most `size` where it may choose."""
+        rows = np.flatnonzero(~batch.done)
+        if self.vectorized and self.common_random_numbers:
+            changes = np.diff(batch.seeds[rows], axis=0).any(axis=1)
+            return np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []
+        size = RANDOM_BLOCK if self.vectorized and self.randomness else max(size, 1)
+        return [rows[i : i + size] for i in range(0, len(rows), size)]
+
+    def describe(self, points: Any) -> str:
+        x = self.shaped(points if self.vectorized else points[0])
+        source = {"key": " and a JAX key as key", "rng": " and a NumPy generator as rng"}
+        with np.printoptions(floatmode="unique"):
+            return f"x = {x!r}{source.get(self.randomness or '', '')}"
+
+    def _respond(self, points: Any, seed: Any) -> Response:
+        """Return the response from one call of `fun`, which takes one point unless vectorized."""
         try:
             # The copy is the objective's to overwrite.
             x = points.copy() if self.vectorized else points[0].copy()
-            value = self.call(x, self._source(seeds[0]))
+            value: Any = self.call(x, self._source(seed))
             if not isinstance(value, float) or self.vectorized:
-                value = checked_values(value, len(points), np)
-            responses[:, 0] = self.sign * value
-            if self.constraints:
-                for response, point in zip(responses, points, strict=True):
-                    response[1:] = margins(self.constraints, self.shaped(point.copy()), np)
+                value = as_values(value, len(points), "the objective must return")
+            table = np.array(list(map(self._margins, points))) if self.inequalities else None
+            return Response(self.sign * value, inequalities=table)
         except Exception as error:
-            if not self.skip_errors or isinstance(error, BadValueError):
-                error.add_note(f"The objective was called with {self.describe(points)}")
-                raise
-            responses[:] = np.nan
-        return responses
+            if self.skip_errors and not isinstance(error, BadValueError):
+                return Response.failed((len(points),), self.inequalities)
+            error.add_note(f"The objective was called with {self.describe(points)}")
+            raise
 
-    def run(self, points: NDArray[Any], seeds: NDArray[np.uint32]) -> Outcome:
-        """Evaluate the points up to the first exception, which is returned and not raised."""
-        outcome, began = Outcome([]), time.perf_counter()
-        size = len(points) if self.vectorized else 1
-        try:
-            for i in range(0, len(points), size):
-                outcome.responses.extend(self.respond(points[i : i + size], seeds[i : i + size]))
-        except (Exception, KeyboardInterrupt, SystemExit) as error:
-            outcome.error = error
-        outcome.seconds = time.perf_counter() - began
-        return outcome
+    def _margins(self, point: np.ndarray) -> np.ndarray:
+        found = self.known_margins.pop(point.tobytes(), None)
+        if found is None:
+            found = margins(self.constraints, self.shaped(point.copy()), np)
+        # If there are more than was known, the worst stands for all, which keeps feasibility true.
+        return found if len(found) == self.inequalities else np.full(self.inequalities, found.min())
 
-    def calls(self, rows: NDArray[np.int64], seeds: Any, size: int) -> list[NDArray[np.int64]]:
-        """Split the rows of a batch into parts for `run`, of at most `size` where it may choose."""
-        if not len(rows):
-            return []
-        if not (self.vectorized and self.randomness):
-            return np.split(rows, range(size, len(rows), size))
-        if self.common_random_numbers:
-            return np.split(rows, np.flatnonzero(np.diff(seeds[rows], axis=0).any(axis=1)) + 1)
-        return np.split(rows, range(RANDOM_BLOCK, len(rows), RANDOM_BLOCK))
-
-    def describe(self, points: NDArray[Any]) -> str:
-        x = self.shaped(points if self.vectorized else points[0])
-        with np.printoptions(floatmode="unique"):
-            return f"x = {x!r}"
-
-    def _source(self, seed: NDArray[np.uint32]) -> Any:
+    def _source(self, seed: np.ndarray) -> object:
         if self.randomness == "key":
-            from qnstop_jax.methods.sampling import as_key
+            from qnstop_jax.methods.sampling import as_key  # Only now does a worker need JAX.
 
             return as_key(seed)
         return np.random.default_rng(seed) if self.randomness else None
-
-
-def checked_values(value: Any, count: int, xp: Any) -> Any:
-    """Return what an objective gave for `count` points as a vector of that many floats."""
-    try:
-        array = xp.asarray(value) if value is not None else None
-        if array is not None and array.dtype == object and array.ndim == 0:
-            array = xp.asarray(float(value))  # Such as a Decimal, or an int beyond 64 bits.
-    except (TypeError, ValueError):
-        array = None
-    if array is None or array.dtype.kind not in "biufV" or array.size != count:
-        wanted = "one real number" if count == 1 else f"{count} real numbers, one for each point"
-        shape = f" of shape {array.shape}" if array is not None and array.ndim else ""
-        raise BadValueError(
-            f"the objective must return {wanted}, but it returned {_short.repr(value)}{shape}"
-        )
-    return array.reshape(count)
-
-
-_short = reprlib.Repr()
-_short.maxother = 200
-
-
-def _pack_error(error: BaseException | None) -> bytes:
-    """Pickle an exception for its way back from a worker, with its traceback as a note."""
-    if error is not None:
-        text = "".join(traceback.format_tb(error.__traceback__))
-        error.add_note(f"Traceback in the worker:\n{text}")
-        # Pickle rebuilds an exception by calling its class with `args`, which many classes reject.
-        for packed in (error, _Bare(error)):
-            try:
-                data = cloudpickle.dumps(packed)
-                if str(pickle.loads(data)) == str(error):
-                    return data
-            except Exception:
-                continue
-        error = RuntimeError("".join(traceback.format_exception_only(error)))
-    return pickle.dumps(error)
-
-
-@dataclasses.dataclass
-class _Bare:
-    """Pickles as a copy of the exception that is made without calling its constructor."""
-
-    error: BaseException
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _bare_error, (type(self.error), self.error.args, vars(self.error))
-
-
-def _bare_error(kind: type[BaseException], args: tuple[Any, ...], fields: Any) -> BaseException:
-    error = kind.__new__(kind)
-    error.args = args
-    vars(error).update(fields)
-    return error
-
-
-def _unpack_outcome(responses: list[Any], error: bytes, seconds: float) -> Outcome:
-    return Outcome(responses, pickle.loads(error), seconds)

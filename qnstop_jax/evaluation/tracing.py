@@ -6,7 +6,7 @@ and the compiled code is cached under a fingerprint of the program, with its arr
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax
@@ -14,11 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.tree_util import PyTreeDef
+from jaxtyping import Float, UInt32
 
 from qnstop_jax.arrays import is_key, is_traced
 from qnstop_jax.evaluation.constraints import margins
-from qnstop_jax.evaluation.task import BadValueError, Task, checked_values
+from qnstop_jax.evaluation.response import BadValueError, Response, as_values
+from qnstop_jax.evaluation.task import Task
 from qnstop_jax.methods import sampling
+from qnstop_jax.space.key_order import key_order, with_key_order
 
 
 class Program:
@@ -37,7 +41,7 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
-    def _describe(self, value: Any) -> Any:
+    def _describe(self, value: object) -> Hashable:
         if hasattr(value, "eqns"):
             return self._describe_jaxpr(value)
         if isinstance(value, list | tuple):
@@ -48,18 +52,18 @@ class Program:
             return object()  # What cannot be compared is never taken for the same.
         return value
 
-    def _describe_jaxpr(self, value: Any) -> Any:
+    def _describe_jaxpr(self, value: Any) -> Hashable:
         jaxpr = getattr(value, "jaxpr", value)
         self.numbers.extend(map(_digest, getattr(value, "consts", ())))
-        names: dict[Any, int] = {}
+        names: dict[core.Var, int] = {}
 
-        def name(variable: Any) -> Any:
+        def name(variable: core.Var | core.Literal) -> Hashable:
             if isinstance(variable, core.Literal):
                 self.numbers.append(_digest(variable.val))
                 return variable.aval
             return names.setdefault(variable, len(names)), variable.aval
 
-        lines: list[Any] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
+        lines: list[Hashable] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
         for equation in jaxpr.eqns:
             params = equation.params
             if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
@@ -73,14 +77,21 @@ class Program:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """Maps a flat point and two seed words to the value, the margins, and perhaps the gradient."""
+    """Maps a flat point and its seed to a response."""
 
-    consts: list[Any]
-    args: list[Any]
+    consts: list[Array | np.ndarray | float]
+    args: list[Array | np.ndarray | float]
     program: Program = dataclasses.field(metadata={"static": True})
+    parts: PyTreeDef = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, x: Array, seed: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.consts, x, seed, *self.args)[0]
+    def __call__(self, x: Float[Array, " P"], seed: UInt32[Array, "2"]) -> Response:
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.consts, x, seed, *self.args)
+        return jax.tree.unflatten(self.parts, outputs)
+
+    @property
+    def inequalities(self) -> int:
+        shapes = jax.tree.unflatten(self.parts, [v.aval for v in self.program.jaxpr.outvars])
+        return 0 if shapes.inequalities is None else shapes.inequalities.size
 
     def has_numbers_of(self, other: "Traced") -> bool:
         return self.program.numbers == other.program.numbers and all(
@@ -98,65 +109,68 @@ class Traced:
         return id(jaxpr.outvars[0]) not in derived
 
 
-def trace(task: Task, point: Any, *, gradient: bool = False) -> Traced:
+def trace(task: Task, size: int, dtype: np.dtype, *, gradient: bool = False) -> Traced:
     """Trace the objective, with the numbers in its `args` as data if it allows that."""
-    leaves, treedef = jax.tree.flatten(task.args)
-    lifted = [i for i, leaf in enumerate(leaves) if _is_data(leaf)]
-    data = [_as_array(leaves[i]) for i in lifted]
+    lifted = {i: _as_array(a) for i, a in enumerate(jax.tree.leaves(task.args)) if _is_data(a)}
 
-    def response(x: Array, seed: Array, *data: Array) -> Array:
-        replaced = dict(zip(lifted, data, strict=False))
-        args = jax.tree.unflatten(treedef, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
-        bound = dataclasses.replace(task, args=args) if data else task
-        if not gradient:
-            return _response(bound, x, seed)
-        return _with_gradient(lambda x: _response(bound, x, seed), x)
+    def response(x: Array, seed: Array, *data: Array) -> Response:
+        bound = with_args(task, dict(zip(lifted, data, strict=False)))
+        return (_with_gradient if gradient else _response)(x, seed, bound)
 
-    point = jax.ShapeDtypeStruct(point.shape, point.dtype)
-    seed = jax.ShapeDtypeStruct((2,), np.uint32)
+    inputs = jax.ShapeDtypeStruct((size,), dtype), jax.ShapeDtypeStruct((2,), np.uint32)
+    data = list(lifted.values())
     try:
-        closed = jax.make_jaxpr(response)(point, seed, *data)
+        closed, parts = jax.make_jaxpr(response, return_shape=True)(*inputs, *data)
     except Exception as error:
         if not data or isinstance(error, BadValueError):
             raise
         # The objective may branch on its arguments, or hand them to NumPy.
-        closed, data = jax.make_jaxpr(response)(point, seed), []
+        (closed, parts), data = jax.make_jaxpr(response, return_shape=True)(*inputs), []
     jaxpr = closed.jaxpr
     if hasattr(jaxpr, "with_consts"):
         # Newer JAX attaches the arrays to the program. While JAX's copy of a NumPy array lives,
         # later traces get that copy, and would miss a change in place.
         jaxpr = jaxpr.with_consts([0] * len(closed.consts))
-    return Traced([_as_array(const) for const in closed.consts], data, Program(jaxpr))
+    consts = list(map(_as_array, closed.consts))
+    return Traced(consts, data, Program(jaxpr), jax.tree.structure(parts))
 
 
-def _response(task: Task, x: Array, seed: Array) -> Array:
+def with_args(task: Task, replacements: Mapping[int, object]) -> Task:
+    """Return the task with some leaves of its `args` replaced."""
+    if not replacements:
+        return task
+    leaves, treedef = jax.tree.flatten(task.args)
+    args = jax.tree.unflatten(treedef, [replacements.get(i, a) for i, a in enumerate(leaves)])
+    return dataclasses.replace(task, args=with_key_order(args, key_order(task.args)))
+
+
+def _response(x: Array, seed: Array, task: Task) -> Response:
     key = sampling.as_key(seed) if task.randomness else None
-    value = checked_values(task.call(x[None] if task.vectorized else x, key), 1, jnp)
-    parts = [task.sign * value.astype(x.dtype)]
-    if task.constraints:
-        parts.append(margins(task.constraints, task.shaped(x), jnp).astype(x.dtype))
-    return jnp.concatenate(parts)
+    returned = task.call(x[None] if task.vectorized else x, key)
+    value = as_values(returned, 1, "the objective must return", jnp).reshape(()).astype(x.dtype)
+    found = margins(task.constraints, task.shaped(x), jnp) if task.constraints else np.empty(0)
+    return Response(task.sign * value, inequalities=found.astype(x.dtype) if len(found) else None)
 
 
-def _with_gradient(respond: Callable[[Array], Array], x: Array) -> Array:
-    def value(x: Array) -> tuple[Array, Array]:
-        response = respond(x)
-        return response[0], response
+def _with_gradient(x: Array, seed: Array, task: Task) -> Response:
+    def value(x: Array) -> tuple[Array | np.ndarray, Response]:
+        response = _response(x, seed, task)
+        return response.value, response
 
     try:
         gradient, response = jax.grad(value, has_aux=True)(x)
     except ValueError:  # Reverse mode cannot pass a while_loop, and forward mode can.
         gradient, response = jax.jacfwd(value, has_aux=True)(x)
-    return jnp.concatenate([response, gradient])
+    return response._replace(gradient=gradient)
 
 
-def _is_data(leaf: Any) -> bool:
-    # Python integers stay as they are, since they often set shapes.
+def _is_data(leaf: object) -> bool:
+    # Python integers stay as they are, since they often set shapes. A trace would drop a mask.
     numeric = isinstance(leaf, np.ndarray | np.floating) and leaf.dtype.kind in "biufc"
-    return numeric or isinstance(leaf, float | jax.Array)
+    return (numeric and not np.ma.isMaskedArray(leaf)) or isinstance(leaf, float | jax.Array)
 
 
-def _as_array(value: Any) -> Any:
+def _as_array(value: object) -> Array | np.ndarray | float:
     """Copy NumPy data, so that a change of it during the run does not reach the program."""
     return value if isinstance(value, float | jax.Array) else np.array(value)
 

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from qnstop_jax.arrays import choose
+from qnstop_jax.arrays import choose, typed_like
 from qnstop_jax.linalg.shapes import Count, Points, Scalar, Values, Vector
-from qnstop_jax.methods import parts, sampling
+from qnstop_jax.methods import parts, penalties, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number, static
-from qnstop_jax.methods.qnstop import regression
 from qnstop_jax.status import Status
 
 # A schedule that is fitted to the budget ends at this share of the first temperature: cold enough
@@ -110,9 +109,9 @@ class Annealing(Method):
         return jnp.where(_moving(state), drawn[:, None], state.points), state._replace(key=key)
 
     def tell(self, state: State, points: Points, values: Values) -> State:
-        new = parts.typed_like(state, self._accept(state, jnp.asarray(points), jnp.asarray(values)))
+        new = typed_like(state, self._accept(state, jnp.asarray(points), jnp.asarray(values)))
         over = new.move == self._sweeps * len(state.center)
-        new = choose(over, parts.typed_like(new, self._end_round(new)), new)
+        new = choose(over, typed_like(new, self._end_round(new)), new)
         return new._replace(center=new.points[jnp.argmin(new.values)])
 
     def status(self, state: State) -> Count:
@@ -140,7 +139,7 @@ class Annealing(Method):
         )
         accepted = (values <= state.values + allowance) | (state.move < 0)
         sizes = jnp.log(jnp.abs(values - state.values))
-        counted = jnp.isfinite(sizes) & regression.usable(values) & (state.move >= 0)
+        counted = jnp.isfinite(sizes) & penalties.usable(values) & (state.move >= 0)
         return state._replace(
             key=key,
             points=jnp.where(accepted[:, None], points, state.points),

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from qnstop_jax import linalg
-from qnstop_jax.arrays import choose
+from qnstop_jax.arrays import choose, typed_like
 from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Values, Vector
 from qnstop_jax.methods import differences, parts, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_number, static
@@ -144,7 +144,7 @@ class InteriorPoint(Method):
             hop = jnp.any((points[lowest] != trial) & integer)
             hop &= ~fresh & ~accepted & (values[lowest] < state.value)
             start, chosen = jnp.where(hop, points[lowest], start), chosen | hop
-        return parts.typed_like(state, self._restart(new, _inside(start), chosen))
+        return typed_like(state, self._restart(new, _inside(start), chosen))
 
     def status(self, state: State) -> Count:
         return parts.stop_if(self._finished(state) & (not self.restarts), Status.CONVERGED)

@@ -1,7 +1,6 @@
 """Small parts for methods that run as a state machine over batches of one size."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
-from qnstop_jax.arrays import anywhere, choose
+from qnstop_jax.arrays import Tree, anywhere, choose, typed_like
 from qnstop_jax.linalg.shapes import Count, Flag, Values, Vector
-from qnstop_jax.methods import sampling
+from qnstop_jax.methods import penalties, sampling
 from qnstop_jax.methods.protocol import check_number
-from qnstop_jax.methods.qnstop import regression
 from qnstop_jax.status import Status
 
-Tree = TypeVar("Tree")
 Option = ArrayLike | None
 
 
@@ -40,11 +37,6 @@ def begin(key: Array, x0: ArrayLike) -> tuple[Array, Vector]:
     """Return the key in the one form that states hold, and the start as floats."""
     x0 = jnp.asarray(x0)
     return sampling.as_key(sampling.key_words(key)), x0.astype(jnp.result_type(x0, float))
-
-
-def typed_like(old: Tree, new: Tree) -> Tree:
-    """Return `new` in the types of `old`, which options of a wider type may have changed."""
-    return jax.tree.map(lambda a, b: b if a is b else jnp.asarray(b, a.dtype), old, new)
 
 
 def when(condition: Flag, update: Callable[[Tree], Tree], state: Tree) -> Tree:
@@ -89,5 +81,5 @@ def no_memory(batch_size: int, like: Array) -> Float[Array, " m"]:
 def screen(recent: Float[Array, " m"], values: Values) -> tuple[Float[Array, " m"], Values]:
     """Return the new record of recent values, and `values` with NaN for every penalty."""
     known = jnp.concatenate([recent, jnp.asarray(values, recent.dtype)])
-    screened = jnp.where(regression.usable(known), known, jnp.nan)
+    screened = jnp.where(penalties.usable(known), known, jnp.nan)
     return known[len(values) :], screened[len(recent) :]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import pkgutil
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 from jax import Array
@@ -25,12 +25,27 @@ METHODS = {
 }
 
 
+class AskAndTell(Protocol):
+    """What a method of the user's own needs if it does not derive from `Method`."""
+
+    def init(self, key: Array, x0: Array, /) -> Any: ...
+    def ask(self, state: Any, /) -> tuple[Array, Any]: ...
+    def tell(self, state: Any, points: Array, values: Array, /) -> Any: ...
+
+
+MethodLike = str | Method | AskAndTell
+
+
 def method_class(name: str) -> type[Method]:
     check_choice("method", name, METHODS)
     return pkgutil.resolve_name(f"qnstop_jax.methods.{METHODS[name]}")
 
 
-def as_method(method: Any) -> Method:
+def is_built_in(method: Method) -> bool:
+    return method.name in METHODS and type(method) is method_class(method.name)
+
+
+def as_method(method: MethodLike) -> Method:
     """Return the method that a name or an object stands for."""
     if isinstance(method, str):
         return method_class(method)()
@@ -64,5 +79,5 @@ class Foreign(Method):
         return self.unwrap().tell(state, points, values)
 
 
-def _identity(method: Any) -> Any:
+def _identity(method: AskAndTell) -> AskAndTell:
     return method

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from qnstop_jax import linalg
-from qnstop_jax.arrays import choose
+from qnstop_jax.arrays import choose, typed_like
 from qnstop_jax.linalg.shapes import Flag, Points, Scalar, Values, Vector
-from qnstop_jax.methods import differences, parts, sampling
+from qnstop_jax.methods import differences, parts, penalties, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_number, static
-from qnstop_jax.methods.qnstop import regression
 
 if TYPE_CHECKING:
     from optax import GradientTransformation, OptState
@@ -148,7 +147,7 @@ class SPSA(Method):
 
     def tell(self, state: State, points: Points, values: Values) -> State:
         points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
-        new = parts.typed_like(state, self._iterate(state, points, values))
+        new = typed_like(state, self._iterate(state, points, values))
         if not self._calibrates:
             return new
         rows = state.probed + jnp.arange(len(values))
@@ -278,7 +277,7 @@ class SPSA(Method):
     def _calibrate(self, state: State) -> State:
         """Scale each variable by its curvature, and set the gain of Newton's step in that scale."""
         center, steps = state.center, self.setting.steps
-        probes = jnp.where(regression.usable(state.probes), state.probes, jnp.nan)
+        probes = jnp.where(penalties.usable(state.probes), state.probes, jnp.nan)
         value = jnp.nanmean(probes[:REPEATS])
         noise = jnp.nan_to_num(linalg.norm(jnp.nan_to_num(probes[:REPEATS] - value)) / 3**0.5)
         offsets = self._neighbors(state) - parts.snap(center, steps)

@@ -1,18 +1,14 @@
 """Bounds that may have been meant as something else: a start, or a lower and an upper array."""
 
 import contextlib
-import inspect
 import reprlib
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from qnstop_jax.arrays import is_traced
 from qnstop_jax.space.bounds import BoundsLike
-
-# The modules that may stand between the user's line and a warning.
-_NOT_THE_CALLER = ("qnstop_jax.", "scipy.optimize.", "contextlib.")
+from qnstop_jax.warn import warn
 
 
 @contextlib.contextmanager
@@ -26,7 +22,7 @@ def naming_other_reading(bounds: BoundsLike, *, may_be_start: bool) -> Iterator[
             raise
         raise ValueError(f"{str(error).rstrip('.')}. {other}") from None
     if other is not None:
-        warnings.warn(other, UserWarning, stacklevel=_level_of_caller())
+        warn(other)
 
 
 def _as_two_arrays(bounds: object) -> str | None:
@@ -65,10 +61,3 @@ def _flat_length(value: object) -> int:
     except (TypeError, ValueError):
         return 0
     return shape[0] if len(shape) == 1 else 0
-
-
-def _level_of_caller() -> int:
-    frame, level = inspect.currentframe(), 0
-    while frame and f"{frame.f_globals.get('__name__')}.".startswith(_NOT_THE_CALLER):
-        frame, level = frame.f_back, level + 1
-    return level

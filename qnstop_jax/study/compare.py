@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
+from qnstop_jax.evaluation.objective import OnError
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.problems.catalog import get
 from qnstop_jax.problems.problem import Problem
@@ -32,7 +33,7 @@ def compare(
     starts: int | None = None,
     random_x0: bool = False,
     workers: Any = None,
-    on_error: str = "raise",
+    on_error: OnError = "raise",
     progress: bool | None = None,
 ) -> Comparison:
     """Run every method on every problem once for each seed, in float64.

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from qnstop_jax.driver.minimize import minimize
-from qnstop_jax.driver.solve import solve
-from qnstop_jax.methods.hosted import HostMethod
+from qnstop_jax.api.minimize import minimize
+from qnstop_jax.api.solve import solve
+from qnstop_jax.methods.stateful import StatefulMethod
 from qnstop_jax.status import Status
 from qnstop_jax.study.scoring import Scorer, Trajectory
 
@@ -47,7 +47,7 @@ def run_seeds(
 
 def _group_size(scorer: Scorer, seeds: int, options: dict[str, Any], host: dict[str, Any]) -> int:
     method, budget, dimension = options["method"], options["max_evals"], scorer.box.dimension
-    if not scorer.traceable or isinstance(method, HostMethod):
+    if not scorer.traceable or isinstance(method, StatefulMethod):
         return 1
     if host["workers"] is not None or "polish" in options:
         return 1

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qnstop_jax.driver.closing import ROUNDING
+from qnstop_jax.driver.rules.noise import ROUNDING
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.evaluators import evaluator_for
-from qnstop_jax.evaluation.objective import Objective, as_objective, as_task
+from qnstop_jax.evaluation.evaluator import Evaluator
+from qnstop_jax.evaluation.objective import Objective, OnError, as_objective, as_task
 from qnstop_jax.problems.problem import Problem
 from qnstop_jax.space.ambiguity import naming_other_reading
 from qnstop_jax.space.bounds import as_bounds
@@ -38,7 +38,7 @@ class Trajectory(NamedTuple):
 class Scorer:
     """Evaluates one problem at flat points, in float64 and outside any method's budget."""
 
-    def __init__(self, problem: Problem, on_error: str) -> None:
+    def __init__(self, problem: Problem, on_error: OnError) -> None:
         self.problem = problem
         with naming_other_reading(problem.bounds, may_be_start=False):
             # Parsed bounds have one reading, so the runs that get them do not warn again.
@@ -106,26 +106,15 @@ class Scorer:
         return not np.allclose(first, second, rtol=ROUNDING, atol=0, equal_nan=True)
 
 
-def _objective(fun: Callable[..., Any], box: Box, on_error: str) -> Objective:
-    task = as_task(
-        fun,
-        box,
-        args=(),
-        vectorized=False,
-        common_random_numbers=False,
-        maximize=False,
-        on_error=on_error,
-        constraints=(),
-    )
-    return as_objective(task, box, "auto", None, np.float64, prefer_jax=False)
+def _objective(fun: Callable[..., Any], box: Box, on_error: OnError) -> Objective:
+    return as_objective(as_task(fun, box.layout, on_error=on_error), box.layout.size, dtype=float)
 
 
 def _evaluate(objective: Objective, points: NDArray, rng: np.random.Generator) -> NDArray:
     seeds = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
-    batch = Batch.of(np.asarray(points, float), seeds, np.zeros(len(points), int), 1)
-    with evaluator_for(objective, None) as evaluator:
-        evaluator.evaluate(batch, lambda: False)
-    return batch.responses[:, 0]
+    batch = Batch.of(np.asarray(points, float), seeds, np.zeros(len(points), int), 0)
+    Evaluator(objective).fill(batch)
+    return np.asarray(batch.response.value)
 
 
 def _scoring_rng() -> np.random.Generator:

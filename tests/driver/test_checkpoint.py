@@ -6,17 +6,12 @@ import time
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import qnstop_jax as qn
 
 BOX = [(-1, 2)] * 2
-
-
-def same(first, second):
-    return jax.tree.all(
-        jax.tree.map(lambda a, b: np.array_equal(a, b, equal_nan=True), first, second)
-    )
 
 
 class Simulator:
@@ -39,7 +34,7 @@ def path(tmp_path):
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
 @pytest.mark.parametrize("noise", [0, 1])
-def test_a_run_broken_at_every_stage_pays_for_nothing_twice(error, noise, walk, path):
+def test_a_run_broken_at_every_stage_pays_for_nothing_twice(error, noise, walk, path, same):
     starts = qn.AdaptiveStarts(2, lambda result: 1 - result.x)
     options = dict(method=walk, starts=starts, polish=walk, max_evals=120, noisy=bool(noise))
     expected, paid = qn.minimize(Simulator(noise), BOX, **options), 0
@@ -55,7 +50,7 @@ def test_a_run_broken_at_every_stage_pays_for_nothing_twice(error, noise, walk, 
 
 
 @pytest.mark.parametrize("evaluation", ["jax", "host"])
-def test_a_run_stopped_by_its_callback_goes_on_as_if_it_had_not(evaluation, walk, path):
+def test_a_run_stopped_by_its_callback_goes_on_as_if_it_had_not(evaluation, walk, path, same):
     def fun(x, key):
         return (x**2).sum() + jax.random.normal(key)
 
@@ -65,7 +60,7 @@ def test_a_run_stopped_by_its_callback_goes_on_as_if_it_had_not(evaluation, walk
     assert same(qn.minimize(fun, BOX, checkpoint=path, **options), qn.minimize(fun, BOX, **options))
 
 
-def test_a_finished_run_costs_nothing_and_a_larger_budget_continues_it(walk, path):
+def test_a_finished_run_costs_nothing_and_a_larger_budget_continues_it(walk, path, same):
     fun, options = Simulator(1), dict(method=walk, starts=3, checkpoint=path)
     first = qn.minimize(fun, BOX, max_evals=200, **options)
     assert same(qn.minimize(fun, BOX, max_evals=200, **options), first) and fun.calls == first.nfev
@@ -189,7 +184,17 @@ KILLED = """
 
 
 @pytest.mark.parametrize("kind", ["host", "compiled"])
-def test_twenty_kills_change_no_bit(kind, run_script, tmp_path):
+def test_twenty_kills_change_no_bit(kind, run_script, tmp_path, same):
     reached = list(map(int, run_script(KILLED, kind).split()))
     assert len(reached) == 20 and reached == sorted(reached) and reached[-1] > 19
     assert same(*(qn.Result.load(tmp_path / name) for name in ("resumed.npz", "whole.npz")))
+
+
+def test_another_schedule_is_refused_and_the_same_one_made_anew_is_not(path):
+    def run(last):
+        method = qn.GlobalQNSTOP(radius=optax.linear_schedule(0.1, last, 500))
+        return qn.minimize(np.sum, BOX, method=method, max_evals=20, checkpoint=path)
+
+    assert run(0.01).fun == run(0.01).fun
+    with pytest.raises(ValueError, match=r"another run.*option radius = a schedule"):
+        run(0.02)

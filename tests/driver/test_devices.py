@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import pytest
 
 import qnstop_jax as qn
-from qnstop_jax.driver import groups
+from qnstop_jax.driver.hardware import groups
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "several_machines.py"
 

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import time
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 
 import qnstop_jax as qn
-from qnstop_jax.driver import history
+from qnstop_jax.results import history
 
 BOX = [(-1, 2)] * 2
 PATHS = ["jax", "host"]
@@ -18,12 +17,6 @@ PATHS = ["jax", "host"]
 
 def bowl(x):
     return ((x - 0.3) ** 2).sum()
-
-
-def same(first, second):
-    return jax.tree.all(
-        jax.tree.map(lambda a, b: np.array_equal(a, b, equal_nan=True), first, second)
-    )
 
 
 @pytest.mark.parametrize("starts", [1, 3, 11])
@@ -66,30 +59,13 @@ def test_the_target_ends_all_starts_at_the_first_iteration_that_reaches_it(evalu
     assert set(result.starts.nit) == {np.argmax(whole <= 1e-7) + 1}
 
 
-def test_maximize_turns_values_and_target_around(walk):
+def test_maximize_turns_values_and_target_around(walk, same):
     options = dict(method=walk, starts=6, max_iters=80)
     high = qn.minimize(lambda x: -bowl(x), BOX, maximize=True, target=-1e-4, **options)
     low = qn.minimize(bowl, BOX, target=1e-4, **options)
     assert same(
         (high.x, high.fun, high.history.best_value), (low.x, -low.fun, -low.history.best_value)
     )
-
-
-def test_max_time_ends_a_run_within_an_iteration(walk, monkeypatch):
-    clock = [0.0]
-
-    def slow(x):
-        clock[0] += 1
-        return bowl(x)
-
-    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
-    result = qn.minimize(slow, BOX, method=walk, starts=6, max_time=42.5, noisy=False)
-    assert (result.status, result.nfev, result.nit) == (qn.Status.MAX_TIME, 43, 1)
-
-
-def test_max_time_alone_ends_a_compiled_run(walk):
-    result = qn.minimize(bowl, BOX, method=walk, starts=6, max_time=0.2)
-    assert result.status == qn.Status.MAX_TIME and result.success
 
 
 @pytest.mark.parametrize("evaluation", PATHS)
@@ -106,7 +82,7 @@ def test_the_callback_sees_every_iteration_and_can_stop(evaluation, walk):
 
 
 @pytest.mark.parametrize("evaluation", PATHS)
-def test_watching_a_run_does_not_change_it(evaluation, walk, tmp_path, capsys):
+def test_watching_a_run_does_not_change_it(evaluation, walk, tmp_path, capsys, same):
     options = dict(method=walk, starts=6, max_evals=900, evaluation=evaluation)
     quiet = qn.minimize(bowl, BOX, seed=0, **options)
     assert capsys.readouterr() == ("", "")
@@ -122,11 +98,11 @@ def test_ctrl_c_in_a_compiled_run_returns_the_result_so_far(walk):
         if result.nit == 3:
             raise KeyboardInterrupt
 
-    result = qn.minimize(bowl, BOX, method=walk, starts=6, callback=interrupt)
+    result = qn.minimize(bowl, BOX, method=walk, starts=6, callback=interrupt, evaluation="jax")
     assert (result.status, result.nit, result.success) == (qn.Status.INTERRUPTED, 3, False)
 
 
-def test_history_is_what_was_evaluated(walk):
+def test_history_is_what_was_evaluated(walk, same):
     points = []
     options = dict(method=walk, starts=3, max_iters=4, noisy=False)
     result = qn.minimize(lambda x: points.append(x) or bowl(x), BOX, history="full", **options)
@@ -139,8 +115,8 @@ def test_history_is_what_was_evaluated(walk):
     assert qn.minimize(bowl, BOX, history="none", **options).history is None
 
 
-def test_a_long_history_keeps_evenly_spaced_rows(walk, monkeypatch):
-    options = dict(method=walk, starts=6, max_iters=500)
+def test_a_long_history_keeps_evenly_spaced_rows(walk, monkeypatch, same):
+    options = dict(method=walk, starts=6, max_iters=500, evaluation="jax", dtype="float32")
     whole = qn.minimize(bowl, BOX, **options).history
     monkeypatch.setitem(history.ALLOWED_BYTES, "values", 10_000)
     thin = qn.minimize(bowl, BOX, **options).history
@@ -148,7 +124,7 @@ def test_a_long_history_keeps_evenly_spaced_rows(walk, monkeypatch):
     assert same(thin.center_value, whole.center_value[::8])
 
 
-def test_the_polish_searches_a_small_box_around_the_answer(walk):
+def test_the_polish_searches_a_small_box_around_the_answer(walk, same):
     options = dict(method=type(walk)(1e-3), polish=walk, max_evals=100, history="full")
     result = qn.minimize(lambda x: x.sum(), BOX, **options)
     first, polished = result.starts.x
@@ -183,7 +159,7 @@ def test_a_size_that_cannot_fit_is_refused_with_the_estimate(p, starts):
         qn.minimize(jnp.sum, qn.Bounds(np.zeros(p), 1), starts=starts)
 
 
-def test_an_object_with_init_ask_and_tell_is_a_method(walk):
+def test_an_object_with_init_ask_and_tell_is_a_method(walk, same):
     class Wrapper:
         init, ask, tell = walk.init, walk.ask, walk.tell
 

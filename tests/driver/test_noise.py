@@ -1,5 +1,7 @@
 """The answer under noise is an honest one."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -87,3 +89,39 @@ def test_noise_that_the_method_saw_counts_though_the_probe_missed_it():
         return float(len(calls) < 100 and rng.random() < 0.5)
 
     assert qn.minimize(fun, BOX, max_evals=300).noisy
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_value_is_not_called_exact_before_noise_is_ruled_out(noise, walk):
+    rng = np.random.default_rng(0)
+
+    def fun(x):
+        return bowl(x) + noise * rng.normal()
+
+    def interrupt(result):
+        if result.nit == 3:
+            raise KeyboardInterrupt
+
+    assert np.isnan(qn.minimize(fun, BOX, method=walk, callback=interrupt).fun_stderr)
+    optimizer, errors = qn.Optimizer(BOX, method=walk, max_evals=100), []
+    while not optimizer.done:
+        optimizer.tell([fun(x) for x in optimizer.ask()])
+        errors.append(optimizer.result().fun_stderr)
+    assert np.isnan(errors[:10]).all() and (errors[-1] > 0 if noise else errors[-1] == 0)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "global"])
+def test_a_deterministic_host_objective_in_float32_is_not_noisy(method):
+    result = qn.minimize(lambda x: float(bowl(x)) + 0.1, BOX, method=method, dtype="float32")
+    assert not result.noisy and result.fun_stderr == 0
+
+
+@pytest.mark.parametrize("run", [qn.minimize, functools.partial(qn.solve, key=0)])
+def test_a_run_that_wanders_off_returns_its_start(run, walk):
+    class Uphill(type(walk)):
+        def tell(self, state, points, values):
+            return super().tell(state, points, -values)
+
+    x0 = [0.25, 0.5]
+    result = run(noisy_bowl, BOX, x0=x0, method=Uphill(), starts=5, max_evals=2000)
+    assert result.x.tolist() == x0 and abs(result.fun - bowl(result.x)) < 4 * result.fun_stderr

@@ -201,3 +201,64 @@ def test_a_callable_object_in_numpy_is_never_traced(walk):
 
     model = Model()
     assert qn.minimize(model, BOX, method=walk, max_evals=50).nfev == model.calls
+
+
+@pytest.mark.parametrize("options", [{}, {"workers": 2}, {"max_evals": 50_000}])
+def test_plain_arithmetic_keeps_float64_wherever_it_runs(options, walk):
+    data = np.array([0.123, 0.456])
+    fun, options = lambda x: ((x - data) ** 2).sum() + 1e6, {"max_evals": 400} | options
+    result = qn.minimize(fun, BOX, method=walk, **options)
+    assert result.evaluation == ("jax" if options["max_evals"] > 400 else "host")
+    np.testing.assert_allclose(result.x, data, atol=1e-3)
+    assert qn.solve(fun, BOX, 0, method=walk, max_evals=20).evaluation == "jax"
+
+
+def test_workers_that_a_jax_objective_cannot_use_draw_a_warning(walk):
+    with pytest.warns(UserWarning, match="workers are not used"):
+        qn.minimize(jnp.sum, BOX, method=walk, max_evals=20, workers=2)
+
+
+@pytest.mark.parametrize("run", [qn.minimize, functools.partial(qn.solve, key=0)])
+def test_arithmetic_with_a_side_effect_is_never_traced(run, walk):
+    seen, counts, calls = [], {"calls": 0}, 0
+
+    def appends(x):
+        seen.append(x)
+        return bowl(x)
+
+    def counts_in_a_dict(x):
+        counts["calls"] += 1
+        return bowl(x)
+
+    def counts_in_a_variable(x):
+        nonlocal calls
+        calls += 1
+        return bowl(x)
+
+    options = dict(method=walk, max_evals=30_000, target=1e-3)
+    funs = appends, counts_in_a_dict, counts_in_a_variable
+    assert [run(fun, BOX, **options).nfev for fun in funs] == [len(seen), counts["calls"], calls]
+    assert {type(x) for x in seen} == {np.ndarray}
+
+
+def test_a_default_that_is_no_key_or_generator_is_left_alone(walk):
+    def fun(x, key="price", rng=(0, 5)):
+        return {"price": bowl(x)}[key] + rng[1]
+
+    result = qn.minimize(fun, BOX, method=walk, max_evals=200)
+    assert not result.noisy and result.fun == pytest.approx(5, abs=1e-3)
+
+
+def test_nfev_is_the_true_count_when_a_host_objective_raises_under_jit(walk):
+    values = []
+
+    def breaks(x):
+        if len(values) == 23:
+            raise KeyError("no license")
+        values.append(bowl(x))
+        return values[-1]
+
+    with pytest.warns(RuntimeWarning, match="no license"):
+        result = jax.jit(lambda key: qn.solve(breaks, BOX, key, method=walk, max_evals=99))(0)
+        assert (result.nfev, result.code) == (23, qn.Status.ERROR)
+    assert result.fun == pytest.approx(min(values))

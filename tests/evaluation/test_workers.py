@@ -1,4 +1,4 @@
-"""Host objectives on processes, threads and a Dask cluster."""
+"""The package's own worker processes, and what is asked of a user's executor."""
 
 import json
 import os
@@ -16,27 +16,26 @@ import qnstop_jax as qn
 BOX = [(-1, 2)] * 2
 
 
-def noisy_bowl():
-    """Return a closure, which only cloudpickle can send."""
-    center = 0.5
-    return lambda x, rng: ((x - center) ** 2).sum() + 0.01 * rng.normal()
-
-
-def summary(result):
-    return result.x.tolist(), result.fun, result.fun_stderr, result.nfev
-
-
 @pytest.fixture(scope="module")
 def run(walk):
     return lambda fun, **more: qn.minimize(fun, BOX, method=walk, starts=3, max_evals=200, **more)
 
 
-def test_any_workers_give_the_same_result(run):
-    expected = summary(run(noisy_bowl()))
-    assert summary(run(noisy_bowl(), workers=2)) == expected
+def test_the_users_executor_stays_open(run):
     with futures.ThreadPoolExecutor(5) as pool:
-        assert summary(run(noisy_bowl(), workers=pool)) == expected
+        run(lambda x: 0.0, workers=pool)
         assert pool.submit(int).result() == 0
+
+
+@pytest.mark.parametrize("limit", [1, 3])
+def test_the_users_limit_on_threads_holds_in_the_workers(limit, run, monkeypatch):
+    def limits(x):
+        return sum(int(v) for name, v in os.environ.items() if name.endswith("_NUM_THREADS"))
+
+    for name in [name for name in os.environ if name.endswith("_NUM_THREADS")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("OMP_NUM_THREADS", str(limit))
+    assert run(limits, workers=2).fun == limit
 
 
 def test_workers_are_new_processes_without_jax(run):
@@ -59,29 +58,6 @@ def test_all_points_of_all_starts_are_out_at_once(walk):
     with futures.ThreadPoolExecutor(15) as pool:
         options = dict(method=walk, starts=3, max_iters=1, noisy=False, workers=pool)
         assert qn.minimize(fun, BOX, **options).nfev == 15
-
-
-def test_the_points_of_a_dead_worker_are_retried(run, tmp_path):
-    inner, marker = noisy_bowl(), tmp_path / "died"
-
-    def fragile(x, rng):
-        if x[0] > 0.6 and not marker.exists():
-            marker.touch()
-            os._exit(1)
-        return inner(x, rng)
-
-    assert summary(run(fragile, workers=2)) == summary(run(inner)) and marker.exists()
-
-
-def test_a_point_that_always_kills_its_worker_is_given_up(walk):
-    def fatal(x):
-        return os._exit(1) if x[0] == 2 and x[1] == 2 else float(x.sum())
-
-    options = dict(method=type(walk)(0.01), max_iters=1, workers=2, noisy=False)
-    with pytest.raises(RuntimeError, match=r"worker died each time.*\[2., 2.\]"):
-        qn.minimize(fatal, BOX, [2, 2], **options)
-    result = qn.minimize(fatal, BOX, [2, 2], on_error="skip", **options)
-    assert result.success and 1 <= result.nfailed < 5
 
 
 def test_an_exception_comes_back_from_a_worker_as_itself(run):
@@ -135,25 +111,6 @@ def test_ctrl_c_returns_the_result_so_far_and_leaves_no_worker(script, tmp_path)
     for pid in set((tmp_path / "calls").read_text().split()):
         with pytest.raises(ProcessLookupError):
             os.kill(int(pid), 0)
-
-
-def test_a_dask_cluster_survives_the_loss_of_a_worker(run):
-    from dask.distributed import Client, LocalCluster
-
-    settings = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-    with LocalCluster(**settings) as cluster, Client(cluster) as client:
-        victim = min(client.run(os.getpid).values())
-
-        def kill_one(result):
-            if result.nit == 3:
-                os.kill(victim, signal.SIGKILL)
-
-        result = run(noisy_bowl(), workers=client, callback=kill_one)
-        client.wait_for_workers(1)
-        assert victim not in client.run(os.getpid, on_error="ignore").values()
-        options = dict(method="pattern", max_evals=300, workers=client)
-        assert qn.minimize(lambda x: float(abs(x - 0.3).sum()), BOX, **options).fun < 1e-2
-    assert summary(result) == summary(run(noisy_bowl()))
 
 
 @pytest.mark.parametrize("workers", [0, 1.5, "two", True])

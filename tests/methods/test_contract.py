@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 import qnstop_jax as qn
-from qnstop_jax.methods.hosted import HostMethod
 from qnstop_jax.methods.registry import METHODS, method_class
+from qnstop_jax.methods.stateful import StatefulMethod
 
-LOCKSTEP = [name for name in METHODS if not issubclass(method_class(name), HostMethod)]
+LOCKSTEP = [name for name in METHODS if not issubclass(method_class(name), StatefulMethod)]
 BOUNDS, START, MINIMIZER = [(0.1, 0.3), (-2.0, 2.0)], [0.27, 1.5], np.array([0.16, -0.5])
 BUDGET = 137
 
@@ -154,9 +154,10 @@ def test_a_constant_gives_finite_points(method):
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-12, 1e12])
-def test_the_defaults_solve_a_small_ill_scaled_quadratic(method, scale):
+def test_the_defaults_solve_a_small_ill_scaled_quadratic(method, scale, request):
     if scale != 1 and method == "global":
-        pytest.skip("the global mode starts from a Hessian of 1 in the objective's units")
+        reason = "the global mode starts from a Hessian of 1 in the objective's units"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
 
     def ill_scaled(x):
         return scale * float(((x[0] - 3e-8) / 1e-8) ** 2 + 100 * ((x[1] - 4e8) / 1e8) ** 2)

@@ -383,7 +383,9 @@ def test_a_sample_goes_on_from_where_it_was(path, tmp_path):
     if not marks:
         assert_close(result, record["opened"], 1e-12)
     elif not case.noise and before.method != "adaptive":
-        assert_close(result, record["ending"], case.tolerance)
+        # SPSA's gains decay over the search's share of the budget, which the closing's size moves.
+        tolerance = 2e-3 if before.method == "spsa" else case.tolerance
+        assert_close(result, record["ending"], tolerance)
     elif not case.noise:
         assert result.fun <= before.fun
     else:

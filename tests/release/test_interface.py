@@ -34,7 +34,9 @@ class Change(NamedTuple):
     reason: str
 
 
-DELIBERATE: list[Change] = []
+DELIBERATE: list[Change] = [
+    Change("StochasticQNSTOP", "eta=1.0", "eta=None", "with 1, most noisy runs ended above x0"),
+]
 
 METHODS = ["adaptive", "global", "stochastic", "strong", "spsa", "annealing", "surrogate"]
 METHODS += ["interior-point", "direct", "pattern", "tgp-pattern"]

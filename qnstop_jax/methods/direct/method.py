@@ -8,13 +8,14 @@ from typing import ClassVar
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from qnstop_jax.arrays import nested, part
+from qnstop_jax.arrays import Arrays, nested, part
 from qnstop_jax.linalg.shapes import HostPoints, HostValues, HostVector
-from qnstop_jax.methods import hosted
+from qnstop_jax.methods import penalties
 from qnstop_jax.methods.direct.partition import Boxes, Partition
-from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState, Lattice
 from qnstop_jax.methods.protocol import check_count, check_number, static
+from qnstop_jax.methods.stateful import Lattice, SearchState, StatefulMethod
 from qnstop_jax.status import Status
+from qnstop_jax.stored_names import fields, stored, table
 
 # The first center stays this far inside the cube, so that no side of it is squeezed to nothing.
 MARGIN = 0.25
@@ -26,10 +27,12 @@ PATIENCE, SLIGHT_GAIN = 3, 1e-9
 # Boxes must then promise this share of the spread, except in one iteration of each period, in case
 # the smallest boxes have more to give after all.
 STALLED_GAIN, LOCAL_PERIOD = 1e-2, 20
+_STORED = table("center asked rounds best usual converged last_gain")
+_STORED_BOXES = table("centers levels values")
 
 
 @dataclasses.dataclass(frozen=True)
-class Direct(HostMethod):
+class Direct(StatefulMethod):
     """Divide every box that could hold the minimum. All points of an iteration are one batch."""
 
     name: ClassVar[str] = "direct"
@@ -55,7 +58,7 @@ class Direct(HostMethod):
         return DirectState(self, x0, lattice.spacing)
 
 
-class DirectState(HostState):
+class DirectState(SearchState):
     """Each half of an axis is stretched so that the cube's middle falls on the start."""
 
     def __init__(self, method: Direct, x0: HostVector, spacing: HostVector) -> None:
@@ -110,22 +113,21 @@ class DirectState(HostState):
         return self.center if self._estimate[1] is None else self._estimate[1]
 
     def arrays(self) -> Arrays:
-        arrays = {name: np.array(getattr(self, name)) for name in ("center", *_SCALARS)}
+        arrays = stored(self, _STORED)
         arrays["values"] = self.values[: self.told].copy()
         for index, partition in self._parts():
             arrays |= nested(f"subdomain{index}", partition.arrays())
         for index, boxes in enumerate(self.chosen):
-            arrays |= nested(f"chosen{index}", boxes._asdict())
+            arrays |= nested(f"chosen{index}", stored(boxes, _STORED_BOXES))
         return arrays
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        for name in _SCALARS:
-            setattr(self, name, arrays[name].item())
-        self.center, self.told = arrays["center"], len(arrays["values"])
+        vars(self).update(fields(arrays, _STORED), told=len(arrays["values"]))
         for index, partition in self._parts():
             partition.restore(part(f"subdomain{index}", arrays))
         if self.rounds:
-            self.chosen = [Boxes(**part(f"chosen{i}", arrays)) for i, _ in self._parts()]
+            chosen = (fields(part(f"chosen{i}", arrays), _STORED_BOXES) for i, _ in self._parts())
+            self.chosen = [Boxes(**boxes) for boxes in chosen]
             self._sample()
         self.values[: self.told] = arrays["values"]
 
@@ -142,8 +144,8 @@ class DirectState(HostState):
         self.values = np.empty(len(self.batch))
 
     def _divide(self) -> None:
-        self.usual = max(self.usual, hosted.usual_size(self.values))
-        values = hosted.without_penalties(self.values, self.usual)
+        self.usual = max(self.usual, float(penalties.usual_size(self.values)))
+        values = penalties.without_penalties(self.values, self.usual)
         if not self.chosen:
             for partition, value in zip(self.partitions[::-1], values[::-1], strict=False):
                 partition.plant(value)
@@ -156,7 +158,8 @@ class DirectState(HostState):
         if lowest < self.best:
             if self.best - lowest > SLIGHT_GAIN * leader.spread:
                 self.last_gain = self.rounds
-            self.converged = self.best - lowest < self.method.min_improvement * abs(self.best)
+            least = self.method.min_improvement * abs(self.best) if self.best < math.inf else 0
+            self.converged = self.best - lowest < least
             self.best, self.center = lowest, self.batch[np.nanargmin(values)].copy()
         diameter = leader.diameters[leader.best_depth] * math.sqrt(np.mean(self.sides[index] ** 2))
         self.converged |= bool(0 < self.method.min_diameter >= diameter)
@@ -176,9 +179,6 @@ class DirectState(HostState):
         """Map points of a subdomain's own cube to the unit cube."""
         offsets = self.sides[subdomain] * points + (self.corners[subdomain] - 0.5)
         return self.middle + offsets * np.where(offsets < 0, 2 * self.middle, 2 - 2 * self.middle)
-
-
-_SCALARS = ("asked", "rounds", "best", "usual", "converged", "last_gain")
 
 
 def _leading_bits(count: int) -> int:

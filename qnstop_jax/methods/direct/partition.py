@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnstop_jax.methods.hosted import Arrays
+from qnstop_jax.arrays import Arrays
 
 # Later divisions crowd around the minima, so only this many show a typical value.
 TYPICAL_DIVISIONS = 32

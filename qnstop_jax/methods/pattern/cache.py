@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qnstop_jax.methods.hosted import Arrays
+from qnstop_jax.arrays import Arrays
 
 # Points that round to the same multiple of this are one point: x + s - s is not always x.
 GRID = 2.0**-44

@@ -7,12 +7,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from qnstop_jax.arrays import nested, part
+from qnstop_jax.arrays import Arrays, nested, part
 from qnstop_jax.linalg.shapes import HostPoints, HostValues, HostVector
-from qnstop_jax.methods.hosted import Arrays, HostMethod, HostState, Lattice
 from qnstop_jax.methods.pattern.cache import Cache
 from qnstop_jax.methods.protocol import check_count, check_number, static
+from qnstop_jax.methods.stateful import Lattice, SearchState, StatefulMethod
 from qnstop_jax.status import Status
+from qnstop_jax.stored_names import fields, stored, table
 
 # A move of length s must gain FORCING * s² times the objective's scale: sufficient decrease.
 FORCING = 1e-4
@@ -21,7 +22,7 @@ DRAWS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
-class PatternSearch(HostMethod):
+class PatternSearch(StatefulMethod):
     """Try a step up and down each axis, move to any better point, and halve the steps that fail."""
 
     name: ClassVar[str] = "pattern"
@@ -57,7 +58,7 @@ class PatternSearch(HostMethod):
         return PatternState(self, seed, x0, lattice)
 
 
-class PatternState(HostState):
+class PatternState(SearchState):
     """Direction 2i goes up axis i and direction 2i + 1 goes down it.
 
     A direction's step is halved when its trial goes out, not when it fails. That is the same search
@@ -115,17 +116,13 @@ class PatternState(HostState):
             self.used_up = self._needs_random_points and self._random_point() is None
 
     def arrays(self) -> Arrays:
-        own = {name: np.array(getattr(self, name)) for name in self._saved}
-        return own | nested("cache", self.cache.arrays())
+        return stored(self, self._stored) | nested("cache", self.cache.arrays())
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        for name in self._saved:
-            setattr(self, name, arrays[name].copy() if arrays[name].ndim else arrays[name].item())
+        vars(self).update(fields(arrays, self._stored))
         self.cache.restore(part("cache", arrays))
 
-    _saved: ClassVar[tuple[str, ...]] = (
-        *("center", "value", "steps", "direction", "success", "scale", "used_up"),
-    )
+    _stored = table("center value steps direction success scale used_up")
 
     @property
     def _needs_random_points(self) -> bool:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from qnstop_jax import linalg
 from qnstop_jax.arrays import choose
 from qnstop_jax.linalg.shapes import Count, Mask, Points, Scalar, Values, Vector
-from qnstop_jax.methods import parts, sampling
+from qnstop_jax.methods import parts, penalties, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number, static
 from qnstop_jax.methods.qnstop import design, regression, shape
 from qnstop_jax.status import Status
@@ -123,7 +123,7 @@ class PublishedQNSTOP(Method):
     ) -> State:
         """Fit the model, step, and shape the next ellipsoid."""
         points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
-        used = regression.usable(values)
+        used = penalties.usable(values)
         fit, secant_gradient = self._fit(points, values, used, gradients)
         new = state._replace(
             center=points[0], gradient=fit.gradient, secant_gradient=secant_gradient

@@ -8,10 +8,6 @@ from jax import Array
 from qnstop_jax import linalg
 from qnstop_jax.linalg.shapes import Mask, Points, Values
 
-# A response this many times farther above the lowest than is typical is a penalty for a failed
-# simulation, not part of the surface. Smooth functions stay orders of magnitude below it.
-PENALTY_RATIO = 1e6
-
 
 class Fit(NamedTuple):
     gradient: Array
@@ -19,17 +15,6 @@ class Fit(NamedTuple):
     """The Cholesky factor of DᵀD for the centered sites D."""
     inexact: Array
     """Whether the residual variance σ² is more than rounding error."""
-
-
-def usable(values: Array) -> Array:
-    """Mark the responses that may enter a fit: finite, and not a penalty."""
-    finite = jnp.isfinite(values)
-    values = jnp.where(finite, values, jnp.inf)
-    gaps = values - jnp.min(values)
-    # The typical gap is the first nonzero one past the lowest third. Counting beats sorting here.
-    ranks = jnp.sum(gaps <= gaps[:, None], axis=1, dtype=jnp.int32)
-    typical = jnp.min(jnp.where((gaps > 0) & (ranks > len(values) // 3), gaps, jnp.inf))
-    return finite & (gaps <= PENALTY_RATIO * typical)
 
 
 def least_squares(sites: Points, values: Values, used: Mask) -> Fit:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from qnstop_jax import linalg
-from qnstop_jax.arrays import choose
+from qnstop_jax.arrays import choose, typed_like
 from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Values, Vector
-from qnstop_jax.methods import parts, quadratic, sampling
+from qnstop_jax.methods import parts, penalties, quadratic, sampling
 from qnstop_jax.methods.qnstop import regression, secant
 from qnstop_jax.methods.quadratic import Quadratic
 from qnstop_jax.methods.strong import step as steps
@@ -44,7 +44,7 @@ class STRONG(Experiment):
     ) -> State:
         if self.needs_gradients and gradients is None:
             raise TypeError('With gradient="autodiff", tell needs gradients= at the points')
-        new = parts.typed_like(state, self._record(state, points, values, gradients))
+        new = typed_like(state, self._record(state, points, values, gradients))
         new = parts.when(new.phase.testing & new.phase.finished, self._test_trial, new)
         return parts.when(~new.phase.testing & new.phase.finished, self._propose, new)
 
@@ -93,7 +93,7 @@ class STRONG(Experiment):
 
     def _fit(self, state: State, sites: Points, means: Values, old: Quadratic) -> Quadratic:
         """Regress the mean responses on the design (equations 10 and 11)."""
-        used, curved = regression.usable(means), self._second_stage(state)
+        used, curved = penalties.usable(means), self._second_stage(state)
         if not self._fits_hessian(sites.shape[1]):
             # Curvature would bias the slopes of a design that the box has shifted off the center.
             bend = old._replace(gradient=jnp.zeros_like(old.gradient))

@@ -14,11 +14,10 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
 from qnstop_jax import linalg
-from qnstop_jax.arrays import choose
+from qnstop_jax.arrays import choose, typed_like
 from qnstop_jax.linalg.shapes import Count, Points, Scalar, Values, Vector
-from qnstop_jax.methods import parts, quadratic, sampling
+from qnstop_jax.methods import parts, penalties, quadratic, sampling
 from qnstop_jax.methods.protocol import Method, check_count, check_number, static
-from qnstop_jax.methods.qnstop import regression
 from qnstop_jax.methods.surrogate import subproblem
 from qnstop_jax.status import Status
 
@@ -131,7 +130,7 @@ class Surrogate(Method):
         new = choose(failing, _escape(state, points, responses), new)
         infeasible = ~feasible & (new.radius < INFEASIBLE_RADIUS)
         restart = self.init(new.key, sampling.uniform(new.key, points.shape[1:], points.dtype))
-        return parts.typed_like(state, choose(infeasible, restart, new))
+        return typed_like(state, choose(infeasible, restart, new))
 
     def status(self, state: State) -> Count:
         unresolved = state.radius < 4 * jnp.finfo(state.radius.dtype).eps
@@ -169,7 +168,7 @@ class Surrogate(Method):
             if constraints is None:
                 raise TypeError("In a run with constraints, tell needs constraints= at the points")
             columns = jnp.concatenate([columns, jnp.asarray(constraints)], axis=1)
-        worked = regression.usable(values) & jnp.all(jnp.isfinite(columns), axis=1)
+        worked = penalties.usable(values) & jnp.all(jnp.isfinite(columns), axis=1)
         return jnp.where(worked[:, None], columns, jnp.nan)
 
     def _factor(self, state: State, ratio: Scalar) -> Scalar:
@@ -187,7 +186,7 @@ class Surrogate(Method):
         origin = parts.snap(state.center, steps)
         sites = parts.snap(jnp.concatenate([points, old.center[None]]), steps)
         responses = jnp.concatenate([responses, old.responses[None]])
-        used = regression.usable(responses[:, 0])
+        used = penalties.usable(responses[:, 0])
         models = jax.vmap(
             lambda column: quadratic.fit((sites - origin) / sampled, column, used).in_units(
                 axes / sampled

@@ -7,15 +7,17 @@ from typing import ClassVar
 
 import numpy as np
 
+from qnstop_jax.arrays import Arrays
 from qnstop_jax.linalg.shapes import HostPoints, HostValues, HostVector
-from qnstop_jax.methods.hosted import Arrays, Lattice
 from qnstop_jax.methods.pattern.method import PatternSearch, PatternState
 from qnstop_jax.methods.protocol import check_count, check_number, static
+from qnstop_jax.methods.stateful import Lattice
 from qnstop_jax.methods.tgp import oracle, ranking
 from qnstop_jax.methods.tgp import tree as trees
 from qnstop_jax.methods.tgp.oracle import Advice, Evidence
 from qnstop_jax.methods.tgp.tree import Tree
 from qnstop_jax.status import Status
+from qnstop_jax.stored_names import table
 
 # Rounds grow with the run, so that the number of fits grows only as its logarithm.
 ROUND_SHARE = 0.03
@@ -91,7 +93,7 @@ class GuidedState(PatternState):
         if self.value < before:
             self.last_move = len(self.cache.values)
 
-    def chore(self) -> Callable[[], dict[str, Advice]] | None:
+    def due_fit(self) -> Callable[[], dict[str, Advice]] | None:
         if len(self.cache.values) < self.next_fit or len(self.queue) or self.value == math.inf:
             return None
         # All that the fit reads is copied here, because the search goes on while it runs.
@@ -106,7 +108,7 @@ class GuidedState(PatternState):
             for name, (advise, n) in advisers.items()
         }
 
-    def finish_chore(self, outcome: dict[str, Advice]) -> None:
+    def finish_fit(self, outcome: dict[str, Advice]) -> None:
         count, wide = self._ranked_count(), outcome["box_tree"].points
         near = outcome["window_tree"].points if "window_tree" in outcome else wide[:0]
         self.queue = np.vstack([near, wide[: count - len(near)]])
@@ -130,7 +132,7 @@ class GuidedState(PatternState):
             name: trees.from_array(arrays[name]) for name in self.trees if name in arrays
         }
 
-    _saved = (*PatternState._saved, "queue", "spare", "next_fit", "fits", "last_move", "favorite")
+    _stored = PatternState._stored | table("queue spare next_fit fits last_move favorite")
 
     @property
     def _needs_random_points(self) -> bool:

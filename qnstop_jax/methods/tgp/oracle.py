@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from qnstop_jax.linalg.shapes import HostPoints, HostValues
-from qnstop_jax.methods import hosted
+from qnstop_jax.methods import penalties
 from qnstop_jax.methods.tgp import emulator, ranking
 from qnstop_jax.methods.tgp.emulator import Emulator
 from qnstop_jax.methods.tgp.tree import Tree
@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
 
     def usable(self) -> "Evidence":
         """Return the same with penalties marked as failures."""
-        values = hosted.without_penalties(self.values, hosted.usual_size(self.values))
+        values = penalties.without_penalties(self.values, float(penalties.usual_size(self.values)))
         return self._replace(values=values)
 
 

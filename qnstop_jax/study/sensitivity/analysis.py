@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from qnstop_jax.driver.request import seed_words
+from qnstop_jax.api.arguments import SeedLike, seed_words
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.evaluators import evaluator_for
-from qnstop_jax.evaluation.objective import Objective, as_objective, as_task
-from qnstop_jax.evaluation.workers import check_workers
+from qnstop_jax.evaluation.evaluator import Evaluator
+from qnstop_jax.evaluation.host.workers import ExecutorLike, check_workers
+from qnstop_jax.evaluation.objective import Evaluation, Objective, OnError, as_objective, as_task
+from qnstop_jax.evaluation.response import with_gaps_as_nan
 from qnstop_jax.linalg.blas import one_blas_thread
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.methods.tgp.ranking import latin_hypercube
@@ -36,12 +37,12 @@ def sensitivity(
     max_evals: int | None = None,
     emulate: bool = True,
     confidence: float = 0.9,
-    seed: Any = 0,
+    seed: SeedLike = 0,
     noisy: bool | None = None,
-    evaluation: str = "auto",
+    evaluation: Evaluation = "auto",
     vectorized: bool = False,
-    workers: Any = None,
-    on_error: str = "raise",
+    workers: int | ExecutorLike | None = None,
+    on_error: OnError = "raise",
     dtype: Any = None,
 ) -> Sensitivity:
     """Return the first-order and total Sobol indices of each variable, with intervals.
@@ -75,22 +76,12 @@ def sensitivity(
         box = Box.of(bounds, listed[0] if listed else None)
         rows = [box.point(point, f"points[{i}]") for i, point in enumerate(listed)]
     known = np.reshape(rows, (-1, box.layout.size))
-    results: np.ndarray = np.ravel(
-        np.ma.filled(np.ma.asarray(values if listed else [], float), np.nan)
-    )
+    results: np.ndarray = with_gaps_as_nan(values if listed else []).astype(float).ravel()
     rng = np.random.default_rng(seed_words(seed))
     if fun is not None:
-        task = as_task(
-            fun,
-            box,
-            args=args,
-            vectorized=vectorized,
-            common_random_numbers=False,
-            maximize=False,
-            on_error=on_error,
-            constraints=(),
-        )
-        objective = as_objective(task, box, evaluation, noisy, dtype, prefer_jax=False)
+        task = as_task(fun, box.layout, args, vectorized, on_error=on_error)
+        objective = as_objective(task, box.layout.size, evaluation, noisy, dtype)
+        objective = objective if workers is None else objective.on_host_if_plain()
         design = _design(rng, box.dimension, max_evals, len(known), emulate)
         known, results = _evaluate(rng, objective, workers, box, design, known, results)
         noisy = objective.noisy
@@ -149,7 +140,7 @@ def _design(
 def _evaluate(
     rng: np.random.Generator,
     objective: Objective,
-    workers: Any,
+    workers: int | ExecutorLike | None,
     box: Box,
     design: np.ndarray,
     known: np.ndarray,
@@ -158,16 +149,16 @@ def _evaluate(
     """Return the `known` points and their `results`, followed by those of the design."""
     points = box.astype(objective.dtype).to_user(design.astype(objective.dtype))
     seeds = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
-    batch = Batch.of(points, seeds, np.zeros(len(points), int), 1)
+    batch = Batch.of(points, seeds, np.zeros(len(points), int), 0)
 
     def finished() -> tuple[np.ndarray, np.ndarray]:
         # A float32 point on a limit can lie an ulp outside the float64 box.
         done = box.snap(points[batch.done])
-        return np.vstack([known, done]), np.append(results, batch.responses[batch.done])
+        return np.vstack([known, done]), np.append(results, batch.response.value[batch.done])
 
     try:
-        with evaluator_for(objective, workers) as evaluator:
-            evaluator.evaluate(batch, lambda: False)
+        with Evaluator(objective, workers) as evaluator:
+            evaluator.fill(batch)
     except BaseException as error:
         rows, values = finished()
         vars(error).update(points=box.layout.unravel(rows), values=values)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 from scipy.spatial.distance import pdist
 
+from qnstop_jax.methods import penalties
 from qnstop_jax.methods.qnstop import design, regression, secant, shape, trust_region
 
 
@@ -52,7 +53,7 @@ def test_the_gradient_of_a_plane_is_exact_despite_failed_sites(p):
     sites, slopes = rng.random((20, 2 * p + 4, p)), rng.normal(size=(20, p))
     values = 5 + np.einsum("snp,sp->sn", sites, slopes)
     values[:, :3] = np.nan, -np.inf, 1e20
-    fit = each(lambda s, v: regression.least_squares(s, v, regression.usable(v)), sites, values)
+    fit = each(lambda s, v: regression.least_squares(s, v, penalties.usable(v)), sites, values)
     np.testing.assert_allclose(fit.gradient, slopes, atol=1e-10)
     assert not fit.inexact.any()
 
@@ -138,7 +139,7 @@ def test_the_shape_has_determinant_one_and_bounded_eigenvalues(p, rule):
     ):
         eigenvalues = np.linalg.eigvalsh(w)
         assert np.prod(eigenvalues) == pytest.approx(1, rel=1e-4)
-        assert 1 <= eigenvalues[-1] / eigenvalues[0] <= gamma * (1 + 1e-4)
+        assert 0 < eigenvalues[-1] <= eigenvalues[0] * gamma * (1 + 1e-4)
         np.testing.assert_allclose(t @ w @ t.T, np.eye(p), atol=2e-5)
         expected = published_shape(m, info, 20, gamma)
         assert np.linalg.norm(w - expected) <= (1e-4 if rule == "clip" else 0.3) * np.linalg.norm(w)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qnstop_jax as qn
-from qnstop_jax.methods.hosted import Lattice
+from qnstop_jax.methods.stateful import Lattice
 from qnstop_jax.methods.tgp import ranking
 
 
@@ -40,9 +40,9 @@ def test_the_design_comes_first_then_the_model_then_the_pattern():
     for column in design[1:].T:
         assert sorted((12 * column).astype(int)) == list(range(12))
     state.tell(design, ((design - 0.4) ** 2).sum(axis=1))
-    fit = state.chore()
+    fit = state.due_fit()
     assert off_axis(state.ask(2)) == [False, False]  # The pattern goes on during the fit.
-    state.finish_chore(fit())
+    state.finish_fit(fit())
     assert off_axis(state.ask(5)) == [True, True, True, False, False]
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from qnstop_jax.arrays import anywhere, choose
+from qnstop_jax.arrays import anywhere, choose, typed_like
 from qnstop_jax.methods import parts, sampling
 from qnstop_jax.methods.protocol import Method, check_number
 from qnstop_jax.methods.qnstop.adaptive import (
@@ -69,7 +69,7 @@ class AdaptiveQNSTOP(Method):
         pace = sweep.pace(state.record.sweeps, budget - state.record.iterations)
         moved, extent = iteration.advance(state, seen, pace, self.setting)
         record = schedule.count(state.record, state.episode.phase, seen)
-        moved = parts.typed_like(state, moved._replace(record=record))
+        moved = typed_like(state, moved._replace(record=record))
         verdict = progress.judge(moved, seen, extent, pace)
 
         def restart(state: AdaptiveState) -> AdaptiveState:
@@ -103,7 +103,7 @@ class AdaptiveQNSTOP(Method):
         plan = schedule.next_plan(state, verdict, draws, budget, integers, self.radius)
         plan = plan._replace(point=parts.snap(plan.point, self.setting.steps))
         arms = jnp.where(plan.keeps_arms, state.arms, jnp.eye(p, dtype=dtype))
-        return parts.typed_like(state, self._begin(state.key, plan, arms))
+        return typed_like(state, self._begin(state.key, plan, arms))
 
     def _begin(self, key: Array, plan: schedule.Plan, arms: Array) -> AdaptiveState:
         """Return the state at the start of the planned episode."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnstop_jax.methods.qnstop.regression import usable
+from qnstop_jax.methods.penalties import usable
 
 
 class Responses(NamedTuple):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qnstop_jax as qn
-from qnstop_jax.driver.compiler import cpu_options
+from qnstop_jax.driver.hardware.compiler import cpu_options
 from qnstop_jax.methods.protocol import Setting, in_setting
 
 SEEDS = 16

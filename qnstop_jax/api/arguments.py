@@ -1,0 +1,135 @@
+"""From the arguments that the entry points share to a checked request."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from qnstop_jax.arrays import AnyArray, Seed, is_key, is_traced, namespace
+from qnstop_jax.driver.hardware.devices import DevicesLike, as_mesh
+from qnstop_jax.driver.request import Request
+from qnstop_jax.driver.rules import noise
+from qnstop_jax.evaluation.objective import Objective
+from qnstop_jax.methods import sampling
+from qnstop_jax.methods.protocol import Method, check_choice, check_number
+from qnstop_jax.methods.registry import MethodLike, as_method
+from qnstop_jax.methods.stateful import StatefulMethod
+from qnstop_jax.results.history import Level
+from qnstop_jax.space.box import Box
+from qnstop_jax.space.starts import AdaptiveStarts, StartsLike, start_count
+
+# With no limit given, a start gets this many evaluations for each variable.
+DEFAULT_EVALS = 1000
+
+SeedLike = int | np.integer | AnyArray
+"""An integer or a JAX key."""
+
+
+def as_request(
+    objective: Objective,
+    box: Box,
+    given: AnyArray,
+    method: Method,
+    starts: StartsLike | None,
+    seed: SeedLike,
+    *,
+    max_evals: float | None,
+    max_iters: float | None,
+    target: ArrayLike | None,
+    history: Level,
+    polish: MethodLike | None = None,
+    max_time: float | None = None,
+    devices: DevicesLike = None,
+    can_probe: bool = True,
+) -> Request:
+    """Check the user's arguments. `box` is in float64."""
+    check_choice("history", history, ("none", "values", "full"))
+    check_number("max_time", None if max_time == math.inf else max_time, at_least=0)
+    count, polish = start_count(starts, given), None if polish is None else as_method(polish)
+    if max_evals is None and max_iters is None and max_time is None:
+        max_evals = DEFAULT_EVALS * box.dimension * (count or 1)
+    for each in filter(None, (method, polish)):
+        if objective.task.constraints and not each.honors_constraints:
+            raise ValueError(
+                f'method {each.name!r} cannot honor constraints; method="surrogate" can'
+            )
+    avoids_repeats = isinstance(method, StatefulMethod)
+    return Request(
+        objective=objective,
+        noise=noise.before_run(objective, can_probe=can_probe, avoids_repeats=avoids_repeats),
+        box=box.astype(objective.dtype),
+        exact_box=box,
+        method=method,
+        polish=polish,
+        given=given,
+        count=count,
+        generator=starts if isinstance(starts, AdaptiveStarts) else None,
+        seed=seed_words(seed),
+        max_evals=_limit("max_evals", max_evals),
+        max_iters=_limit("max_iters", max_iters),
+        max_time=math.inf if max_time is None else float(max_time),
+        target=_target(target, objective),
+        history=history,
+        mesh=as_mesh(devices),
+    )
+
+
+def with_constraints_counted(request: Request, count: int | None = None) -> Request:
+    """Return the request with the number of a host objective's margins, which a method needs."""
+    if not request.task.constraints or request.objective.traced is not None:
+        return request
+    if count:
+        task = dataclasses.replace(request.task, inequalities=count)
+    else:
+        first = request.box.snap(request.given[:1]) if len(request.given) else None
+        if first is None:
+            first = request.origins(1 if request.generator else request.default_count())
+        task = request.task.measured_at(None if is_traced(first) else np.asarray(first[0]))
+    return dataclasses.replace(request, objective=dataclasses.replace(request.objective, task=task))
+
+
+def seed_words(seed: Any) -> Seed:
+    """Return two uint32 words. An integer gives those of `jax.random.key(seed)`."""
+    shape, dtype = getattr(seed, "shape", None), getattr(seed, "dtype", None)
+    words: AnyArray
+    if is_key(seed) and shape == ():
+        words = sampling.key_words(seed)
+    elif shape == (2,) and dtype == np.uint32:
+        words = seed
+    elif shape == () and np.issubdtype(dtype, np.integer) and is_traced(seed):
+        words = jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
+    elif isinstance(seed, numbers.Integral) or (shape == () and np.issubdtype(dtype, np.integer)):
+        words = np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
+    else:
+        raise TypeError(f"seed must be an integer or one JAX key, got {seed!r}")
+    return words if is_traced(words) else np.asarray(words)
+
+
+def _limit(name: str, value: Any) -> float:
+    """Return a count, which may be written like 1e6, or infinity if there is none."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes the shapes of the result, so it cannot be traced")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if number is None or number == math.inf:
+        return math.inf
+    if isinstance(number, bool) or not isinstance(number, int | float) or number % 1 or number < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
+    return int(number)
+
+
+def _target(target: Any, objective: Objective) -> ArrayLike:
+    if target is None:
+        return -math.inf
+    if is_traced(target):
+        return objective.task.sign * namespace(target).asarray(target, objective.dtype)
+    if np.ndim(target) or np.asarray(target).dtype.kind not in "iuf" or np.isnan(target):
+        raise ValueError(f"target must be a number, got {target!r}")
+    # Rounding down to the run's type makes a comparison come out the same in either type.
+    exact = objective.task.sign * float(target)
+    with np.errstate(over="ignore"):
+        rounded = objective.dtype.type(exact)
+    return float(np.nextafter(rounded, -np.inf) if float(rounded) > exact else rounded)

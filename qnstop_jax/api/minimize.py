@@ -1,0 +1,162 @@
+"""The one-call entry point."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+
+from jax.typing import DTypeLike
+
+from qnstop_jax.api.arguments import SeedLike, as_request, with_constraints_counted
+from qnstop_jax.arrays import is_traced
+from qnstop_jax.driver import checkpoint as checkpoints
+from qnstop_jax.driver.hardware.devices import DevicesLike, process_count
+from qnstop_jax.driver.loop import Loop
+from qnstop_jax.driver.request import Request
+from qnstop_jax.driver.run import Run
+from qnstop_jax.evaluation.constraints import ConstraintsLike
+from qnstop_jax.evaluation.evaluator import Evaluator
+from qnstop_jax.evaluation.host.workers import ExecutorLike, check_workers
+from qnstop_jax.evaluation.objective import Evaluation, OnError, as_objective, as_task
+from qnstop_jax.methods.registry import MethodLike, as_method
+from qnstop_jax.results.history import Level
+from qnstop_jax.results.result import Result
+from qnstop_jax.space.bounds import BoundsLike
+from qnstop_jax.space.starts import PointLike, StartsLike, box_and_points
+from qnstop_jax.storage.archive import Content, Path
+from qnstop_jax.warn import warn
+
+# Plain arithmetic runs on the host, so that `workers` change no bit of the result. A longer run
+# than this without workers compiles it, as the host would then cost seconds more.
+COMPILED_BEYOND = 20_000
+
+
+def minimize(
+    fun: Callable[..., object],
+    bounds: BoundsLike,
+    x0: PointLike | None = None,
+    *,
+    args: object = (),
+    method: MethodLike = "adaptive",
+    starts: StartsLike | None = None,
+    max_evals: float | None = None,
+    max_iters: float | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    seed: SeedLike = 0,
+    noisy: bool | None = None,
+    common_random_numbers: bool = False,
+    maximize: bool = False,
+    constraints: ConstraintsLike = None,
+    polish: MethodLike | None = None,
+    evaluation: Evaluation = "auto",
+    vectorized: bool = False,
+    workers: int | ExecutorLike | None = None,
+    on_error: OnError = "raise",
+    devices: DevicesLike = None,
+    dtype: DTypeLike | None = None,
+    callback: Callable[[Result], object] | None = None,
+    progress: bool | None = None,
+    history: Level = "values",
+    checkpoint: Path | None = None,
+) -> Result:
+    """Search a box for the minimum of `fun(x, *args)`.
+
+    Args:
+        fun: Returns a number; NaN, infinity or a masked value marks a failed evaluation. A
+            parameter named `key` gets a fresh JAX key, and one named `rng` a NumPy generator.
+        bounds: (low, high) pairs, `qn.Real` or `qn.Integer`, in a list or a dict; or a `Bounds`.
+        x0: The first start. The default is the middle of the box.
+        args: Further arguments of `fun`. New arrays of the same shape do not recompile.
+        method: A name or a method object.
+        starts: A count (a Latin hypercube that contains `x0`), an (S, p) array, or
+            `qn.AdaptiveStarts`. By default the method chooses.
+        max_evals: The most calls of `fun`, over all starts. With no limit given, it is 1000 for
+            each variable and each start that was asked for.
+        max_iters: The most iterations of one start.
+        max_time: Seconds, after which no call of a host objective begins.
+        target: The run ends when a start reaches this value.
+        seed: An integer or a JAX key.
+        noisy: Whether a point can give different values. None finds out.
+        common_random_numbers: Give all points of an iteration the same `key` or `rng` seed.
+        maximize: Search for the maximum.
+        constraints: Inequality constraints in SciPy's forms, for a method that honors them.
+        polish: A second method, which spends a fifth of the budget close to the first's answer.
+        evaluation: "jax" compiles `fun`, "host" calls it as Python, and "auto" finds out.
+        vectorized: `fun` takes (n, p) points and returns (n,) values.
+        workers: For a host objective, a number of processes (-1 for one a core) or an executor.
+        on_error: "raise", or "skip" to count an exception as a failed evaluation.
+        devices: Shard the starts over these JAX devices: "all", a count, a list or a mesh.
+        dtype: float32 or float64. The default is JAX's for code that uses JAX, else float64.
+        callback: Gets the result so far after each iteration; returning True stops the run.
+        progress: Whether to show a bar. None does on a terminal or in a notebook, after 2 seconds.
+        history: "none", "values" or "full".
+        checkpoint: A file that is written as the run goes, and resumed from if it exists.
+
+    Ctrl-C returns the result so far. An exception carries it as `partial_result`.
+    """
+    box, given = box_and_points(bounds, x0, starts)
+    if is_traced((box, given, args, seed, method)):
+        raise TypeError("minimize cannot run under jit or vmap; use qn.solve there")
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, got {checkpoint!r}")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result, got {callback!r}")
+    check_workers(workers)
+    exists = checkpoint is not None and os.path.exists(os.path.expanduser(checkpoint))
+    saved = checkpoints.read(checkpoint) if checkpoint is not None and exists else None
+    # What the call leaves open, a checkpoint has settled, perhaps by an earlier release's rules.
+    settled = {} if saved is None else saved.header["identity"]
+
+    method, parallel = as_method(method), workers not in (None, 1)
+    task = as_task(
+        fun, box.layout, args, vectorized, common_random_numbers, maximize, on_error, constraints
+    )
+    dtype = settled.get("dtype") if dtype is None else dtype
+    needs_jax = method.needs_gradients or devices is not None
+    objective = as_objective(task, box.layout.size, evaluation, noisy, dtype, needs_jax=needs_jax)
+    request = as_request(
+        objective,
+        box,
+        given,
+        method,
+        starts,
+        seed,
+        max_evals=max_evals,
+        max_iters=max_iters,
+        target=target,
+        history=history,
+        polish=polish,
+        max_time=max_time,
+        devices=devices,
+    )
+    if parallel or not _repays_compiling(request, saved):
+        request = dataclasses.replace(request, objective=objective.on_host_if_plain())
+    request = with_constraints_counted(request, settled.get("constraint count"))
+    _check_placement(request, parallel)
+    run = (
+        Run(request)
+        if checkpoint is None or saved is None
+        else checkpoints.resume(request, saved, checkpoint)
+    )
+    kept = None if checkpoint is None else checkpoints.Checkpoint(run, checkpoint)
+    return Loop(run, kept, progress, callback).finish(
+        Evaluator(request.objective, workers, run.count)
+    )
+
+
+def _repays_compiling(request: Request, saved: Content | None) -> bool:
+    if saved is not None:
+        return saved.header["result"]["evaluation"] == "jax"
+    iteration = (2 * request.box.dimension + 1) * (request.count or 1)
+    return min(request.max_evals, request.max_iters * iteration) > COMPILED_BEYOND
+
+
+def _check_placement(request: Request, parallel: bool) -> None:
+    on_host = request.objective.traced is None
+    if on_host and process_count(request.mesh) > 1:
+        raise ValueError(
+            "devices on several machines need an objective written in JAX; "
+            "a host objective reaches a cluster through workers="
+        )
+    if parallel and not on_host:
+        warn('fun is compiled with JAX, so the workers are not used. evaluation="host" uses them.')

@@ -1,0 +1,110 @@
+"""The search as a pure function, for use under jit and vmap."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
+
+from qnstop_jax.api.arguments import SeedLike, as_request, with_constraints_counted
+from qnstop_jax.arrays import is_traced
+from qnstop_jax.driver.engines import traced
+from qnstop_jax.driver.hardware.devices import DevicesLike
+from qnstop_jax.driver.loop import Loop
+from qnstop_jax.driver.run import Run
+from qnstop_jax.evaluation.constraints import ConstraintsLike
+from qnstop_jax.evaluation.evaluator import Evaluator
+from qnstop_jax.evaluation.objective import (
+    Evaluation,
+    OnError,
+    as_objective,
+    as_task,
+    float_type,
+    precision,
+)
+from qnstop_jax.methods.registry import MethodLike, as_method
+from qnstop_jax.methods.stateful import StatefulMethod
+from qnstop_jax.results.history import Level
+from qnstop_jax.results.result import Result
+from qnstop_jax.space.bounds import BoundsLike
+from qnstop_jax.space.starts import AdaptiveStarts, PointLike, StartsLike, box_and_points
+
+
+def solve(
+    fun: Callable[..., object],
+    bounds: BoundsLike,
+    key: SeedLike,
+    x0: PointLike | None = None,
+    *,
+    args: object = (),
+    method: MethodLike = "adaptive",
+    starts: StartsLike | None = None,
+    max_evals: float | None = None,
+    max_iters: float | None = None,
+    target: ArrayLike | None = None,
+    noisy: bool | None = None,
+    common_random_numbers: bool = False,
+    maximize: bool = False,
+    constraints: ConstraintsLike = None,
+    evaluation: Evaluation = "auto",
+    vectorized: bool = False,
+    on_error: OnError = "raise",
+    devices: DevicesLike = None,
+    dtype: DTypeLike | None = None,
+    history: Level = "values",
+) -> Result:
+    """Run the search of `minimize(..., seed=key)` as one program that jit and vmap can wrap.
+
+    `key`, `x0`, `args`, `target`, the limits in `bounds`, start points and a method's numbers may
+    be traced. Budgets and counts fix the program's shapes, so they may not.
+
+    Under a trace, a Python objective is reached through a host callback. If it raises, that one
+    solve ends with `Status.ERROR`, and a warning shows the exception.
+    """
+    method = as_method(method)
+    if isinstance(method, StatefulMethod):
+        raise TypeError(
+            f"method {method.name!r} keeps its state on the host, so solve cannot trace it; "
+            "use minimize or Optimizer"
+        )
+    if isinstance(starts, AdaptiveStarts):
+        raise TypeError("AdaptiveStarts calls Python between starts, so it needs minimize")
+    box, given = box_and_points(bounds, x0, starts)
+    task = as_task(
+        fun, box.layout, args, vectorized, common_random_numbers, maximize, on_error, constraints
+    )
+    # Under jit even a new array is traced.
+    eager = not is_traced((box, given, key, args, method, target, jnp.zeros(())))
+    traced_type = float_type(dtype, jax.dtypes.canonicalize_dtype(float))
+    if not (eager or jax.enable_x64.value) and traced_type == "float64":
+        raise ValueError(
+            "under jit or vmap, dtype='float64' needs `with jax.enable_x64(True):` around the "
+            "outermost call, or the jax_enable_x64 setting"
+        )
+    needs_jax, size = method.needs_gradients or devices is not None, box.layout.size
+    objective = as_objective(
+        task, size, evaluation, noisy, dtype, needs_jax=needs_jax, plain_type=traced_type
+    )
+    # Called from Python, a host objective keeps float64 and its exceptions keep their type.
+    stepped = eager and objective.traced is None
+    objective = objective if stepped else dataclasses.replace(objective, dtype=traced_type)
+    with precision(objective.dtype):
+        request = as_request(
+            objective,
+            box,
+            given,
+            method,
+            starts,
+            key,
+            max_evals=max_evals,
+            max_iters=max_iters,
+            target=target,
+            history=history,
+            devices=devices,
+            can_probe=stepped,
+        )
+        request = with_constraints_counted(request)
+        if not stepped:
+            return traced.run(request)
+    return Loop(Run(request)).finish(Evaluator(request.objective))

@@ -1,0 +1,110 @@
+"""The one compiled loop. `minimize` runs it in segments, and `solve` from end to end."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, UInt32
+
+from qnstop_jax.arrays import anywhere, choose, nbytes
+from qnstop_jax.driver.engines import start as one
+from qnstop_jax.driver.engines.start import Row, Setup, Start
+from qnstop_jax.driver.rules import incumbent, stopping
+from qnstop_jax.evaluation.host.callback import HostCallback
+from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.tracing import Traced
+from qnstop_jax.status import Status
+
+# A segment's history stays within the cache, and its length does not depend on the budget, so that
+# another budget compiles nothing.
+SEGMENT_BYTES = 2**19
+SEGMENT_ROWS = 4, 1024
+
+
+class Inputs(NamedTuple):
+    """The loop ends after `steps` iterations, at the goal, or when no start is running."""
+
+    setup: Setup
+    objective: Traced | HostCallback
+    steps: ArrayLike
+    goal: stopping.Goal
+
+
+class Outputs(NamedTuple):
+    starts: Start
+    history: Row
+    """(starts, rows, ...) arrays."""
+    raised: Bool[Array, " starts"]
+    """Whether a host objective has raised, which ends all starts."""
+
+
+def begin(setup: Setup, own: tuple[Int[Array, " starts"], Float[Array, "starts P"]]) -> Start:
+    return jax.vmap(one.begin, (None, 0, 0))(setup, *own)
+
+
+def iterate(
+    inputs: Inputs, starts: Start, rows: int | None = None, stride: int = 1, axis: str | None = None
+) -> Outputs:
+    """Advance the starts, and keep every `stride`-th iteration in `rows` rows of history.
+
+    With a mesh's `axis`, one start's success ends those on the other devices too.
+    """
+    step = jax.jit(_step)
+    row = step.eval_shape(inputs, starts, True)[1]
+    length = rows or int(np.clip(SEGMENT_BYTES // max(1, nbytes(row)), *SEGMENT_ROWS))
+
+    def goes_on(starts: Start, raised: Array | bool) -> Array:
+        running = jnp.any(starts.tally.status == Status.RUNNING.value)
+        flags = jnp.stack([running, raised | stopping.at_target(starts.tally, inputs.goal).any()])
+        running, stop = flags if axis is None else lax.pmax(flags.astype(np.int32), axis) > 0
+        return running & ~stop
+
+    def advance(carry: tuple[Array, Array, Outputs]) -> tuple[Array, Array, Outputs]:
+        done, going, (starts, history, raised) = carry
+        starts, row, failed = step(inputs, starts, going)
+        # An iteration that is skipped goes to a spare row.
+        place = done if stride == 1 else jnp.where(done % stride == 0, done // stride, length)
+        history = {k: lax.dynamic_update_index_in_dim(history[k], row[k], place, 0) for k in row}
+        return done + 1, goes_on(starts, raised | failed), Outputs(starts, history, raised | failed)
+
+    blank = {k: jnp.full((length + 1, *a.shape), jnp.nan, a.dtype) for k, a in row.items()}
+    first = jnp.int32(0), goes_on(starts, False), Outputs(starts, blank, jnp.bool_(False))
+    last = lax.while_loop(lambda c: (c[0] < inputs.steps) & anywhere(c[1]), advance, first)[2]
+    return Outputs(
+        jax.vmap(one.with_estimate, (None, 0))(inputs.setup, last.starts),
+        {name: jnp.swapaxes(array[:-1], 0, 1) for name, array in last.history.items()},
+        jnp.full(starts.number.shape, last.raised),
+    )
+
+
+def evaluate(
+    objective: Traced | HostCallback,
+    points: Float[Array, "a b P"],
+    seeds: UInt32[Array, "a b 2"],
+    wanted: Bool[Array, "#a #b"],
+) -> tuple[Response, Bool[Array, "a b"]]:
+    """Return the response, and the points that count: all `wanted`, unless the objective raised."""
+    shape = points.shape[:2]
+    wanted = jnp.broadcast_to(wanted, shape)
+    if isinstance(objective, Traced):
+        return jax.vmap(jax.vmap(objective))(points, seeds), wanted
+    flat = objective.evaluate(
+        *(a.reshape(wanted.size, *a.shape[2:]) for a in (points, seeds, wanted))
+    )
+    return jax.tree.map(lambda part: part.reshape(*shape, *part.shape[1:]), flat)
+
+
+def _step(inputs: Inputs, old: Start, going: Array) -> tuple[Start, Row, Array]:
+    active, raised = going & (old.tally.status == Status.RUNNING.value), jnp.bool_(False)
+    asking, proposal = jax.vmap(one.ask, (None, 0))(inputs.setup, old)
+    response, done = evaluate(inputs.objective, proposal.points, proposal.seeds, active[:, None])
+    new, row = jax.vmap(one.tell, (None, 0, 0, 0))(inputs.setup, asking, proposal, response)
+    if isinstance(inputs.objective, HostCallback):
+        # A broken iteration moves no start, but its finished evaluations count.
+        raised = jnp.any(active[:, None] & ~done)
+        paid = incumbent.count(old.tally, proposal.points, response, done)
+        old, active = old._replace(tally=choose(raised, paid, old.tally)), active & ~raised
+    return *jax.vmap(one.only_if)(active, old, new, row), raised

@@ -1,0 +1,258 @@
+"""The starts of a traceable method, advanced together by compiled programs that Python calls."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import jax
+import numpy as np
+from jax import Array
+
+from qnstop_jax.arrays import Arrays, nbytes
+from qnstop_jax.driver.engines import compiled
+from qnstop_jax.driver.engines import start as one
+from qnstop_jax.driver.engines.engine import Engine
+from qnstop_jax.driver.engines.start import Proposal, Row, Setup, Start
+from qnstop_jax.driver.hardware import devices, memory
+from qnstop_jax.driver.hardware.groups import WORKING_COPIES, Groups
+from qnstop_jax.driver.hardware.packing import Packed
+from qnstop_jax.driver.interrupts import deferred
+from qnstop_jax.driver.rules import stopping
+from qnstop_jax.driver.rules.incumbent import Tally
+from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.host.workers import Workers
+from qnstop_jax.evaluation.objective import precision
+from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.task import Deadline
+from qnstop_jax.status import Status
+from qnstop_jax.storage import names
+
+# The run looks at the clock, the progress bar and the checkpoint between segments this long.
+SEGMENT_SECONDS = 0.25
+# A first segment's time is mostly overhead, so the next is not made longer than this many of it.
+SEGMENT_GROWTH = 32
+
+
+class LockstepEngine(Engine):
+    ends_unevaluated = True
+
+    def _prepare(self) -> None:
+        self._mesh, self._setups = self.request.mesh, dict[float, Setup]()
+        setup = Setup.of(self.request, self.method, self.box, math.inf)
+        self._objective = one.objective_for(self.request, setup.method)
+        self._start_shapes, self._proposal_shapes, size = one.sizes(setup)
+        self.batch_size, threaded = len(self._proposal_shapes.points), self._objective is not None
+        self.groups = groups = Groups(len(self.origins), size, self._mesh, threaded=threaded)
+        # The old states are kept until every group has its new ones.
+        kept_for_each = 2 * nbytes(self._start_shapes) + (not threaded) * size
+        kept = groups.number * groups.each * kept_for_each
+        working = groups.threads * groups.each * WORKING_COPIES * size
+        memory.check_fits(kept + working, groups.device, self.box.dimension, len(self.origins))
+        self._starts: list[Start] = []
+        self._tally: Tally | None = None
+        # With a host objective: the groups' points, and all of each group as `_turn` takes it.
+        self._proposals: list[Proposal] = []
+        self._packed: list[Packed] = []
+        self._steps = self._most_steps = 0
+
+    @property
+    def saw_noise(self) -> bool:  # type: ignore[override]
+        flags = [getattr(group.state, "noisy", None) for group in self._started()]
+        return flags[0] is not None and bool(self.groups.join(flags).any())
+
+    def can_step(self) -> bool:
+        return self._iterations_left() > 0 and Status.RUNNING.value in self.tally().status
+
+    def tally(self) -> Tally:
+        if self._tally is None:
+            self._tally = self._tally_of(self._started())
+        return self._tally
+
+    def ask(self) -> Batch:
+        if not self._proposals:
+            self._exchange(None)
+        running = np.flatnonzero(self.tally().status == Status.RUNNING.value)
+        _, points, seeds = zip(*self._proposals, strict=True)
+        return Batch.of(
+            self.groups.join(points)[running].reshape(-1, self.box.layout.size),
+            self.groups.join(seeds)[running].reshape(-1, 2),
+            np.repeat(self.first + running, self.batch_size),
+            self.request.task.inequalities,
+        )
+
+    def tell(self, batch: Batch) -> None:
+        self._exchange(batch)
+
+    def advance(
+        self, workers: Workers | None, deadline: Deadline, notify: Callable[[], bool], watched: bool
+    ) -> bool:
+        # Points in hand come from a checkpoint of a run on the host, which goes on that way.
+        if self._objective is None or self._proposals:
+            return False
+        with precision(self.box.dtype):
+            if not self._steps:
+                # Compile in this thread, so that the groups' threads do not each do it.
+                self._objective = devices.put(self._mesh, self._objective, split=False)
+                rows = self._program(0)(self._started()[0]).history
+                self._most_steps = min([2**20, *(a.shape[1] for a in rows.values())])
+                self._steps = 1
+            # Stopping an accelerator after every iteration would leave it idle.
+            singly = watched and self.groups.device.platform == "cpu"
+            steps = int(min(1 if singly else self._steps, self._iterations_left()))
+            began = time.monotonic()
+            outcomes = self._segment(steps, range(self.groups.number))
+            self._pace(steps, time.monotonic() - began)
+            self._roll_back_to_target(outcomes)
+        with deferred():
+            self._commit(*zip(*outcomes.values(), strict=True))
+        return True
+
+    def arrays(self) -> Arrays:
+        trees = itertools.zip_longest(self._started(), self._proposals)
+        named = [names.of_start(self.method, tree) for tree in trees]
+        arrays = {name: self.groups.join([group[name] for group in named]) for name in named[0]}
+        return arrays | {"nfev": np.asarray(self.tally().nfev)}
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        shapes = self._start_shapes, self._proposal_shapes if "asked/points" in arrays else None
+        # Format 1 has no count, as all of a start's iterations cost the same.
+        arrays = {"nfev": arrays["nit"].astype(int) * self.batch_size, **arrays}
+        padding = {"number": -1, "status": Status.CONVERGED.value, "violation": np.inf}
+        with precision(self.box.dtype):
+            columns = [
+                self.groups.restored(arrays[name], like, padding.get(name))
+                for name, like in names.of_start(self.method, shapes).items()
+            ]
+        trees = (
+            jax.tree.unflatten(jax.tree.structure(shapes), a) for a in zip(*columns, strict=True)
+        )
+        self._starts, proposals = map(list, zip(*trees, strict=True))
+        self._proposals, self._packed, self._tally = list(filter(None, proposals)), [], None
+        self._tally = self.tally()._replace(nfev=arrays["nfev"])
+
+    def close(self) -> None:
+        self.groups.close()
+
+    def _iterations_left(self) -> float:
+        nit, nfev = int(self.tally().nit.max()), int(self.tally().nfev.max())
+        return stopping.iterations_left(self.limits, self.batch_size, nit, nfev)
+
+    def _setup(self) -> Setup:
+        planned = self.limits._replace(evals=self.limits.planned)
+        budget = stopping.iterations_left(planned, self.batch_size) * self.batch_size
+        if budget not in self._setups:
+            setup = Setup.of(self.request, self.method, self.box, budget)
+            self._setups[budget] = devices.put(self._mesh, setup, split=False)
+        return self._setups[budget]
+
+    def _started(self) -> list[Start]:
+        if not self._starts:
+            numbers = self.groups.split(
+                self.first + np.arange(len(self.origins), dtype=np.int32), -1
+            )
+            with precision(self.box.dtype):
+                program = devices.compiled(self._mesh, compiled.begin)
+                groups = zip(numbers, self.groups.split(self.origins), strict=True)
+                self._starts = [program(self._setup(), group) for group in groups]
+        return self._starts
+
+    def _tally_of(self, starts: Sequence[Start]) -> Tally:
+        tally = Tally(*map(self.groups.join, zip(*(group.tally for group in starts), strict=True)))
+        # The programs count in 32 bits, which a long run can wrap around.
+        before = np.zeros(1, int) if self._tally is None else self._tally.nfev
+        nfev = before + (tally.nfev - before.astype(np.int32))
+        return tally._replace(
+            nit=tally.nit.astype(int), nfev=nfev, nfailed=tally.nfailed.astype(int)
+        )
+
+    def _commit(self, starts: Sequence[Start], rows: Sequence[Mapping[str, np.ndarray]]) -> None:
+        """Adopt the groups' new starts and their (starts, iterations, ...) history."""
+        old, new = self.tally(), self._tally_of(starts)
+        first = int(old.nit.max())
+        if (count := int(new.nit.max()) - first) and rows[0]:
+            fields = {
+                k: self.groups.join([r[k][:, :count] for r in rows]).swapaxes(0, 1) for k in rows[0]
+            }
+            nfev = old.nfev + self.batch_size * np.arange(1, count + 1)[:, None]
+            self.recorder.add(first, fields | {"nfev": np.minimum(nfev, new.nfev)})
+        self._starts, self._tally = list(starts), new
+
+    def _exchange(self, batch: Batch | None) -> None:
+        """Tell a batch from the host, unless this is the first turn, and get the next points."""
+        shape, dtype = (len(self.origins), self.batch_size), self.box.dtype
+        response = Response.failed(shape, self.request.task.inequalities)
+        for table, part in zip(response, batch.response if batch else (), strict=False):
+            if batch and table is not None and part is not None:
+                table[batch.owners[:: shape[1]] - self.first] = part.reshape(-1, *table.shape[1:])
+        with precision(dtype), np.errstate(over="ignore"):
+            response = response.map(lambda part: self.groups.split(part.astype(dtype)))
+            program = devices.compiled(self._mesh, _turn)
+            shared = self._setup(), np.bool_(batch is not None)
+            turns = [
+                program(shared, (packed, response.map(lambda part, i=i: part[i])))
+                for i, packed in enumerate(self._packed or self._pack())
+            ]
+        starts, proposals = zip(*(packed.fetched() for packed, _ in turns), strict=True)
+        self._commit(starts, [{k: np.asarray(a)[:, None] for k, a in r.items()} for _, r in turns])
+        self._proposals, self._packed = list(proposals), [packed for packed, _ in turns]
+
+    def _pack(self) -> list[Packed]:
+        rows = self.groups.size
+        blank = jax.tree.map(lambda a: np.zeros((rows, *a.shape), a.dtype), self._proposal_shapes)
+        groups = zip(self._started(), self._proposals or [blank] * self.groups.number, strict=True)
+        return [devices.compiled(self._mesh, _pack)(None, group) for group in groups]
+
+    def _program(self, steps: int) -> Callable[[Start], compiled.Outputs]:
+        assert self._objective is not None
+        goal = stopping.Goal(
+            self.box.dtype.type(self.limits.goal.target), np.bool_(self.limits.goal.noisy)
+        )
+        inputs = compiled.Inputs(self._setup(), self._objective, np.int32(steps), goal)
+        return lambda starts: devices.compiled(self._mesh, compiled.iterate)(inputs, starts)
+
+    def _segment(self, steps: int, indices: Iterable[int]) -> dict[int, tuple[Start, Arrays]]:
+        program = self._program(steps)
+
+        def work(index: int) -> tuple[int, tuple[Start, Arrays]]:
+            starts, rows, _ = jax.block_until_ready(program(self._starts[index]))
+            return index, (starts, {k: devices.fetch(a)[:, :steps].copy() for k, a in rows.items()})
+
+        return dict(self.groups.map(work, indices))
+
+    def _pace(self, steps: int, seconds: float) -> None:
+        aim = min(SEGMENT_SECONDS, self.request.max_time / 20)
+        steps = int(steps * min(SEGMENT_GROWTH, aim / max(seconds, 1e-9)))
+        self._steps = devices.agreed(self._mesh, max(1, min(steps, self._most_steps)))
+
+    def _roll_back_to_target(self, outcomes: dict[int, tuple[Start, Arrays]]) -> None:
+        """End every group at the iteration that first reached the target, whatever the timing."""
+        if self.limits.goal.target == -math.inf:
+            return
+        tally = self._tally_of([starts for starts, _ in outcomes.values()])
+        if len(hits := tally.nit[stopping.at_target(tally, self.limits.goal)]):
+            ahead = np.flatnonzero(
+                self.groups.split(np.asarray(tally.nit)).max(axis=1) > hits.min()
+            )
+            outcomes |= self._segment(int(hits.min() - self.tally().nit.max()), ahead.tolist())
+
+
+def _pack(_: None, own: tuple[Start, Proposal]) -> Packed:
+    return Packed.of(own)
+
+
+def _turn(shared: tuple[Setup, Array], own: tuple[Packed, Response]) -> tuple[Packed, Row]:
+    """Tell the response, if there is one yet, and ask again: one call for a host iteration."""
+    setup, answered = shared
+
+    def turn(
+        old: Start, proposal: Proposal, response: Response
+    ) -> tuple[tuple[Start, Proposal], Row]:
+        new, row = one.tell(setup, old, proposal, response)
+        active = answered & (old.tally.status == Status.RUNNING.value)
+        new, row = one.only_if(active, old, one.with_estimate(setup, new), row)
+        return one.ask(setup, new), row
+
+    starts, proposals = own[0].unpack()
+    both, row = jax.vmap(turn)(starts, proposals, own[1])
+    return Packed.of(both), row

@@ -1,0 +1,177 @@
+"""One start of a traceable method as pure functions, which callers put under vmap."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PyTree, UInt32
+
+from qnstop_jax.arrays import Seed, choose, is_key, namespace, nbytes, typed_like
+from qnstop_jax.driver.request import Request
+from qnstop_jax.driver.rules import incumbent
+from qnstop_jax.driver.rules.incumbent import Tally
+from qnstop_jax.evaluation.objective import precision
+from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.tracing import Traced
+from qnstop_jax.methods import sampling
+from qnstop_jax.methods.protocol import Method, with_float_options
+from qnstop_jax.results import history
+from qnstop_jax.space.box import Box
+from qnstop_jax.status import Status
+
+Row = dict[str, Array]
+"""Fields of the history."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What all starts share. Its numbers are data, so a change of them compiles nothing."""
+
+    method: Method
+    box: Box
+    method_seed: Seed
+    evaluation_seed: Seed
+    history: str = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, request: Request, method: Method, box: Box, max_evals: float) -> "Setup":
+        def in_type(leaf: object) -> object:
+            if is_key(leaf) or np.result_type(getattr(leaf, "dtype", type(leaf))).kind != "f":
+                return leaf
+            return namespace(leaf).asarray(leaf, box.dtype)
+
+        method = request.placed(with_float_options(method), box, float(max_evals))
+        streams = request.stream("method"), request.stream("evaluations")
+        return cls(jax.tree.map(in_type, method), box, *streams, request.history)
+
+
+class Start(NamedTuple):
+    state: PyTree
+    """The method's."""
+    number: Int[Array, ""]
+    """The start's place in the run, from which its random numbers derive."""
+    origin: Float[Array, " P"]
+    unit_origin: Float[Array, " p"]
+    unit_x: Float[Array, " p"]
+    tally: Tally
+    """Its `estimate` is current only after `with_estimate`, which a loop calls once at its end."""
+
+
+class Proposal(NamedTuple):
+    units: Float[Array, "n p"]
+    points: Float[Array, "n P"]
+    seeds: UInt32[Array, "n 2"]
+
+
+@jax.jit
+def begin(setup: Setup, number: Int[Array, ""], origin: Float[Array, " P"]) -> Start:
+    """Return a start at `origin`. A negative `number` pads a group, and never runs."""
+    unit = jnp.asarray(setup.box.to_unit(origin))
+    key = sampling.as_key(sampling.fold_in(setup.method_seed, number.astype(jnp.uint32)))
+    # A weakly typed leaf would compile the loop a second time.
+    state = jax.tree.map(
+        lambda leaf: leaf if is_key(leaf) else jnp.asarray(leaf, jnp.result_type(leaf)),
+        setup.method.init(key, unit),
+    )
+    status = jnp.where(number < 0, Status.CONVERGED.value, jnp.int32(0))
+    tally = Tally.at(origin, origin.dtype)._replace(status=status)
+    return Start(state, number, origin, unit, unit, tally)
+
+
+@jax.jit
+def ask(setup: Setup, start: Start) -> tuple[Start, Proposal]:
+    units, state = setup.method.ask(start.state)
+    if jnp.ndim(units) != 2 or units.shape[1] != setup.box.dimension:
+        raise ValueError(
+            f"ask must return points of shape (n, {setup.box.dimension}), got {jnp.shape(units)}"
+        )
+    # Whatever a method proposes, the objective sees only points within the bounds.
+    units = jnp.clip(jnp.where(jnp.isnan(units), 0.5, units), 0, 1).astype(setup.box.dtype)
+    if setup.method.setting.common_random_numbers:
+        seeds = sampling.fold_in(setup.evaluation_seed, jnp.full(len(units), start.tally.nit))
+    else:
+        own = sampling.fold_in(setup.evaluation_seed, start.number.astype(jnp.uint32))
+        seeds = sampling.fold_in(sampling.fold_in(own, start.tally.nit), np.arange(len(units)))
+    start = start._replace(state=typed_like(start.state, state))
+    return start, Proposal(units, _to_user(setup.box, start, units), seeds)
+
+
+@jax.jit
+def tell(setup: Setup, start: Start, proposal: Proposal, response: Response) -> tuple[Start, Row]:
+    """Return the start after the response to its proposal, and the iteration's row of history."""
+    method, box, tally = setup.method, setup.box, start.tally
+    ranked = jnp.asarray(incumbent.score(response, box.dtype).value)
+    worked = ranked < jnp.inf
+    extras = {} if response.inequalities is None else {"constraints": response.inequalities}
+    if response.gradient is not None:
+        extras["gradients"] = box.unit_gradient(proposal.points, response.gradient)
+    values = jnp.where(worked, ranked, jnp.nan)
+    state = typed_like(start.state, method.tell(start.state, proposal.units, values, **extras))
+
+    unit_x = incumbent.count(tally._replace(x=start.unit_x), proposal.units, response).x
+    count = jnp.sum(worked, dtype=jnp.int32)
+    tally = incumbent.count(tally, proposal.points, response)._replace(
+        recent=jnp.where(count > 0, jnp.sum(jnp.where(worked, ranked / count, 0)), jnp.inf),
+        nit=tally.nit + 1,
+        status=jnp.asarray(method.status(state), jnp.int32),
+    )
+    new = start._replace(state=state, unit_x=jnp.asarray(unit_x), tally=tally)
+    return new, _row(setup, new, start.state, proposal.points, ranked)
+
+
+def with_estimate(setup: Setup, start: Start) -> Start:
+    unit = jnp.asarray(setup.method.estimate(start.state), setup.box.dtype)
+    unit = jnp.clip(jnp.where(jnp.isnan(unit), start.unit_x, unit), 0, 1)
+    # Mapped again, the incumbent might round otherwise and pass for a new point.
+    known = jnp.all(unit == start.unit_x)
+    estimate = jnp.where(known, start.tally.x, _to_user(setup.box, start, unit))
+    return start._replace(tally=start.tally._replace(estimate=estimate))
+
+
+def only_if(active: Array, old: Start, new: Start, row: Row) -> tuple[Start, Row]:
+    return choose(active, new, old), {k: jnp.where(active, a, jnp.nan) for k, a in row.items()}
+
+
+def sizes(setup: Setup) -> tuple[Start, Proposal, int]:
+    """Return the shapes and types of one start and of its proposal, and the bytes of both."""
+    origin = jax.ShapeDtypeStruct((setup.box.layout.size,), setup.box.dtype)
+    with precision(setup.box.dtype):
+        start = begin.eval_shape(setup, jax.ShapeDtypeStruct((), np.int32), origin)
+        proposal = ask.eval_shape(setup, start)[1]
+    return start, proposal, nbytes((start, proposal))
+
+
+def objective_for(request: Request, method: Method) -> Traced | None:
+    """Return the traced objective, with its gradient if the method needs that."""
+    if not method.needs_gradients:
+        return request.objective.traced
+    if isinstance(request.objective.with_gradient, Traced):
+        return request.objective.with_gradient
+    raise ValueError(
+        f'method {method.name!r} with gradient="autodiff" needs an objective that JAX can '
+        f"differentiate, but {request.objective.with_gradient}"
+    )
+
+
+def _to_user(box: Box, start: Start, units: Array) -> Array:
+    """Map points out of the unit cube. The start point comes back exactly as it was given."""
+    return jnp.where(box.spread(units == start.unit_origin), start.origin, box.to_user(units))
+
+
+def _row(setup: Setup, start: Start, designed: PyTree, points: Array, ranked: Array) -> Row:
+    first = min(1, len(ranked) - 1)
+    values = ranked[0], jnp.min(ranked[first:]), start.tally.value
+    if setup.history != "full":
+        return history.row(setup.history, values, ())
+    best_site = points[first + jnp.argmin(ranked[first:])]
+    estimate = with_estimate(setup, start).tally.estimate
+    row = history.row("full", values, (points[0], best_site, start.tally.x, estimate))
+    for name, shape in (("radius", ()), ("shape", (setup.box.dimension,) * 2)):
+        value = getattr(designed, name, None)
+        if isinstance(value, jax.Array) and value.shape == shape:
+            row[name] = value.astype(setup.box.dtype)
+    return row

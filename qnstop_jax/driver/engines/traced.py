@@ -1,0 +1,137 @@
+"""A whole run as one traced program, which goes through the phases of `Run` without a branch."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Bool, Float
+
+from qnstop_jax.arrays import Seed
+from qnstop_jax.driver.engines import compiled
+from qnstop_jax.driver.engines import start as one
+from qnstop_jax.driver.hardware import devices, memory
+from qnstop_jax.driver.hardware.groups import WORKING_COPIES
+from qnstop_jax.driver.report import Report
+from qnstop_jax.driver.request import Request
+from qnstop_jax.driver.rules import answer, incumbent, status, stopping
+from qnstop_jax.driver.rules.budget import AMPLE, Allowance, Budget
+from qnstop_jax.driver.rules.incumbent import Tally
+from qnstop_jax.driver.rules.measurement import Sampler
+from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.host.callback import HostCallback
+from qnstop_jax.results.history import History, signed
+from qnstop_jax.results.result import Result
+from qnstop_jax.status import Status
+
+# Every solve of a vmapped batch holds its own history, so a long one skips iterations.
+HISTORY_ROWS = 1024
+
+
+class _Shapes(NamedTuple):
+    """What fixes the program."""
+
+    iterations: int
+    batch_size: int
+    report: Report
+    mesh: Mesh | None
+    has_target: bool
+
+
+def run(request: Request) -> Result:
+    method, box, noisy = request.method, request.box, request.noise.present
+    count, setup = request.default_count(), one.Setup.of(request, method, box, math.inf)
+    objective = one.objective_for(request, setup.method) or HostCallback.of(request.task)
+    _, proposal, size = one.sizes(setup)
+    needed = WORKING_COPIES * size * math.ceil(count / devices.count(request.mesh))
+    memory.check_fits(needed, devices.first_device(request.mesh), box.dimension, count)
+
+    budget = Budget(request.max_evals, 1, count, len(proposal.points))
+    budget.check(noisy)
+    limits = stopping.Limits(budget.evals(0, noisy), iters=request.max_iters)
+    steps = stopping.iterations_left(limits, budget.batch_size)
+    if steps == math.inf:
+        raise ValueError("solve needs a finite max_evals or max_iters")
+    setup = one.Setup.of(request, method, box, steps * budget.batch_size)
+    has_target = not isinstance(request.target, float) or request.target > -math.inf
+    report = Report.of(request, request.noise)
+    shapes = _Shapes(int(steps), budget.batch_size, report, request.mesh, has_target)
+    goal = stopping.Goal(jnp.asarray(request.target, box.dtype), bool(noisy))
+    inputs = compiled.Inputs(setup, objective, np.int32(min(steps, AMPLE)), goal)
+    return _run(shapes, inputs, request.origins(count), request.stream("closing"))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(
+    shapes: _Shapes, inputs: compiled.Inputs, origins: Float[Array, "starts P"], seed: Seed
+) -> Result:
+    count, stride = len(origins), math.ceil(shapes.iterations / HISTORY_ROWS)
+    iterations = jnp.arange(0, shapes.iterations, stride)
+    axis = devices.AXIS if shapes.mesh is not None and shapes.has_target else None
+
+    def search(inputs: compiled.Inputs, own: tuple[Array, Array]) -> tuple[Tally, one.Row, Array]:
+        starts = compiled.begin(inputs.setup, own)
+        starts, rows, raised = compiled.iterate(inputs, starts, len(iterations), stride, axis)
+        return starts.tally, rows, raised
+
+    places = np.arange(count + -count % devices.count(shapes.mesh))
+    own = np.where(places < count, places, -1).astype(np.int32), origins[places % count]
+    searched = devices.over(shapes.mesh, search)(inputs, own)
+    tally, rows, raised = jax.tree.map(lambda array: array[:count], searched)
+    rows = signed({k: jnp.swapaxes(a, 0, 1) for k, a in rows.items()}, shapes.report.sign)
+    nfev = jnp.minimum(iterations[:, None] + 1, tally.nit) * shapes.batch_size
+    history = History(iterations, nfev, **rows) if rows else None
+
+    hit, raised = jnp.any(stopping.at_target(tally, inputs.goal)), raised.any()
+    tally, chosen, raised = _close(shapes, inputs, tally, origins[0], seed, hit, raised)
+    forced = jnp.where(hit, Status.TARGET.value, status.UNFORCED)
+    return shapes.report.result(
+        tally, chosen, history, jnp.where(raised, Status.ERROR.value, forced), 0
+    )
+
+
+def _close(
+    shapes: _Shapes,
+    inputs: compiled.Inputs,
+    tally: Tally,
+    origin: Float[Array, " P"],
+    seed: Seed,
+    hit: Bool[Array, ""],
+    raised: Bool[Array, ""],
+) -> tuple[Tally, answer.Answer, Bool[Array, ""]]:
+    """Each batch has the largest size that it could need, and only the rows that are due count."""
+    setting, max_evals = inputs.setup.method.setting, shapes.report.max_evals
+    searched, starts = tally.nfev.sum(), len(tally.x)
+
+    def sampler() -> Sampler:
+        spent = tally.nfev.sum() - searched
+        return Sampler(seed, spent, setting.common_random_numbers, setting.constraints)
+
+    def left() -> Allowance:
+        return Allowance.left(max_evals, searched, tally.nfev.sum(), hit)
+
+    def fill(batch: Batch, due: Array) -> Batch:
+        nonlocal tally, raised
+        points, seeds, wanted = (jnp.asarray(a)[None] for a in (*batch[:2], due & ~raised))
+        response, done = compiled.evaluate(inputs.objective, points, seeds, wanted)
+        batch = batch._replace(response=response.map(lambda part: part[0]), done=done[0])
+        tally, raised = incumbent.count_batch(tally, batch), raised | jnp.any(wanted & ~done)
+        return batch
+
+    if not shapes.report.noise.present:
+        batch, due = sampler().last_looks(tally, hit)
+        fill(batch, jnp.asarray(due))
+        return tally, answer.choose(tally, False, None, None), raised
+    longest = min(shapes.iterations * shapes.batch_size * starts, AMPLE)
+    largest = Allowance.left(max_evals, longest, 0, False)
+    ranking = sampler().ranking(tally, origin, int(largest.rounds(starts)))
+    ranking = fill(ranking, jnp.arange(len(ranking.done)) // (starts + 1) < left().rounds(starts))
+    final = sampler().repeat(
+        *answer.choose(tally, True, ranking, None).winning(), int(largest.final())
+    )
+    final = fill(final, jnp.arange(len(final.done)) < left().final())
+    return tally, answer.choose(tally, True, ranking, final), raised

@@ -1,0 +1,1 @@
+"""Devices, groups of starts, memory and compilation."""

@@ -1,0 +1,63 @@
+"""From the tally and the answer to a `Result`, in NumPy or under a trace."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from qnstop_jax.arrays import AnyArray, namespace
+from qnstop_jax.driver.request import Request
+from qnstop_jax.driver.rules import status
+from qnstop_jax.driver.rules.answer import Answer
+from qnstop_jax.driver.rules.incumbent import Tally
+from qnstop_jax.driver.rules.noise import Noise
+from qnstop_jax.results.history import History
+from qnstop_jax.results.result import Result, Starts
+from qnstop_jax.space.layout import Layout
+
+
+class Report(NamedTuple):
+    """What a result says of its run, whatever the numbers are."""
+
+    layout: Layout
+    sign: float
+    method: str
+    evaluation: str
+    noise: Noise
+    max_iters: float
+    max_evals: float
+
+    @classmethod
+    def of(cls, request: Request, noise: Noise) -> "Report":
+        facts = request.task.sign, request.method.name, request.objective.evaluation
+        return cls(request.box.layout, *facts, noise, request.max_iters, request.max_evals)
+
+    def result(
+        self, tally: Tally, answer: Answer, history: History | None, forced: ArrayLike, first: int
+    ) -> Result:
+        xp, winner, fun = namespace(answer.value), answer.winner, self.sign * answer.value
+        each, code = status.statuses(tally, answer, forced, first, self.max_iters, self.max_evals)
+        stderr = xp.where(self.noise.is_ruled_out(code), 0, answer.stderr).astype(fun.dtype)
+        counts = tally.nfev.copy(), tally.nit.copy(), tally.nfailed.copy()
+        return Result(
+            x=self.layout.unravel(answer.x[winner].copy()),
+            fun=_plain(fun[winner]),
+            fun_stderr=_plain(stderr),
+            constraint_violation=_plain(
+                xp.where(answer.value < xp.inf, answer.violation, 0)[winner]
+            ),
+            nfev=_plain(tally.nfev.sum()),
+            nit=_plain(tally.nit.max()),
+            nfailed=_plain(tally.nfailed.sum()),
+            code=_plain(code),
+            starts=Starts(self.layout.unravel(answer.x.copy()), fun, *counts, each),
+            history=history,
+            method=self.method,
+            evaluation=self.evaluation,
+            noisy=bool(self.noise.present),
+            maximize=self.sign < 0,
+        )
+
+
+def _plain(scalar: AnyArray) -> Any:
+    return scalar.item() if namespace(scalar) is np else scalar

@@ -1,0 +1,124 @@
+"""The best point so far, and the one place that counts evaluations."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from qnstop_jax.arrays import AnyArray, namespace
+from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.response import Response
+
+
+class Tally(NamedTuple):
+    """How far one start has come, or each of several. Values are those to minimize."""
+
+    x: Float[AnyArray, "*starts P"]
+    """The incumbent, flat and in the user's coordinates. At first it is the start point."""
+    value: Float[AnyArray, "*starts"]
+    violation: Float[AnyArray, "*starts"]
+    """Like `value`, infinite until an evaluation has worked."""
+    estimate: Float[AnyArray, "*starts P"]
+    """The method's guess at the minimizer."""
+    recent: Float[AnyArray, "*starts"]
+    """The mean of the last iteration's finite values, or infinity."""
+    nit: Int[AnyArray, "*starts"]
+    nfev: Int[AnyArray, "*starts"]
+    nfailed: Int[AnyArray, "*starts"]
+    status: Int[AnyArray, "*starts"]
+    """The method's own, whatever the limits say."""
+
+    @classmethod
+    def at(cls, origin: Float[AnyArray, " P"], dtype: np.dtype) -> "Tally":
+        xp = namespace(origin)
+        none, zero = xp.full((), xp.inf, dtype), xp.zeros((), int if xp is np else np.int32)
+        return cls(origin, none, none, origin, none, zero, zero, zero, zero)
+
+
+class Score(NamedTuple):
+    """What points are ranked by. Both are infinite where an evaluation failed."""
+
+    value: Float[AnyArray, "*points"]
+    violation: Float[AnyArray, "*points"]
+
+
+def score(response: Response, dtype: np.dtype, done: AnyArray | bool = True) -> Score:
+    """Return the score in the run's type, so that no comparison depends on who evaluated."""
+    xp, value = namespace(response.value), response.value
+    if response.residuals is not None:
+        value = value + (response.residuals**2).sum(axis=-1)
+    violation = xp.zeros_like(value)
+    if response.inequalities is not None:
+        violation = xp.maximum(-response.inequalities.min(axis=-1), violation)
+    if response.equalities is not None:
+        violation = xp.maximum(xp.abs(response.equalities).max(axis=-1), violation)
+    if value.dtype != dtype:
+        with np.errstate(over="ignore"):
+            value, violation = value.astype(dtype), violation.astype(dtype)
+    worked = done & xp.isfinite(value) & (violation < xp.inf)
+    return Score(xp.where(worked, value, xp.inf), xp.where(worked, violation, xp.inf))
+
+
+def best_of(
+    value: Float[AnyArray, "*rest n"], violation: Float[AnyArray, "*rest n"]
+) -> Int[AnyArray, "*rest"]:
+    """Return the first index of the lowest value among the points that violate least."""
+    xp = namespace(value, violation)
+    least = violation == violation.min(axis=-1, keepdims=True)
+    return xp.where(least, value, xp.inf).argmin(axis=-1)
+
+
+def beats(new: Score, old: Score | Tally) -> Bool[AnyArray, "..."]:
+    """The order of `best_of`, for two candidates."""
+    tied = new.violation == old.violation
+    return (new.violation < old.violation) | (tied & (new.value < old.value))
+
+
+def count(
+    tally: Tally,
+    points: Float[AnyArray, "*starts n P"],
+    response: Response,
+    done: Bool[AnyArray, "*starts n"] | bool = True,
+) -> Tally:
+    """Return the tally after the evaluations that are `done`."""
+    xp = namespace(tally.value, response.value)
+    value, violation = score(response, tally.value.dtype, done)
+    constrained = response.inequalities is not None or response.equalities is not None
+    # Without constraints one pass finds the same point as two, and this is the innermost loop.
+    best = best_of(value, violation) if constrained else value.argmin(axis=-1)
+    at = (np.arange(len(value)), best) if value.ndim > 1 else best
+    better = beats(Score(value[at], violation[at]), tally)
+    made = value.shape[-1] if done is True else xp.sum(done, axis=-1, dtype=tally.nfev.dtype)
+    return tally._replace(
+        x=xp.where(better[..., None], points[at], tally.x),
+        value=xp.where(better, value[at], tally.value),
+        violation=xp.where(better, violation[at], tally.violation),
+        nfev=tally.nfev + made,
+        nfailed=tally.nfailed + made - (value < xp.inf).sum(axis=-1, dtype=tally.nfailed.dtype),
+    )
+
+
+def count_batch(tally: Tally, batch: Batch) -> Tally:
+    """Return the tally of all starts after a batch. Rows with a negative owner are the first's."""
+    if not len(batch.done):
+        return tally
+    owners: AnyArray
+    if isinstance(batch.owners, np.ndarray):
+        flat = np.maximum(batch.owners, 0)
+        owners, sizes = np.unique(flat, return_counts=True)
+        valid = np.arange(sizes.max()) < sizes[:, None]
+        rows = np.zeros(valid.shape, int)
+        rows[valid] = np.argsort(flat, kind="stable")
+    else:  # Only the winner's number is ever traced, and it owns the whole batch.
+        owners, rows = batch.owners[:1], np.arange(len(batch.done))[None]
+        valid = np.ones(rows.shape, bool)
+    xp, table = namespace(tally.value), batch.rows(rows)
+    new = count(
+        Tally(*(a[owners] for a in tally)), table.points, table.response, table.done & valid
+    )
+    if xp is not np:
+        return Tally(*(xp.asarray(a).at[owners].set(b) for a, b in zip(tally, new, strict=True)))
+    tally = Tally(*map(np.array, tally))
+    for whole, part in zip(tally, new, strict=True):
+        whole[owners] = part  # type: ignore[index]
+    return tally

@@ -1,0 +1,72 @@
+"""Fills batches: in JAX, one call after another, or on workers."""
+
+import math
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import numpy as np
+
+from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.host.workers import ExecutorLike, Job, Workers
+from qnstop_jax.evaluation.objective import Objective, precision
+from qnstop_jax.evaluation.task import NEVER, Deadline
+from qnstop_jax.evaluation.tracing import Traced
+
+# Jobs are made about this long, since sending one costs a few tenths of a millisecond.
+JOB_SECONDS = 0.01
+# Compiled evaluations come in blocks of three sizes, so that a new batch size compiles nothing.
+# Each pair is the fewest points for which a size is used, and that size.
+COMPILED_BLOCKS = (1024, 1024), (8, 64), (0, 1)
+
+_respond = jax.jit(jax.vmap(Traced.__call__, (None, 0, 0)))
+
+
+class Evaluator:
+    """A context that holds the workers, if there are any."""
+
+    def __init__(
+        self, objective: Objective, workers: int | ExecutorLike | None = None, starts: int = 1
+    ) -> None:
+        self._objective, self._starts = objective, starts
+        self._wanted = None if objective.traced is not None or workers == 1 else workers
+        self.workers: Workers | None = None
+
+    def __enter__(self) -> Self:
+        self.workers = None if self._wanted is None else Workers(self._objective.task, self._wanted)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.workers is not None:
+            self.workers.close()
+
+    def fill(
+        self, batch: Batch, deadline: Deadline = NEVER, notify: Callable[[], object] = lambda: None
+    ) -> None:
+        """Evaluate the rows that are not done, and `notify` as they come in."""
+        task, waiting = self._objective.task, np.flatnonzero(~batch.done)
+        if self._objective.traced is not None:
+            # How many starts need a last look depends on the seed, and the size must not.
+            size = next(
+                n for least, n in COMPILED_BLOCKS if max(len(waiting), self._starts) >= least
+            )
+            for i in range(0, len(waiting), size):
+                self._fill_block(batch, waiting[i : i + size], size)
+                notify()
+        elif self.workers is None:
+            task.fill(batch, deadline, notify)
+        else:
+            size = math.ceil(len(waiting) / self.workers.size)
+            size = size if task.vectorized else min(int(JOB_SECONDS / self.workers.seconds), size)
+            jobs = (Job(rows, batch.rows(rows)) for rows in task.split(batch, size))
+
+            def deliver(rows: np.ndarray, finished: Batch) -> None:
+                batch.fill(rows, finished.response)
+
+            self.workers.run(lambda: next(jobs, None), deliver, deadline, notify, fixed=True)
+
+    def _fill_block(self, batch: Batch, rows: np.ndarray, size: int) -> None:
+        padded = np.resize(rows, size)
+        with precision(self._objective.dtype):
+            response = _respond(self._objective.traced, batch.points[padded], batch.seeds[padded])
+        batch.fill(rows, response.map(lambda part: np.asarray(part)[: len(rows)]))

@@ -1,0 +1,221 @@
+"""Worker processes of our own, or the user's executor, kept busy with one job after another."""
+
+import collections
+import functools
+import math
+import os
+import queue
+import time
+from collections.abc import Callable
+from concurrent import futures
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.host import jobs
+from qnstop_jax.evaluation.task import NEVER, Deadline, Task
+
+# After this many deaths of a worker a point runs alone, which shows whether it is the cause.
+DEATHS_BEFORE_ISOLATION = 2
+MAX_DEATHS = 4
+# Counting a cluster's workers takes a round trip to its scheduler.
+RECOUNT_SECONDS = 1.0
+# While calls are shorter than this, each worker has a job in reserve, which hides the round trip.
+# Longer ones get none, since few executors can take back a job that they have queued.
+SHORT_SECONDS = 0.25
+POLL_SECONDS = 0.1
+
+Deliver = Callable[[np.ndarray, Batch], None]
+
+
+class ExecutorLike(Protocol):
+    """A `concurrent.futures.Executor`, or a Dask client."""
+
+    def submit(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
+class Job(NamedTuple):
+    labels: np.ndarray
+    """The caller's numbers for the points."""
+    batch: Batch
+    deaths: int = 0
+
+
+class Workers:
+    """Hands out jobs as workers come free, and retries those whose worker died."""
+
+    def __init__(self, task: Task, workers: int | ExecutorLike) -> None:
+        self._task, self._portable = task, jobs.PortableTask(task)
+        self._retries: collections.deque[Job] = collections.deque()
+        self._running: dict[futures.Future[jobs.Outcome], Job] = {}
+        self._finished: queue.SimpleQueue[futures.Future[jobs.Outcome]] = queue.SimpleQueue()
+        self.seconds = math.inf
+        """The longest of the recent evaluations."""
+        self._own = not hasattr(workers, "submit")
+        self._executor: Any
+        self._dask: Any = None
+        self._size: int | None = None
+        self._recount_at = -math.inf
+        given: Any = workers
+        if self._own:
+            self._size = int(given) if given > 0 else _cores()
+            self._executor = self._start_pool()
+        else:
+            self._executor = given.get_executor() if hasattr(given, "get_executor") else given
+            self._dask = getattr(self._executor, "_client", None)
+            # The interface of executors has no word for their size.
+            self._size = getattr(given, "_max_workers", None) or getattr(given, "num_workers", None)
+
+    @property
+    def size(self) -> int:
+        """How many jobs run at once. A cluster's workers come and go."""
+        if self._dask is not None and time.monotonic() >= self._recount_at:
+            self._size = max(1, sum(self._dask.nthreads().values()))
+            self._recount_at = time.monotonic() + RECOUNT_SECONDS
+        return self._size or _cores()
+
+    def run(
+        self,
+        take: Callable[[], Job | None],
+        deliver: Deliver,
+        deadline: Deadline,
+        notify: Callable[[], object],
+        *,
+        fixed: bool,
+    ) -> None:
+        """Run the jobs that `take` gives, until none is under way and it has no more.
+
+        `deliver` gets finished points with their labels. After an exception or the
+        deadline no job begins, and those under way finish, as they are paid for. `fixed` says that
+        the jobs do not depend on earlier responses, so that taking them early does no harm.
+        """
+        error: BaseException | None = None
+        try:
+            while True:
+                if error is None:
+                    self._top_up(take, deadline, fixed)
+                if error is not None or not deadline.allows_call():
+                    self._cancel()
+                if not self._running:
+                    break
+                failure = self._collect(deliver, POLL_SECONDS)
+                error = failure if error is None else error
+                notify()
+        finally:
+            self._cancel()
+            while not self._finished.empty():
+                self._collect(deliver, 0)
+        if error is not None:
+            raise error
+
+    def close(self) -> None:
+        if self._own:
+            self._executor.shutdown(wait=True, kill_workers=True)
+        for future in [] if self._own else self._running:
+            future.cancel()
+
+    def _top_up(self, take: Callable[[], Job | None], deadline: Deadline, fixed: bool) -> None:
+        # A cluster that scales itself grows only while jobs wait.
+        scaling = getattr(getattr(self._dask, "cluster", None), "_adaptive", None) is not None
+        room = self.size * (2 if scaling or self.seconds < SHORT_SECONDS else 1)
+        while len(self._running) < room or (fixed and self._size is None):
+            firsts = [next(iter(line)) for line in (self._running.values(), self._retries) if line]
+            isolating = any(job.deaths >= DEATHS_BEFORE_ISOLATION for job in firsts)
+            its_deadline = NEVER if deadline.grace else deadline
+            if (isolating and self._running) or not deadline.allows_call():
+                return
+            if (job := self._retries.popleft() if self._retries else take()) is None:
+                return
+            future = self._submit(job.batch, its_deadline)
+            self._running[future] = job
+            future.add_done_callback(self._finished.put)
+
+    def _submit(self, batch: Batch, deadline: Deadline) -> futures.Future[jobs.Outcome]:
+        call = functools.partial(jobs.run, None if self._own else self._portable, batch, deadline)
+        try:
+            # Dask would serve a repeated point from its cache.
+            return self._executor.submit(call, **({} if self._dask is None else {"pure": False}))
+        except futures.BrokenExecutor:
+            if not self._own:
+                raise
+        self._executor.shutdown(wait=True, kill_workers=True)
+        self._executor = self._start_pool()
+        return self._executor.submit(call)
+
+    def _cancel(self) -> None:
+        """Drop the jobs that have not begun."""
+        self._retries.clear()
+        # Cancelling a Dask future would discard a running evaluation, and loky holds only a few.
+        if not self._own and self._dask is None:
+            self._running = {f: job for f, job in self._running.items() if not f.cancel()}
+
+    def _collect(self, deliver: Deliver, timeout: float) -> BaseException | None:
+        """Deliver one finished job, if there is one in time, and return its exception."""
+        try:
+            future = self._finished.get(timeout=timeout)
+        except queue.Empty:
+            return None
+        if (job := self._running.pop(future, None)) is None:
+            return None
+        try:
+            outcome = future.result()
+        except (Exception, futures.CancelledError) as error:
+            return self._retry(job, error, deliver)
+        if (done := outcome.batch.done).any():
+            # A few quick failures must not put many slow evaluations into one job.
+            faded = 0.9 * self.seconds if self.seconds < math.inf else 1e-9
+            self.seconds = max(outcome.seconds / int(done.sum()), faded)
+            deliver(job.labels[done], outcome.batch.rows(done))
+        return outcome.error
+
+    def _retry(self, job: Job, error: BaseException, deliver: Deliver) -> BaseException | None:
+        """Queue the points of a job again, one by one, if its worker died. Else return why not."""
+        if type(error).__name__ == "KilledWorker":
+            deaths = job.deaths + DEATHS_BEFORE_ISOLATION  # Dask has itself tried several times.
+        elif self._own and isinstance(error, futures.BrokenExecutor):
+            deaths = job.deaths + 1
+        else:
+            return error
+        if deaths < MAX_DEATHS:
+            parts = self._task.split(job.batch, 1)
+            self._retries.extend(Job(job.labels[i], job.batch.rows(i), deaths) for i in parts)
+        elif self._task.skip_errors:
+            deliver(job.labels, job.batch)
+        else:
+            failure = RuntimeError(
+                f"a worker died each time it evaluated {self._task.describe(job.batch.points)}. "
+                'on_error="skip" counts such a point as a failed evaluation.'
+            )
+            failure.__cause__ = error
+            return failure
+        return None
+
+    def _start_pool(self) -> futures.Executor:
+        import loky  # Only runs with workers pay for this import.
+
+        # Every BLAS heeds this variable, and gives way to its own if the user has set that.
+        threads = os.environ.get("OMP_NUM_THREADS", str(max(1, _cores() // self.size)))
+        executor = loky.ProcessPoolExecutor(
+            self.size,
+            initializer=jobs.install,
+            initargs=(self._portable.data,),
+            env={"OMP_NUM_THREADS": threads},
+        )
+        executor.submit(int)  # The processes start now, while the method compiles.
+        return executor
+
+
+def check_workers(workers: object) -> None:
+    count = int(workers) if isinstance(workers, int | np.integer) and workers is not True else 0
+    if not (workers is None or hasattr(workers, "submit") or count > 0 or count == -1):
+        raise ValueError(
+            "workers must be a positive count, -1 for all cores, or a concurrent.futures.Executor, "
+            f"got {workers!r}"
+        )
+
+
+def _cores() -> int:
+    import loky
+
+    return loky.cpu_count()

@@ -1,0 +1,49 @@
+"""Values such as 1e20, with which a simulator reports a failure."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from qnstop_jax.arrays import AnyArray, namespace
+
+# A measurement that drops a real cost is wrong, so it drops only what no real cost comes near.
+MEASURED_RATIO = 1e12
+# A fit loses little with a point, and is ruined by far less. Smooth functions stay well below this.
+FITTED_RATIO = 1e6
+
+
+def is_penalty(
+    sizes: Float[AnyArray, "..."], usual: Float[AnyArray, "..."] | float, *, fitted: bool = False
+) -> Bool[AnyArray, "..."]:
+    """Mark the `sizes` that dwarf the `usual` one."""
+    if fitted:
+        return sizes > FITTED_RATIO * usual
+    # Near a minimum of zero, any ordinary value dwarfs the usual one.
+    return sizes / MEASURED_RATIO > namespace(sizes).maximum(usual, 1)
+
+
+def usable(values: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """Mark the responses that may enter a fit: finite, and not a penalty."""
+    finite = jnp.isfinite(values)
+    values = jnp.where(finite, values, jnp.inf)
+    gaps = values - jnp.min(values)
+    # The typical gap is the first nonzero one past the lowest third. Counting beats sorting here.
+    ranks = jnp.sum(gaps <= gaps[:, None], axis=1, dtype=jnp.int32)
+    typical = jnp.min(jnp.where((gaps > 0) & (ranks > len(values) // 3), gaps, jnp.inf))
+    return finite & ~is_penalty(gaps, typical, fitted=True)
+
+
+def usual_size(values: Float[AnyArray, " n *rest"]) -> Float[AnyArray, "*rest"]:
+    """Return the lower median of the finite values' magnitudes, or 0 if there is none."""
+    xp = namespace(values)
+    finite = xp.isfinite(values)
+    sizes = xp.sort(xp.where(finite, abs(values), xp.inf), axis=0)
+    middle = (
+        xp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1)) == (finite.sum(0) - 1) // 2
+    )
+    return xp.where(middle, sizes, 0).sum(axis=0)
+
+
+def without_penalties(values: Float[np.ndarray, " n"], usual: float) -> Float[np.ndarray, " n"]:
+    return np.where(is_penalty(values, usual), np.nan, values) if usual else values

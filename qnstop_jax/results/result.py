@@ -1,0 +1,185 @@
+"""The answer of a run."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from qnstop_jax.arrays import AnyArray, is_traced, nested, part
+from qnstop_jax.results.history import History, side_by_side
+from qnstop_jax.results.plots import plot_result
+from qnstop_jax.space.key_order import key_order, with_key_order
+from qnstop_jax.status import Status, is_success
+from qnstop_jax.storage import archive, pytrees
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Files hold the fields under these names.
+_NUMBERS = ("fun", "fun_stderr", "constraint_violation", "nfev", "nit", "nfailed", "code")
+_FACTS = ("method", "evaluation", "noisy", "maximize")
+_OF_STARTS = ("fun", "nfev", "nit", "nfailed", "status")
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def _pytree(cls: _Class) -> _Class:
+    """Register a dataclass whose `x` keeps the order of its keys, which JAX would sort."""
+    leaves = [field.name for field in dataclasses.fields(cls) if field.name not in _FACTS]
+
+    def flatten(node: Any) -> tuple[list[tuple[object, PyTree]], Hashable]:
+        facts = tuple(item for item in vars(node).items() if item[0] in _FACTS)
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+        return children, (facts, key_order(node.x))
+
+    def unflatten(static: Any, children: Any) -> Any:
+        fields = dict(zip(leaves, children, strict=True)) | dict(static[0])
+        return cls(**fields | {"x": with_key_order(fields["x"], static[1])})
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+@_pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Starts:
+    """The outcome of each start, one row a start. `status` holds the numbers of `Status`."""
+
+    x: PyTree
+    fun: Float[AnyArray, " S"]
+    nfev: Int[AnyArray, " S"]
+    nit: Int[AnyArray, " S"]
+    nfailed: Int[AnyArray, " S"]
+    status: Int[AnyArray, " S"]
+
+    def __len__(self) -> int:
+        return np.shape(self.fun)[-1]
+
+
+@_pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    """A pytree, so that `solve` can return it under jit and vmap. Its numbers are then arrays."""
+
+    x: PyTree
+    """The best point evaluated; under noise, the method's estimate of the minimizer."""
+    fun: float
+    """The value at `x`; under noise, the mean of evaluations that took no part in choosing it."""
+    fun_stderr: float
+    """The standard error of that mean: 0 without noise, NaN until noise is excluded or measured."""
+    constraint_violation: float
+    nfev: int
+    nit: int
+    """Iterations of the start that ran longest."""
+    nfailed: int
+    """Evaluations that were NaN, infinite or masked, or raised under `on_error="skip"`."""
+    code: int
+    """`status` as a number."""
+    starts: Starts
+    history: History | None
+    method: str
+    evaluation: str
+    """Where the objective ran: "jax" or "host"."""
+    noisy: bool
+    maximize: bool
+
+    @property
+    def status(self) -> Status:
+        """A `Status`; under jit or from vmap, an array of its numbers."""
+        return Status(int(self.code)) if self._is_single else cast(Status, self.code)
+
+    @property
+    def success(self) -> bool:
+        """Whether the run ended by one of its stopping rules, with a finite and feasible value."""
+        return bool(is_success(self.code)) if self._is_single else is_success(self.code)
+
+    @property
+    def message(self) -> str:
+        """`status` in words; from vmap, an array of them."""
+        if self._is_single:
+            return self.status.message
+        return np.array([status.message for status in Status])[np.asarray(self.code)]
+
+    def save(self, path: archive.Path) -> None:
+        """Write one .npz file, at exactly this path."""
+        histories = [(self.history.arrays(), len(self.starts))] if self.history else []
+        archive.write(path, content_of(self, histories))
+
+    @classmethod
+    def load(cls, path: archive.Path) -> "Result":
+        """Read a saved result, or the result so far from a checkpoint."""
+        with archive.complete(path):
+            return _result_in(archive.read(path))
+
+    def plot(self, path: archive.Path | None = None, **options: Any) -> "Figure":
+        """Draw each start's progress, save it if `path` is given, and return the figure."""
+        return plot_result(self, path=path, **options)
+
+    def __repr__(self) -> str:
+        if not self._is_single:
+            return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.code!r})"
+        with np.printoptions(precision=6, threshold=12, linewidth=80):
+            texts = jax.tree.map(lambda leaf: _Text(np.asarray(leaf)), self.x)
+        x = str(with_key_order(texts, key_order(self.x)))
+        rows = {
+            "status": f"{self.status.name}: {self.message}",
+            "success": self.success,
+            "fun": f"{self.fun:.10g}",
+            "x": x.replace("\n", "\n" + " " * 11),
+            "violation": f"{self.constraint_violation:.3g}" if self.constraint_violation else None,
+            "nfev": f"{self.nfev:,}" + (f" ({self.nfailed:,} failed)" if self.nfailed else ""),
+            "nit": f"{self.nit:,}",
+            "starts": f"{len(self.starts):,}",
+            "method": f"{self.method} ({self.evaluation} objective{', noisy' * self.noisy})",
+        }
+        if self.noisy:
+            rows["fun"] = f"{self.fun:.6g} ± {self.fun_stderr:.2g}"
+        elif np.isnan(self.fun_stderr) and np.isfinite(self.fun):
+            rows["fun"] = f"{self.fun:.10g} (the best draw, if there is noise)"
+        return "\n".join(f"{name:>9}: {text}" for name, text in rows.items() if text is not None)
+
+    @property
+    def _is_single(self) -> bool:
+        concrete = isinstance(self.code, int | np.number | np.ndarray | jax.Array)
+        return concrete and np.ndim(self.code) == 0 and not is_traced(self.code)
+
+
+class _Text(str):
+    """Shows an array inside a dict as it prints alone."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def content_of(
+    result: Result, histories: Sequence[tuple[Mapping[str, AnyArray], int]]
+) -> archive.Content:
+    """Return what a file holds of a result. Each stage has a history and a number of starts."""
+    arrays = nested("result", {name: np.asarray(getattr(result, name)) for name in _NUMBERS})
+    arrays |= nested(
+        "result/starts", {k: np.asarray(getattr(result.starts, k)) for k in _OF_STARTS}
+    )
+    for i, (history, _) in enumerate(histories):
+        arrays |= nested(f"history/{i}", {name: np.asarray(a) for name, a in history.items()})
+    header = {name: getattr(result, name) for name in _FACTS}
+    header["x"] = pytrees.pack(result.x, "result/x", arrays)
+    header["starts"] = pytrees.pack(result.starts.x, "result/starts/x", arrays)
+    header["histories"] = [count for _, count in histories]
+    return archive.Content({"result": header}, arrays)
+
+
+def _result_in(content: archive.Content) -> Result:
+    header, arrays = content.header["result"], content.arrays
+    numbers: dict[str, Any] = {name: arrays[f"result/{name}"] for name in _NUMBERS}
+    starts = {name: arrays[f"result/starts/{name}"] for name in _OF_STARTS}
+    histories = [(part(f"history/{i}", arrays), n) for i, n in enumerate(header["histories"])]
+    return Result(
+        x=pytrees.unpack(header["x"], arrays),
+        starts=Starts(pytrees.unpack(header["starts"], arrays), **starts),
+        history=side_by_side(histories) if histories else None,
+        **{name: array if array.ndim else array.item() for name, array in numbers.items()},
+        **{name: header[name] for name in _FACTS},
+    )

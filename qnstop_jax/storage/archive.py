@@ -1,0 +1,99 @@
+"""The one file format of results and checkpoints: an .npz with a version, and no pickle."""
+
+import contextlib
+import glob
+import json
+import os
+import pathlib
+import time
+import uuid
+import zipfile
+from collections.abc import Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from qnstop_jax.arrays import Arrays
+from qnstop_jax.storage.migrations import FORMAT_VERSION, migrate
+
+_SIGNATURE = "qnstop-jax"
+# No write takes this long, so an older draft is what a kill has left behind.
+_STALE_SECONDS = 600
+
+Path = str | os.PathLike[str]
+
+
+class Content(NamedTuple):
+    header: dict[str, Any]
+    """JSON."""
+    arrays: Arrays
+
+
+def write(path: Path, content: Content) -> None:
+    """Replace the file at once, so that a kill leaves either the old one or the new one."""
+    target = pathlib.Path(path).expanduser().resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f"{target.name}.{uuid.uuid4().hex[:12]}.tmp")
+    entries: dict[str, Any] = {"format": _SIGNATURE, "format_version": FORMAT_VERSION}
+    entries["header"] = np.frombuffer(json.dumps(content.header).encode(), np.uint8)
+    try:
+        with open(draft, "xb") as file:
+            with contextlib.suppress(OSError):  # There may be no old file, or no modes.
+                draft.chmod(target.stat().st_mode)
+            np.savez(file, allow_pickle=False, **entries | content.arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def remove_stale_drafts(path: Path) -> None:
+    target = pathlib.Path(path).expanduser().resolve()
+    for draft in target.parent.glob(f"{glob.escape(target.name)}.{'[0-9a-f]' * 12}.tmp"):
+        with contextlib.suppress(OSError):
+            if time.time() - draft.stat().st_mtime > _STALE_SECONDS:
+                draft.unlink()
+
+
+def read(path: Path) -> Content:
+    """Return a file's content in the current format."""
+    with open(os.path.expanduser(path), "rb") as file:
+        if not (b"PK".startswith(file.read(2)) or zipfile.is_zipfile(file)):
+            raise ValueError(f"{path} is not a qnstop-jax file: it is not an .npz archive")
+        try:
+            _verify(file)
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                ours = "format" in archive and str(archive["format"]) == _SIGNATURE
+                arrays = dict(archive) if ours else {}
+        except Exception as error:  # A damaged archive can make its reader raise nearly anything.
+            raise ValueError(f"{path} is damaged (truncated or corrupt): {error}") from error
+    if not ours:
+        raise ValueError(f"{path} is not a qnstop-jax file: another program wrote this archive")
+    with complete(path):
+        version = int(arrays["format_version"])
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade qnstop-jax."
+            )
+        return Content(*migrate(version, json.loads(arrays["header"].tobytes()), arrays))
+
+
+@contextlib.contextmanager
+def complete(path: Path) -> Iterator[None]:
+    """Report a missing entry as a fault of the file."""
+    try:
+        yield
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged (incomplete or corrupt): it lacks {error}") from None
+
+
+def _verify(file: BinaryIO) -> None:
+    """NumPy may stop reading an entry before its checksum, and zipfile may skip whole entries."""
+    with zipfile.ZipFile(file) as archive:
+        if (name := archive.testzip()) is not None:
+            raise zipfile.BadZipFile(f"the checksum of {name} is wrong")
+        file.seek(-12 - len(archive.comment), os.SEEK_END)  # The record that counts the entries.
+        if int.from_bytes(file.read(2), "little") != min(len(archive.namelist()), 0xFFFF):
+            raise zipfile.BadZipFile("entries are missing from its directory")

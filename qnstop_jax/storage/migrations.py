@@ -1,0 +1,85 @@
+"""From each released format version to the next."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from qnstop_jax.arrays import Arrays, nested, part
+from qnstop_jax.space.box import Box
+from qnstop_jax.space.layout import Layout
+
+Header = dict[str, Any]
+
+# Options whose default was another in an earlier release. A run that began with it keeps it.
+EARLIER_DEFAULTS = {"stochastic": {"eta": 1.0}}
+
+_RENAMED_IN_2 = {
+    r"legs/(\d+)/search/": r"stages/\1/starts/",
+    "legs/": "stages/",
+    "pending/": "batches/search/",
+    "closing/reference": "probed_value",
+    "closing/earlier/": "retired/",
+    "closing/": "batches/",
+}
+
+
+def _from_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
+    """Format 2 names the phase, what is known of noise, and the parts of a response."""
+    if "identity" not in header:
+        return header, old
+    arrays: Arrays = {}
+    for name, array in old.items():
+        for pattern, replacement in _RENAMED_IN_2.items():
+            name = re.sub(f"^{pattern}", replacement, name)
+        if re.fullmatch(r"(batches/\w+|retired)/responses", name):
+            parts = {"value": array[:, 0]} | (
+                {"inequalities": array[:, 1:]} if array.shape[1] > 1 else {}
+            )
+            arrays |= nested(name.removesuffix("/responses"), parts)
+        else:
+            arrays[name] = array
+
+    probing = not arrays.get("batches/probe/done", np.True_).all()
+    closing = [phase for phase in ("final", "ranking") if f"batches/{phase}/done" in arrays]
+    noisy = header["identity"]["noisy"]
+    if "batches/probe/done" in arrays and not probing:
+        noisy = header["result"]["noisy"]
+    header |= {
+        "stages": header.pop("legs"),
+        "noise": {"present": noisy, "excluded": noisy is False},
+    }
+    header["phase"] = "probe" if probing else next(iter(closing), "search")
+    for i in range(header["stages"]):
+        stage = part(f"stages/{i}", arrays)
+        arrays |= nested(f"stages/{i}/starts", _tally_from_1(stage, part("identity", arrays)))
+    return header, arrays
+
+
+def _tally_from_1(stage: Arrays, identity: Arrays) -> Arrays:
+    """Return what a stage's starts lack of the tally that all methods share."""
+    starts, added = part("starts", stage), Arrays()
+    if "unit_estimate" not in starts:
+        for i in range(len(stage["origins"])):
+            violation = np.where(starts[f"{i}/value"] < np.inf, 0, np.inf)
+            own = {"violation": violation, "estimate": starts[f"{i}/x"], "status": np.array(0)}
+            added |= nested(str(i), own)
+        return added
+    flags = identity["lower"] < identity["upper"], identity["log"], identity["integer"]
+    limits, unit = (stage["lower"], stage["upper"]), starts["unit_estimate"]
+    box = Box(*limits, Layout.of(*limits, None), *(tuple(flag.tolist()) for flag in flags))
+    mapped = np.where(
+        box.spread(unit == starts["unit_origin"]), starts["origin"], box.to_user(unit)
+    )
+    known = (unit == starts["unit_x"]).all(axis=1, keepdims=True)
+    return {"estimate": np.where(known, starts["x"], mapped)}
+
+
+_MIGRATIONS = [_from_1]
+FORMAT_VERSION = 1 + len(_MIGRATIONS)
+
+
+def migrate(version: int, header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    for step in _MIGRATIONS[version - 1 :]:
+        header, arrays = step(header, arrays)
+    return header, arrays
