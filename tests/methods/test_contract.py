@@ -155,7 +155,7 @@ def test_a_constant_gives_finite_points(method):
 
 @pytest.mark.parametrize("scale", [1.0, 1e-12, 1e12])
 def test_the_defaults_solve_a_small_ill_scaled_quadratic(method, scale, request):
-    if scale != 1 and method == "global":
+    if scale < 1 and method == "global":
         reason = "the global mode starts from a Hessian of 1 in the objective's units"
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
 
