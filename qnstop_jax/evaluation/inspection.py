@@ -148,7 +148,7 @@ def _package(thing: object) -> str:
     if isinstance(thing, types.ModuleType):
         return thing.__name__.split(".")[0]
     # A compiled function of JAX takes on the name and module of the one that it wraps.
-    if (kind := type(thing).__module__.split(".")[0]) in _JAX_PACKAGES:
+    if (kind := str(type(thing).__module__).split(".")[0]) in _JAX_PACKAGES:
         return kind
     name = str(getattr(thing, "__module__", None) or kind).split(".")[0]
     # `exec` in a bare namespace makes functions of the module builtins.

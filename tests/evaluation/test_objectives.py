@@ -262,3 +262,15 @@ def test_nfev_is_the_true_count_when_a_host_objective_raises_under_jit(walk):
         result = jax.jit(lambda key: qn.solve(breaks, BOX, key, method=walk, max_evals=99))(0)
         assert (result.nfev, result.code) == (23, qn.Status.ERROR)
     assert result.fun == pytest.approx(min(values))
+
+
+def test_a_class_whose_module_is_no_string_can_be_read():
+    # Cython's function type has such a metaclass.
+    class Meta(type):
+        __module__ = property(lambda kind: "compiled")
+
+    class Model(metaclass=Meta):
+        def __call__(self, x):
+            return float(np.sum(x**2))
+
+    assert qn.minimize(Model(), BOX, method="pattern", max_evals=100).fun < 1e-3
