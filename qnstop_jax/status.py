@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     ERROR = 9
     NO_FINITE_VALUE = 10
     INFEASIBLE = 11
+    UNBOUNDED = 12
 
     @property
     def message(self) -> str:
@@ -43,4 +44,5 @@ _MESSAGES = {
     Status.ERROR: "An exception ended the run; this is the result so far.",
     Status.NO_FINITE_VALUE: "The objective gave no finite value: it was NaN, infinite or failed.",
     Status.INFEASIBLE: "No evaluated point satisfies the constraints.",
+    Status.UNBOUNDED: "The objective kept improving without end: it seems to be unbounded.",
 }

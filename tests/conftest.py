@@ -13,7 +13,11 @@ import numpy as np
 import pytest
 
 import qnstop_jax as qn
+from qnstop_jax.driver.hardware import compiler
 from qnstop_jax.methods import sampling
+
+# Unoptimized code compiles in under half the time. Tests in subprocesses keep the real setting.
+compiler._WANTED["xla_backend_optimization_level"] = 0
 
 
 @pytest.fixture(scope="session", autouse=True)

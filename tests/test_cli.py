@@ -75,6 +75,13 @@ def test_run_resumes_from_its_checkpoint(qnstop):
     assert "simulating" in first[2] and "simulating" not in second[2]
 
 
+@pytest.mark.parametrize("limits", ["", "--bounds -inf:9,-9:"])
+def test_a_start_is_enough(qnstop, limits):
+    line = f"run my-model.py:cost --x0 3,3 {limits} --scale 2 --batch-size 2 --max-evals 80 --json"
+    result = json.loads(qnstop(line)[1])
+    assert result["fun"] < 1e-10 and result["nit"] > 30
+
+
 def test_log_and_integer_bounds(qnstop):
     _, out, _ = qnstop("run my-model.py:cost --bounds=1e-6:9:log,-4:4:int --method pattern --json")
     assert json.loads(out)["x"] == [pytest.approx(0.25, abs=0.01), 1]

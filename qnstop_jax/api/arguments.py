@@ -15,12 +15,13 @@ from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import noise
 from qnstop_jax.evaluation.objective import Objective
 from qnstop_jax.methods import sampling
-from qnstop_jax.methods.protocol import Method, check_choice, check_number
+from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number
 from qnstop_jax.methods.registry import MethodLike, as_method
 from qnstop_jax.methods.stateful import StatefulMethod
 from qnstop_jax.results.history import Level
 from qnstop_jax.space.box import Box
-from qnstop_jax.space.starts import AdaptiveStarts, StartsLike, start_count
+from qnstop_jax.space.coordinates import as_scale, following_start
+from qnstop_jax.space.starts import AdaptiveStarts, PointLike, StartsLike, start_count
 
 # With no limit given, a start gets this many evaluations for each variable.
 DEFAULT_EVALS = 1000
@@ -41,6 +42,8 @@ def as_request(
     max_iters: float | None,
     target: ArrayLike | None,
     history: Level,
+    scale: PointLike | None,
+    batch_size: int | None,
     polish: MethodLike | None = None,
     max_time: float | None = None,
     devices: DevicesLike = None,
@@ -58,14 +61,24 @@ def as_request(
                 f'method {each.name!r} cannot honor constraints; method="surrogate" can'
             )
     avoids_repeats = isinstance(method, StatefulMethod)
-    return Request(
+    check_count("batch_size", batch_size)
+    if batch_size is not None and not method.takes_batch_size:
+        raise ValueError(
+            f"method {method.name!r} sets its batches by its own options, and takes no batch_size; "
+            'method="adaptive" does'
+        )
+    flat_scale = as_scale(box, scale)
+    request = Request(
         objective=objective,
         noise=noise.before_run(objective, can_probe=can_probe, avoids_repeats=avoids_repeats),
-        box=box.astype(objective.dtype),
+        box=_search_box(box, given, flat_scale, method, objective.dtype),
         exact_box=box,
         method=method,
         polish=polish,
         given=given,
+        scale=flat_scale,
+        batch_size=None if batch_size is None else int(batch_size),
+        batch_is_given=batch_size is not None,
         count=count,
         generator=starts if isinstance(starts, AdaptiveStarts) else None,
         seed=seed_words(seed),
@@ -76,6 +89,23 @@ def as_request(
         history=history,
         mesh=as_mesh(devices),
     )
+    usual = request.placed(method, request.box, math.inf).default_batch_size(box.dimension)
+    return dataclasses.replace(request, batch_size=request.batch_size or usual)
+
+
+def _search_box(
+    box: Box, given: AnyArray, scale: AnyArray | None, method: Method, dtype: np.dtype
+) -> Box:
+    if method.takes_open_limits:
+        box = following_start(box, given, scale, dtype)
+    else:
+        whole = f"method {method.name!r} searches the whole box"
+        if scale is not None:
+            raise ValueError(f'{whole}, and takes no scale; method="adaptive" does')
+        box.check_finite(f'{whole} and needs finite limits; method="adaptive" does not')
+        box = box.astype(dtype)
+    box.check_resolution()
+    return box
 
 
 def with_constraints_counted(request: Request, count: int | None = None) -> Request:

@@ -32,11 +32,13 @@ COMPILED_BEYOND = 20_000
 
 def minimize(
     fun: Callable[..., object],
-    bounds: BoundsLike,
+    bounds: BoundsLike | None = None,
     x0: PointLike | None = None,
     *,
     args: object = (),
+    scale: PointLike | None = None,
     method: MethodLike = "adaptive",
+    batch_size: int | None = None,
     starts: StartsLike | None = None,
     max_evals: float | None = None,
     max_iters: float | None = None,
@@ -59,15 +61,18 @@ def minimize(
     history: Level = "values",
     checkpoint: Path | None = None,
 ) -> Result:
-    """Search a box for the minimum of `fun(x, *args)`.
+    """Search for the minimum of `fun(x, *args)`, from a start, within bounds, or both.
 
     Args:
         fun: Returns a number; NaN, infinity or a masked value marks a failed evaluation. A
             parameter named `key` gets a fresh JAX key, and one named `rng` a NumPy generator.
         bounds: (low, high) pairs, `qn.Real` or `qn.Integer`, in a list or a dict; or a `Bounds`.
+            A limit may be None or infinite.
         x0: The first start. The default is the middle of the box.
         args: Further arguments of `fun`. New arrays of the same shape do not recompile.
+        scale: A change that matters, for all variables or for each. By default `x0` tells.
         method: A name or a method object.
+        batch_size: The points of an iteration, for each start. By default the budget decides.
         starts: A count (a Latin hypercube that contains `x0`), an (S, p) array, or
             `qn.AdaptiveStarts`. By default the method chooses.
         max_evals: The most calls of `fun`, over all starts. With no limit given, it is 1000 for
@@ -95,7 +100,7 @@ def minimize(
     Ctrl-C returns the result so far. An exception carries it as `partial_result`.
     """
     box, given = box_and_points(bounds, x0, starts)
-    if is_traced((box, given, args, seed, method)):
+    if is_traced((box, given, scale, args, seed, method)):
         raise TypeError("minimize cannot run under jit or vmap; use qn.solve there")
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, got {checkpoint!r}")
@@ -125,6 +130,8 @@ def minimize(
         max_iters=max_iters,
         target=target,
         history=history,
+        scale=scale,
+        batch_size=batch_size,
         polish=polish,
         max_time=max_time,
         devices=devices,

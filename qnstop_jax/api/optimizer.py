@@ -33,10 +33,12 @@ class Optimizer:
 
     def __init__(
         self,
-        bounds: BoundsLike,
+        bounds: BoundsLike | None = None,
         x0: PointLike | None = None,
         *,
+        scale: PointLike | None = None,
         method: MethodLike = "adaptive",
+        batch_size: int | None = None,
         starts: StartsLike | None = None,
         max_evals: float | None = None,
         max_iters: float | None = None,
@@ -58,6 +60,8 @@ class Optimizer:
             max_iters=max_iters,
             target=target,
             history=history,
+            scale=scale,
+            batch_size=batch_size,
             polish=polish,
         )
         self._run, self._asked = Run(request), False
@@ -118,7 +122,7 @@ class Optimizer:
                 raise ValueError(f"{path} has adaptive starts; pass them again as starts=")
             request = as_request(
                 _objective(saved["noisy"], saved["maximize"], saved["dtype"]),
-                identity.saved_box(saved, arrays),
+                box := identity.saved_box(saved, arrays),
                 arrays["identity/given"],
                 as_method(method or identity.saved_method(saved["method"], "method")),
                 starts or saved["starts"],
@@ -127,6 +131,8 @@ class Optimizer:
                 max_iters=limits["max_iters"] if max_iters is None else max_iters,
                 target=limits["target"] * (-1 if saved["maximize"] else 1),
                 history=saved["history"],
+                scale=saved["scale"] and identity.shaped_like(box, saved["scale"]),
+                batch_size=None,
                 polish=polish
                 or (saved["polish"] and identity.saved_method(saved["polish"], "polish")),
             )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -38,13 +39,11 @@ def scipy_method(
     tol: float | None = None,
     **options: Any,
 ) -> OptimizeResult:
-    """Pass this as `method=` to `scipy.optimize.minimize`, with finite `bounds`.
+    """Pass this as `method=` to `scipy.optimize.minimize`.
 
     `options` takes the keywords of `qn.minimize`, and SciPy's `maxiter`, `maxfev` and `disp`. With
     `tol`, the run ends once every start has kept that close to its best point for three iterations.
     """
-    if bounds is None:
-        raise ValueError("qnstop_jax searches a box: pass bounds= to scipy.optimize.minimize")
     check_number("tol", tol, at_least=0)
     given = {"jac": jac, "hess": hess, "hessp": hessp}
     if unused := [name for name, value in given.items() if value is not None]:
@@ -77,7 +76,7 @@ def scipy_method(
     return _as_scipy(result)
 
 
-def _broadcast_and_clip(bounds: BoundsLike, x0: ArrayLike) -> tuple[Bounds, np.ndarray]:
+def _broadcast_and_clip(bounds: BoundsLike | None, x0: ArrayLike) -> tuple[Bounds, np.ndarray]:
     parsed = as_bounds(bounds)
     lower, upper = (np.ravel(a)[0] if np.size(a) == 1 else a for a in (parsed.lower, parsed.upper))
     box, start = Bounds(lower, upper, parsed.log, parsed.integer), np.atleast_1d(x0)
@@ -89,10 +88,13 @@ def _broadcast_and_clip(bounds: BoundsLike, x0: ArrayLike) -> tuple[Bounds, np.n
 def _has_settled(result: Result, tol: float) -> bool:
     assert result.history is not None
     fields = result.history.arrays()
-    last = {name: fields[name][-SETTLED_ITERATIONS:] for name in ("center", "best_site", "best_x")}
+    # Iterations of a point or two must make up a design's worth.
+    each = max(int(fields["nfev"][0].max()), 1)
+    rows = max(SETTLED_ITERATIONS, math.ceil((2 * fields["center"].shape[-1] + 1) / each))
+    last = {name: fields[name][-rows:] for name in ("center", "best_site", "best_x")}
     # Rows are NaN once a start has ended, so only those that run can object.
     far = abs(np.stack([last["center"], last["best_site"]]) - last["best_x"][-1]) > tol
-    return len(last["center"]) == SETTLED_ITERATIONS and not far.any()
+    return len(last["center"]) == rows and not far.any()
 
 
 def _call_as_scipy_does(callback: Callable[..., object], result: Result) -> object:

@@ -33,12 +33,14 @@ from qnstop_jax.space.starts import AdaptiveStarts, PointLike, StartsLike, box_a
 
 def solve(
     fun: Callable[..., object],
-    bounds: BoundsLike,
-    key: SeedLike,
+    bounds: BoundsLike | None = None,
+    key: SeedLike | None = None,
     x0: PointLike | None = None,
     *,
     args: object = (),
+    scale: PointLike | None = None,
     method: MethodLike = "adaptive",
+    batch_size: int | None = None,
     starts: StartsLike | None = None,
     max_evals: float | None = None,
     max_iters: float | None = None,
@@ -56,12 +58,14 @@ def solve(
 ) -> Result:
     """Run the search of `minimize(..., seed=key)` as one program that jit and vmap can wrap.
 
-    `key`, `x0`, `args`, `target`, the limits in `bounds`, start points and a method's numbers may
-    be traced. Budgets and counts fix the program's shapes, so they may not.
+    `key`, `x0`, `scale`, `args`, `target`, the limits in `bounds`, start points and a method's
+    numbers may be traced. Budgets and counts fix the program's shapes, so they may not.
 
     Under a trace, a Python objective is reached through a host callback. If it raises, that one
     solve ends with `Status.ERROR`, and a warning shows the exception.
     """
+    if key is None:
+        raise TypeError("solve needs a key: a JAX key or an integer")
     method = as_method(method)
     if isinstance(method, StatefulMethod):
         raise TypeError(
@@ -75,7 +79,7 @@ def solve(
         fun, box.layout, args, vectorized, common_random_numbers, maximize, on_error, constraints
     )
     # Under jit even a new array is traced.
-    eager = not is_traced((box, given, key, args, method, target, jnp.zeros(())))
+    eager = not is_traced((box, given, scale, key, args, method, target, jnp.zeros(())))
     traced_type = float_type(dtype, jax.dtypes.canonicalize_dtype(float))
     if not (eager or jax.enable_x64.value) and traced_type == "float64":
         raise ValueError(
@@ -101,6 +105,8 @@ def solve(
             max_iters=max_iters,
             target=target,
             history=history,
+            scale=scale,
+            batch_size=batch_size,
             devices=devices,
             can_probe=stepped,
         )

@@ -15,7 +15,7 @@ _OBJECTIVE = (
 )
 _METHOD = "a name, with options as in global:radius=0.2,gain=3, or FILE.py:NAME of your own"
 _MODES = ["adaptive", "global", "stochastic"]
-_LIMITS = re.compile(r"([^:]+):([^:x]+)((?::(?:log|int))*)(?:x([1-9]\d*))?")
+_LIMITS = re.compile(r"([^:]*):([^:x]*)((?::(?:log|int))*)(?:x([1-9]\d*))?")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,7 +28,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     joined: list[str] = []
     for word in argv:
         # argparse takes a value such as -1:1 or -1e3 for a flag, unless it follows an equals sign.
-        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", word):
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-([\d.]|inf)", word):
             joined[-1] += f"={word}"
         else:
             joined.append(word)
@@ -47,6 +47,8 @@ def _parser() -> _Parser:
     add("objective", help=_OBJECTIVE)
     add("--method", default="adaptive", help=f"{_METHOD} (default: adaptive)")
     add("--seed", type=int, default=0)
+    add("--scale", type=_numbers, help="a change that matters, for all variables or for each")
+    add("--batch-size", type=_count, metavar="N", help="points of an iteration, for each start")
     add("--max-iters", type=_count, metavar="N", help="iterations of each start")
     add("--max-time", type=float, metavar="SECONDS")
     add("--target", type=float, metavar="VALUE", help="stop on reaching this value")
@@ -68,7 +70,7 @@ def _parser() -> _Parser:
 
     for command in (run, compare):
         add = command.add_argument
-        add("--bounds", type=_bounds, help="as in -1:1,1e-3:10:log,0:9:int or -5:5x20")
+        add("--bounds", type=_bounds, help="as in -1:1,1e-3:10:log,0:9:int,0:inf or -5:5x20")
         add("--x0", type=_numbers, help="the start, as in 0.5,-1")
         add("--starts", type=_count, metavar="N", help="searches that share the budget")
         add("--max-evals", type=_count, metavar="N", help="the budget, as in 5000 or 1e6")
@@ -111,6 +113,11 @@ def _bounds(text: str) -> Bounds:
                 f"expected LOW:HIGH for each variable, as in -1:1,0:5, got {part!r}"
             )
         low, high, flags, repeats = match.groups()
-        variable = *_numbers(low), *_numbers(high), "log" in flags, "int" in flags
+        variable = (
+            *_numbers(low or "-inf"),
+            *_numbers(high or "inf"),
+            "log" in flags,
+            "int" in flags,
+        )
         variables += [variable] * int(repeats or 1)
     return Bounds(*map(np.array, zip(*variables, strict=True)))

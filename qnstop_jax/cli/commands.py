@@ -53,6 +53,8 @@ def run(arguments: Namespace) -> int:
             problem.x0,
             method=load_method(arguments.method),
             max_evals=arguments.max_evals or (None if limited else problem.budget),
+            scale=None if arguments.scale is None else np.squeeze(arguments.scale),
+            batch_size=arguments.batch_size,
             dtype=np.float64 if arguments.float64 else None,
             **_shared_options(arguments),
             **_named(

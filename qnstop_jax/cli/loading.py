@@ -25,9 +25,11 @@ def load_problem(word: str, bounds: Bounds | None, x0: list[float] | None) -> pr
     if not isinstance(found, problems.Problem):
         if not callable(found):
             raise TypeError(f"{word} is a {type(found).__name__}, not a function or a Problem")
-        if bounds is None:
-            raise ValueError(f"{word} needs bounds, as in --bounds=-1:1,0:5")
-        found = problems.Problem(word, found, bounds)
+        if bounds is None and x0 is None:
+            raise ValueError(
+                f"{word} needs bounds, as in --bounds=-1:1,0:5, or a start, as in --x0=2,1"
+            )
+        found = problems.Problem(word, found, bounds, x0 if bounds is None else None)
     elif bounds is not None:
         if len(bounds.lower) != found.dimension:
             raise ValueError(

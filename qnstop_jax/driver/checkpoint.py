@@ -65,8 +65,8 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
         for i in range(header["stages"]):
             stage = part(f"stages/{i}", arrays)
             if i:
-                box = dataclasses.replace(request.box, lower=stage["lower"], upper=stage["upper"])
-                run.add_stage(box, stage["origins"])
+                polish = request.box.part(stage["lower"], stage["upper"])
+                run.add_stage(polish if i == run.budget.stages else request.box, stage["origins"])
             run.engine.restore(part("starts", stage))
             run.engine.recorder.restore(part(f"history/{i}", arrays))
     run.set_limits()
@@ -117,6 +117,8 @@ def _continued(request: Request, saved: Mapping[str, Any]) -> Request:
     return dataclasses.replace(
         request,
         noise=Noise(False, True) if undecided else request.noise,
+        box=request.box if saved["follows start"] else dataclasses.replace(request.box, frame=None),
+        batch_size=request.batch_size if request.batch_is_given else saved["batch_size"],
         method=identity.continued(request.method, saved["method"]),
         polish=request.polish and identity.continued(request.polish, saved["polish"]),
     )
@@ -132,6 +134,9 @@ def _identity(request: Request) -> Content:
         "common_random_numbers": request.task.common_random_numbers,
         "constraint count": request.task.inequalities,
         "history": request.history,
+        "scale": None if request.scale is None else request.scale.tolist(),
+        "batch_size": request.batch_size,
+        "follows start": request.box.frame is not None,
     }
     methods = request.method, request.polish
     return identity.describe(request.exact_box, request.given, request.seed, *methods, settings)

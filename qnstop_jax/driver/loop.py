@@ -12,6 +12,7 @@ from qnstop_jax.driver.run import Phase, Run
 from qnstop_jax.evaluation.evaluator import Evaluator
 from qnstop_jax.results.result import Result
 from qnstop_jax.status import Status
+from qnstop_jax.warn import warn
 
 
 class Loop:
@@ -31,6 +32,7 @@ class Loop:
         run = self._run
         try:
             with evaluator:
+                self._warn_of_idle_workers(evaluator)
                 while run.proceed():
                     self._step(evaluator)
         except KeyboardInterrupt:
@@ -54,6 +56,17 @@ class Loop:
             error.partial_result = result  # type: ignore[attr-defined]
             raise
         return result
+
+    def _warn_of_idle_workers(self, evaluator: Evaluator) -> None:
+        """Only warn: a batch size that followed the workers would make the result follow them."""
+        run, workers = self._run, evaluator.workers
+        at_once = run.budget.each * run.budget.batch_size
+        if workers is not None and run.request.method.takes_batch_size and at_once < workers.size:
+            warn(
+                f"an iteration has work for {at_once} of the {workers.size} workers. "
+                f"batch_size={-(-workers.size // run.budget.each)} keeps them all busy, and gains "
+                "somewhat less from each evaluation."
+            )
 
     def _step(self, evaluator: Evaluator) -> None:
         run, watched = self._run, self._callback is not None

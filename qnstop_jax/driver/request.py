@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from qnstop_jax.arrays import AnyArray, Seed
+from qnstop_jax.driver.rules.budget import is_scarce
 from qnstop_jax.driver.rules.noise import Noise
 from qnstop_jax.evaluation.objective import Objective
 from qnstop_jax.evaluation.task import Task
@@ -33,6 +34,10 @@ class Request:
     polish: Method | None
     given: Float[AnyArray, "given P"]
     """The start points that the user named."""
+    scale: Float[AnyArray, " P"] | None
+    batch_size: int | None
+    """The user's, or the one that the method prefers for this budget."""
+    batch_is_given: bool
     count: int | None
     """The number of starts, unless the method chooses it."""
     generator: starts.AdaptiveStarts | None
@@ -63,7 +68,12 @@ class Request:
             common_random_numbers=self.task.common_random_numbers,
             differentiable=self.objective.traced is not None,
             constraints=self.task.inequalities,
+            batch_size=self.batch_size if method.takes_batch_size else None,
+            scarce=method.takes_batch_size and self._is_scarce(),
         )
+        if box.frame is not None:
+            (lower, upper), scale = box.limits, box.select(box.frame.scale)
+            setting = dataclasses.replace(setting, lower=lower, upper=upper, scale=scale)
         method = in_setting(method, setting)
         if method.needs_gradients and not isinstance(self.objective.with_gradient, Traced):
             return in_setting(method, dataclasses.replace(setting, differentiable=False))
@@ -72,6 +82,9 @@ class Request:
     def default_count(self) -> int:
         method = self.placed(self.method, self.box, self.max_evals)
         return self.count or method.default_starts(self.box.dimension, self.max_evals)
+
+    def _is_scarce(self) -> bool:
+        return is_scarce(self.max_evals, self.max_iters, self.count or 1, self.box.dimension)
 
     def origins(self, count: int) -> Float[AnyArray, "starts P"]:
         shape = (count, self.box.dimension)

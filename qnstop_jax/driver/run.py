@@ -58,7 +58,8 @@ class Run:
         self.stages = [self._engine(request.method, box, np.asarray(request.origins(each)), 0)]
         polish_size, looks = 0, self.engine.ends_unevaluated
         if request.polish is not None:
-            trial = self._engine(request.polish, box, self.engine.origins[:1], 0)
+            first = self.engine.origins[:1]
+            trial = self._engine(request.polish, box.around(first[0], 1), first, 0)
             polish_size, looks = trial.batch_size, looks or trial.ends_unevaluated
         sizes = self.engine.batch_size, polish_size
         self.budget = Budget(request.max_evals, self.count // each, each, *sizes, looks)
@@ -192,7 +193,7 @@ class Run:
 
     def _leave_batch(self) -> None:
         if self.phase is Phase.PROBE:
-            saw = any(stage.saw_noise for stage in self.stages)
+            saw = any(stage.has_seen("noisy") for stage in self.stages)
             probe, dtype = self.batches[Phase.PROBE], self.request.box.dtype
             self.noise = noise.after_probe(probe, self.probed_value, dtype, method_saw=saw)
             self.phase = Phase.SEARCH
@@ -235,7 +236,8 @@ class Run:
 
     def _answer(self, tally: Tally) -> answer.Answer:
         ranking, final = map(self.batches.get, (Phase.RANK, Phase.MEASURE))
-        return answer.choose(tally, self.noise.present, ranking, final)
+        glitches = ranking is not None and any(s.has_seen("glitches") for s in self.stages)
+        return answer.choose(tally, self.noise.present, ranking, final, glitches)
 
     def _overdue(self) -> bool:
         deadline = self.deadline()

@@ -32,11 +32,14 @@ def gram(a: Points) -> Matrix:
     return matmul(lax.optimization_barrier(a.T), a)
 
 
-def eigh(a: Matrix) -> tuple[Vector, Matrix]:
-    """Return the eigenvalues, in no set order, and the eigenvector columns of a symmetric `a`."""
+def eigh(a: Matrix, *, few: bool = False) -> tuple[Vector, Matrix]:
+    """Return the eigenvalues, in no set order, and the eigenvector columns of a symmetric `a`.
+
+    `few` says to expect no large batch, which alone repays Jacobi's method.
+    """
     if len(a) <= 2:
         return unrolled.eigh(a)
-    return _small_eigh(a) if len(a) <= JACOBI else _eigh(a)
+    return _small_eigh(a) if len(a) <= JACOBI and not few else _eigh(a)
 
 
 def gram_eigh(factor: Matrix) -> tuple[Vector, Matrix]:

@@ -1,4 +1,4 @@
-"""Values such as 1e20, with which a simulator reports a failure."""
+"""Values that no fit or mean should take: a simulator's 1e20 for a failure, and outliers."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,8 @@ from qnstop_jax.arrays import AnyArray, namespace
 MEASURED_RATIO = 1e12
 # A fit loses little with a point, and is ruined by far less. Smooth functions stay well below this.
 FITTED_RATIO = 1e6
+# A value is an outlier if it is off by this many times what the others usually are.
+OUTLIER = 10.0
 
 
 def is_penalty(
@@ -23,22 +25,36 @@ def is_penalty(
     return sizes / MEASURED_RATIO > namespace(sizes).maximum(usual, 1)
 
 
-def usable(values: Float[Array, " n"]) -> Bool[Array, " n"]:
-    """Mark the responses that may enter a fit: finite, and not a penalty."""
+def usable(values: Float[Array, " n"], *, padded: bool = False) -> Bool[Array, " n"]:
+    """Mark the responses that may enter a fit: finite, and not a penalty.
+
+    If they are `padded`, those that are not finite are empty places and not failures.
+    """
     finite = jnp.isfinite(values)
     values = jnp.where(finite, values, jnp.inf)
     gaps = values - jnp.min(values)
     # The typical gap is the first nonzero one past the lowest third. Counting beats sorting here.
     ranks = jnp.sum(gaps <= gaps[:, None], axis=1, dtype=jnp.int32)
-    typical = jnp.min(jnp.where((gaps > 0) & (ranks > len(values) // 3), gaps, jnp.inf))
+    third = jnp.maximum(jnp.sum(finite) // 3, 1) if padded else len(values) // 3
+    typical = jnp.min(jnp.where((gaps > 0) & (ranks > third), gaps, jnp.inf))
     return finite & ~is_penalty(gaps, typical, fitted=True)
 
 
 def usual_size(values: Float[AnyArray, " n *rest"]) -> Float[AnyArray, "*rest"]:
     """Return the lower median of the finite values' magnitudes, or 0 if there is none."""
+    return _lower_median(namespace(values).abs(values))
+
+
+def is_outlier(values: Float[AnyArray, " n *rest"]) -> Bool[AnyArray, " n *rest"]:
+    """Mark those among repeated values that lie far from their median."""
+    deviations = namespace(values).abs(values - _lower_median(values))
+    return deviations > OUTLIER * _lower_median(deviations)
+
+
+def _lower_median(values: Float[AnyArray, " n *rest"]) -> Float[AnyArray, "*rest"]:
     xp = namespace(values)
     finite = xp.isfinite(values)
-    sizes = xp.sort(xp.where(finite, abs(values), xp.inf), axis=0)
+    sizes = xp.sort(xp.where(finite, values, xp.inf), axis=0)
     middle = (
         xp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1)) == (finite.sum(0) - 1) // 2
     )

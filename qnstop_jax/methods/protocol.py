@@ -22,7 +22,7 @@ def static(default: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Setting:
-    """What is known about the run. The first three are traced, so shapes cannot depend on them."""
+    """What is known about the run. Shapes cannot depend on its arrays, which are traced."""
 
     max_evals: ArrayLike = np.inf
     """Evaluations that one start may spend; infinite if only time limits the run."""
@@ -38,6 +38,15 @@ class Setting:
     """Whether the objective runs in JAX, so that the driver can supply its gradient."""
     constraints: int = static(0)
     """The number of inequality constraints."""
+    batch_size: int | None = static(None)
+    """The points of one `ask`, for a method that `takes_batch_size`; None leaves it to choose."""
+    scarce: bool = static(False)
+    """For such a method, whether the budget is so small that each evaluation is worth a fit."""
+    lower: ArrayLike = 0.0
+    upper: ArrayLike = 1.0
+    """(p,) limits of the search. They differ from the cube's if the method `takes_open_limits`."""
+    scale: ArrayLike = 1.0
+    """(p,) changes that matter at the start, in the same coordinates."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +61,8 @@ class Method:
 
     name: ClassVar[str] = "custom"
     honors_constraints: ClassVar[bool] = False
+    takes_open_limits: ClassVar[bool] = False
+    takes_batch_size: ClassVar[bool] = False
 
     _setting: Setting | None = dataclasses.field(
         default=None, init=False, repr=False, compare=False
@@ -87,6 +98,10 @@ class Method:
     def default_starts(self, dimension: int, max_evals: float) -> int:
         """Return how many starts should share `max_evals` when the user does not say."""
         return 1
+
+    def default_batch_size(self, dimension: int) -> int | None:
+        """Return what `setting.batch_size` is to be when the user does not say."""
+        return None
 
     @property
     def needs_gradients(self) -> bool:

@@ -22,7 +22,7 @@ class Problem:
     name: str
     fun: Callable[..., Any] = dataclasses.field(repr=False)
     """An objective for `minimize`: `fun(x)`, or with noise `fun(x, key)` or `fun(x, rng)`."""
-    bounds: BoundsLike = dataclasses.field(repr=False)
+    bounds: BoundsLike | None = dataclasses.field(repr=False)
     """Anything that `minimize` accepts as bounds."""
     x0: PointLike | None = dataclasses.field(default=None, repr=False)
     minimum: float | None = None

@@ -12,7 +12,7 @@ from qnstop_jax.warn import warn
 
 
 @contextlib.contextmanager
-def naming_other_reading(bounds: BoundsLike, *, may_be_start: bool) -> Iterator[None]:
+def naming_other_reading(bounds: BoundsLike | None, *, may_be_start: bool) -> Iterator[None]:
     """Name another reading of `bounds`: in the block's ValueError, or else in a warning."""
     other = _as_two_arrays(bounds) or (_as_start(bounds) if may_be_start else None)
     try:

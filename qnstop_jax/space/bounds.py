@@ -3,14 +3,16 @@
 import dataclasses
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from qnstop_jax.arrays import is_traced
+from qnstop_jax.space.key_order import key_order, with_key_order
 from qnstop_jax.space.labels import aligned, axis_labels, is_frame, refuse_masked
 
 TWO_ARRAYS_HINT = (
@@ -23,9 +25,9 @@ class Bounds:
     """Lower and upper limits of the variables, both included.
 
     `lower` and `upper` are arrays, scalars that broadcast against `x0`, or pytrees; with pytrees,
-    the objective receives the same pytree. A variable whose limits are equal is pinned. `log`
-    searches on a logarithmic scale and `integer` allows whole numbers only; each is one flag for
-    all variables, or a mask shaped like them.
+    the objective receives the same pytree. None or infinity leaves a side open, and a variable
+    whose limits are equal is pinned. `log` searches on a logarithmic scale and `integer` allows
+    whole numbers only; each is one flag for all variables, or a mask shaped like them.
     """
 
     lower: PyTree[ArrayLike]
@@ -38,8 +40,8 @@ class Bounds:
 class Variable:
     """What `Real` and `Integer` share. It stands wherever a (low, high) pair does."""
 
-    low: ArrayLike
-    high: ArrayLike
+    low: ArrayLike | None
+    high: ArrayLike | None
     log: bool = False
 
 
@@ -59,6 +61,7 @@ class Integer(Variable):
     """
 
 
+@runtime_checkable
 class SciPyBounds(Protocol):
     @property
     def lb(self) -> ArrayLike: ...
@@ -66,7 +69,7 @@ class SciPyBounds(Protocol):
     def ub(self) -> ArrayLike: ...
 
 
-_Entry: TypeAlias = Variable | Sequence[ArrayLike] | ArrayLike
+_Entry: TypeAlias = Variable | Sequence[ArrayLike | None] | ArrayLike
 # A type checker gives a list or a dict that mixes pairs and variables entries of type object.
 BoundsLike: TypeAlias = (
     Bounds | SciPyBounds | _Entry | Iterable[_Entry] | list[object] | Mapping[Any, object]
@@ -80,14 +83,20 @@ class ParsedBounds(Bounds):
     as_int: PyTree[bool] = False
     """For each leaf, whether it is an `Integer`, which the user gets as an int."""
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lower", _replace_none(self.lower, -np.inf))
+        object.__setattr__(self, "upper", _replace_none(self.upper, np.inf))
 
-def as_bounds(bounds: BoundsLike) -> ParsedBounds:
+
+def as_bounds(bounds: BoundsLike | None) -> ParsedBounds:
     """Accept `Bounds`, SciPy's `Bounds`, or pairs and variables: alone, in a list or in a dict."""
     if isinstance(bounds, ParsedBounds):
         return bounds
+    if bounds is None:
+        return ParsedBounds(None, None)
     if isinstance(bounds, Bounds):
         return ParsedBounds(bounds.lower, bounds.upper, bounds.log, bounds.integer)
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+    if isinstance(bounds, SciPyBounds):
         # SciPy stores a scalar limit as an array of length one.
         limits = (np.ravel(a)[0] if np.shape(a) == (1,) else a for a in (bounds.lb, bounds.ub))
         return ParsedBounds(*limits)
@@ -96,6 +105,7 @@ def as_bounds(bounds: BoundsLike) -> ParsedBounds:
     if isinstance(rows, Mapping | Variable) or _lists_variables(rows):
         return _entry(rows, "")
     try:
+        rows = _with_open_sides(rows)
         table = jnp.asarray(rows) if is_traced(rows) else np.asarray(rows, dtype=float)
     except (TypeError, ValueError):
         table = np.empty(0)
@@ -126,7 +136,7 @@ def _entry(entry: PyTree, path: str) -> ParsedBounds:
             raise ValueError(f"variable x{path} is {entry}, but its limits must be numbers")
         if np.asarray(entry.log).dtype != bool:
             raise ValueError(f"variable x{path} is {entry}, but log must be True or False")
-        shapes = {np.shape(a) for a in (entry.low, entry.high) if not is_traced(a)}
+        shapes = {np.asarray(a).shape for a in (entry.low, entry.high) if not is_traced(a)}
         if len(shapes - {()}) > 1:
             raise ValueError(f"variable x{path} is {entry}, but its limits differ in shape")
         whole = isinstance(entry, Integer)
@@ -162,12 +172,32 @@ def _vector(entries: Sequence[PyTree], path: str) -> ParsedBounds:
     return ParsedBounds(*((jnp if is_traced(f) else np).concatenate(f) for f in fields))
 
 
+def _with_open_sides(rows: Any) -> Any:
+    """Return a pair, or rows of pairs, with infinity for None, which NumPy would read as NaN."""
+    if isinstance(rows, np.ndarray) and rows.dtype == object:
+        rows = rows.tolist()
+    if not isinstance(rows, list | tuple):
+        return rows
+    if len(rows) == 2 and any(limit is None for limit in rows):
+        return _replace_none(rows[0], -np.inf), _replace_none(rows[1], np.inf)
+    return [_with_open_sides(row) for row in rows]
+
+
+def _replace_none(limits: PyTree, infinity: float) -> PyTree:
+    if isinstance(limits, np.ndarray) and limits.dtype == object:
+        limits = limits.tolist()
+    leaves, treedef = jax.tree.flatten(limits, is_leaf=lambda leaf: leaf is None)
+    if not any(leaf is None for leaf in leaves):
+        return limits
+    filled = jax.tree.unflatten(treedef, [infinity if leaf is None else leaf for leaf in leaves])
+    return with_key_order(filled, key_order(limits))
+
+
 def _lists_variables(entries: object) -> bool:
     return isinstance(entries, list | tuple) and any(isinstance(e, Variable) for e in entries)
 
 
-def _is_numeric(limit: ArrayLike) -> bool:
-    """A missing limit passes, since the box has a better message for it."""
+def _is_numeric(limit: ArrayLike | None) -> bool:
     if is_traced(limit):
         return True
     try:

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Generic, TypeVar, cast
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 from numpy.typing import DTypeLike
 
-from qnstop_jax.arrays import is_traced, namespace
+from qnstop_jax.arrays import AnyArray, is_traced, namespace
 from qnstop_jax.space.bounds import TWO_ARRAYS_HINT, BoundsLike, as_bounds
 from qnstop_jax.space.layout import Layout
 
@@ -19,6 +19,20 @@ MIN_DISTINCT_VALUES = 256
 # NumPy on the host, and JAX inside a compiled program.
 LimitT = TypeVar("LimitT", bound=Array | np.ndarray)
 ArrayT = TypeVar("ArrayT", bound=Array | np.ndarray)
+
+
+class Frame(NamedTuple):
+    """Coordinates other than the unit cube's, for a method that `takes_open_limits`."""
+
+    low: Float[AnyArray, " P"]
+    high: Float[AnyArray, " P"]
+    """What 0 and 1 stand for, as logarithms for a log-scaled variable."""
+    lower: Float[AnyArray, " P"]
+    upper: Float[AnyArray, " P"]
+    """The limits in these coordinates, which are finite."""
+    far: Float[AnyArray, " P"]
+    """A search that gets this far has found no minimum. Finite for a loose variable only."""
+    scale: Float[AnyArray, " P"]
 
 
 @jax.tree_util.register_dataclass
@@ -32,12 +46,13 @@ class Box(Generic[LimitT]):
     free: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     log: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     integer: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    frame: Frame | None = None
 
     @classmethod
-    def of(cls, bounds: BoundsLike, x0: PyTree = None) -> "Box":
+    def of(cls, bounds: BoundsLike | None, x0: PyTree = None) -> "Box":
         """Check the user's bounds and return them in float64. `x0` gives scalars their shape."""
         bounds = as_bounds(bounds)
-        lower, upper = (np.nan if a is None else a for a in (bounds.lower, bounds.upper))
+        lower, upper = bounds.lower, bounds.upper
         layout = Layout.of(lower, upper, x0, bounds.as_int)
         if layout.size == 0:
             raise ValueError("the bounds have no variables")
@@ -73,7 +88,6 @@ class Box(Generic[LimitT]):
         with np.errstate(over="ignore", invalid="ignore"):
             lower, upper = self.lower.astype(dtype), self.upper.astype(dtype)
             if not is_traced(self):
-                self._check_resolution(lower, upper)
                 lower = np.where(lower < self.lower, np.nextafter(lower, upper), lower)
                 upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
         return Box(lower, upper, self.layout, self.free, self.log, self.integer)
@@ -86,7 +100,9 @@ class Box(Generic[LimitT]):
         # A float32 point on a bound is the bound's nearest float32, which may lie outside.
         kind = flat.dtype if flat.dtype.kind == "f" else float
         flat = flat.astype(kind)
-        inside = (self.lower.astype(kind) <= flat) & (flat <= self.upper.astype(kind))
+        with np.errstate(over="ignore"):
+            inside = (self.lower.astype(kind) <= flat) & (flat <= self.upper.astype(kind))
+        inside &= np.isfinite(flat)
         self._refuse(~inside, lambda i: f"but {name} has {flat[i]} there, outside them")
         return cast(LimitT, flat.astype(float))
 
@@ -108,15 +124,30 @@ class Box(Generic[LimitT]):
         if any(self.log):
             log = np.array(self.log)
             x = xp.where(log, xp.exp(xp.where(log, x, 0)), x)
-            x = xp.where(unit <= 0, self.lower, xp.where(unit >= 1, self.upper, x))
+            first, last, far = (0, 1, np.inf) if self.frame is None else self.frame[2:5]
+            x = xp.where((unit <= first) & (unit > -far), self.lower, x)
+            x = xp.where((unit >= last) & (unit < far), self.upper, x)
         return self.snap(x)
 
     def to_unit(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch p"]:
         low, high = map(self.select, self._ends())
         xp = namespace(x, low)
-        return xp.clip(
-            (self.select(self._scale(x)) - low) / xp.where(high > low, high - low, 1), 0, 1
-        )
+        unit = (self.select(self.on_axis(x)) - low) / xp.where(high > low, high - low, 1)
+        return xp.clip(unit, *self.limits)
+
+    @property
+    def limits(self) -> tuple[Float[AnyArray, " p"] | float, Float[AnyArray, " p"] | float]:
+        """Those of the coordinates that methods see."""
+        if self.frame is None:
+            return 0.0, 1.0
+        return self.select(self.frame.lower), self.select(self.frame.upper)
+
+    @property
+    def corner(self) -> Float[AnyArray, " p"] | float:
+        """The lower corner of the unit cube that starts are drawn from."""
+        lower, upper = self.limits
+        xp = namespace(lower)
+        return xp.maximum(xp.minimum(upper - 1, -0.5), lower) if self.frame else 0.0
 
     def unit_gradient(
         self,
@@ -151,34 +182,52 @@ class Box(Generic[LimitT]):
     def around(self, x: Float[np.ndarray, " P"], reach: float) -> "Box":
         """Return the part of the box within `reach` of `x`, as a share of each side."""
         unit = self.to_unit(x)
-        lower, upper = (self.to_user(np.clip(unit + shift, 0, 1)) for shift in (-reach, reach))
-        return dataclasses.replace(self, lower=np.minimum(lower, x), upper=np.maximum(upper, x))
+        reaches = reach * np.maximum(np.abs(unit), 1)
+        lower, upper = (self.to_user(np.clip(unit + s, *self.limits)) for s in (-reaches, reaches))
+        return self.part(np.minimum(lower, x), np.maximum(upper, x))
 
-    def _scale(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch P"]:
+    def part(self, lower: Float[np.ndarray, " P"], upper: Float[np.ndarray, " P"]) -> "Box":
+        return Box(lower, upper, self.layout, self.free, self.log, self.integer)
+
+    def check_finite(self, reason: str) -> None:
+        """Refuse an open limit, for the `reason` given."""
+        if not is_traced(self):
+            self._refuse(np.isinf(self.lower) | np.isinf(self.upper), lambda _: f"but {reason}")
+
+    def on_axis(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch P"]:
         if not any(self.log):
             return x
         xp, log = namespace(x), np.array(self.log)
         return xp.where(log, xp.log(xp.where(log, x, 1)), x)
 
-    def _ends(self) -> tuple[Float[Array | np.ndarray, " P"], Float[Array | np.ndarray, " P"]]:
+    def _ends(self) -> tuple[Float[AnyArray, " P"], Float[AnyArray, " P"]]:
+        return self.ends() if self.frame is None else (self.frame.low, self.frame.high)
+
+    def ends(self) -> tuple[Float[AnyArray, " P"], Float[AnyArray, " P"]]:
         # The margin gives the first and the last integer as much of the cube as the others.
         margin = np.array(self.integer, self.dtype) / 2 if any(self.integer) else 0
-        return self._scale(self.lower - margin), self._scale(self.upper + margin)
+        return self.on_axis(self.lower - margin), self.on_axis(self.upper + margin)
 
     def _check_limits(self) -> None:
         lower, upper = self.lower, self.upper
         self._refuse(
-            ~(np.isfinite(lower) & np.isfinite(upper)),
-            lambda _: "but both must be finite numbers, not None, NaN or infinite",
+            ~((lower < np.inf) & (upper > -np.inf)),
+            lambda _: "but a limit must be a number, or None or infinite if there is none",
         )
         self._refuse(lower > upper, lambda _: "but the lower one must not exceed the upper one")
         self._refuse(np.array(self.log) & (lower <= 0), lambda _: "but log=True needs both above 0")
         empty = np.array(self.integer) & (np.ceil(lower) > upper)
         self._refuse(empty, lambda _: "but no integer lies between them")
 
-    def _check_resolution(
-        self, lower: Float[Array | np.ndarray, " P"], upper: Float[Array | np.ndarray, " P"]
-    ) -> None:
+    @np.errstate(over="ignore", invalid="ignore")
+    def check_resolution(self) -> None:
+        """Refuse a variable that the box's type cannot resolve."""
+        if is_traced(self):
+            return
+        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
+        if self.frame is not None:
+            near = self.to_user(np.add(self.corner, [[0], [1]], dtype=self.dtype))
+            lower, upper = np.where(self.frame.far < np.inf, near, [lower, upper])
         spacing = np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
         needed = np.where(self.integer, 1, (upper - lower) / MIN_DISTINCT_VALUES)
         resolved = np.isfinite(upper - lower) & (spacing <= needed)

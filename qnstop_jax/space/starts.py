@@ -44,11 +44,15 @@ StartsLike: TypeAlias = (
 
 
 def box_and_points(
-    bounds: BoundsLike, x0: PointLike | None, starts: StartsLike | None
+    bounds: BoundsLike | None, x0: PointLike | None, starts: StartsLike | None
 ) -> tuple[Box, Float[Array | np.ndarray, "k P"]]:
     """Return the checked box, and `x0` and the listed starts as (k, P) rows. `x0` counts once."""
     listed = listed_points(starts)
     example = listed[0] if x0 is None and len(listed) else x0
+    if bounds is None and example is None:
+        raise TypeError(
+            "give bounds, a start x0, or both: nothing else tells what the variables are"
+        )
     with naming_other_reading(bounds, may_be_start=example is None):
         box = Box.of(bounds, example)
         rows = _checked_rows(box, listed)
@@ -106,7 +110,7 @@ def _checked_rows(
         # One comparison spares a large table the check of each row, which names the culprit.
         if is_traced((listed, box)):
             return listed
-        if ((box.lower <= listed) & (listed <= box.upper)).all():
+        if ((box.lower <= listed) & (listed <= box.upper) & np.isfinite(listed)).all():
             return listed.astype(float)
     rows = [box.point(point, f"starts[{i}]") for i, point in enumerate(listed)]
     return namespace(*rows).stack(rows)
@@ -124,13 +128,15 @@ def fill(
     if len(given) == count:
         return given
     if count == 1:
-        return box.to_user(np.full((1, box.dimension), 0.5, box.dtype))
+        return box.to_user(box.corner + np.full((1, box.dimension), 0.5, box.dtype))
     cells = xp.argsort(bits[..., 0], axis=0, stable=True)
     if len(given):
-        own = xp.minimum(box.to_unit(given[0]) * count, count - 1).astype(cells.dtype)
+        own = xp.clip((box.to_unit(given[0]) - box.corner) * count, 0, count - 1).astype(
+            cells.dtype
+        )
         cells = xp.where(cells == own, cells[0], cells)
     place = ((bits[..., 1] >> 16).astype(box.dtype) + 0.5) / 2**16
-    drawn = box.to_user((cells.astype(box.dtype) + place) / count)
+    drawn = box.to_user(box.corner + (cells.astype(box.dtype) + place) / count)
     return xp.concatenate([given, drawn[len(given) :]])
 
 

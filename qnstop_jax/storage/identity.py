@@ -97,6 +97,11 @@ def saved_box(saved: Mapping[str, Any], arrays: Arrays) -> Box:
     return dataclasses.replace(box, layout=dataclasses.replace(box.layout, **kinds))
 
 
+def shaped_like(box: Box, flat: list[float]) -> PyTree:
+    """Return the numbers in the structure of a point, and unrounded where that has integers."""
+    return jax.tree.map(np.array(flat).take, box.layout.unravel(np.arange(box.layout.size)))
+
+
 def saved_method(described: Mapping[str, Any], argument: str) -> Method:
     """Rebuild a built-in method whose options are plain data."""
     given = {key: _decode(value) for key, value in described.items() if key != "name"}

@@ -49,9 +49,15 @@ def _from_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
         "stages": header.pop("legs"),
         "noise": {"present": noisy, "excluded": noisy is False},
     }
+    header["identity"] |= {"scale": None, "batch_size": None, "follows start": False}
     header["phase"] = "probe" if probing else next(iter(closing), "search")
     for i in range(header["stages"]):
         stage = part(f"stages/{i}", arrays)
+        if "starts/state/record/agreement" in stage:  # The default method knew less of noise.
+            like = stage["starts/state/record/agreement"]
+            for name, size in (("differences", 5), ("quiet", 2)):
+                unknown = np.full((len(like), size), np.inf, like.dtype)
+                arrays[f"stages/{i}/starts/state/record/noise/{name}"] = unknown
         arrays |= nested(f"stages/{i}/starts", _tally_from_1(stage, part("identity", arrays)))
     return header, arrays
 
@@ -67,7 +73,8 @@ def _tally_from_1(stage: Arrays, identity: Arrays) -> Arrays:
         return added
     flags = identity["lower"] < identity["upper"], identity["log"], identity["integer"]
     limits, unit = (stage["lower"], stage["upper"]), starts["unit_estimate"]
-    box = Box(*limits, Layout.of(*limits, None), *(tuple(flag.tolist()) for flag in flags))
+    free, log, integer = (tuple(flag.tolist()) for flag in flags)
+    box = Box(*limits, Layout.of(*limits, None), free, log, integer)
     mapped = np.where(
         box.spread(unit == starts["unit_origin"]), starts["origin"], box.to_user(unit)
     )

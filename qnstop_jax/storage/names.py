@@ -30,7 +30,12 @@ _STATES = {
         trust averages/gain averages/slope_size averages/noise averages/clarity episode/phase
         episode/age episode/point episode/value episode/level episode/mark episode/stalled
         episode/independent record/point record/value record/iterations record/noisy
-        record/widest_spread record/sweeps record/credit record/scanned record/agreement""",
+        record/widest_spread record/sweeps record/credit record/scanned record/agreement
+        record/noise/differences record/noise/quiet queue/values queue/served descent/center
+        descent/arms descent/inverse descent/model/level descent/model/slopes descent/model/hessian
+        descent/memory/points descent/memory/values descent/memory/ages descent/blindness/worst
+        descent/blindness/directions descent/target descent/spent descent/stepping repeat/reason
+        repeat/point repeat/value repeat/stuck repeat/waited repeat/patience""",
     "global": _PUBLISHED,
     "stochastic": _PUBLISHED,
     "strong": """key center trust_radius iteration inner phase/testing phase/done phase/at_center

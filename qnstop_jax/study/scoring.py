@@ -44,6 +44,7 @@ class Scorer:
             # Parsed bounds have one reading, so the runs that get them do not warn again.
             self.bounds = as_bounds(problem.bounds)
             self.box = box = Box.of(self.bounds, problem.x0)
+        box.check_finite("a comparison draws points from the whole box and needs finite limits")
         self.start = box.to_user(np.full(box.dimension, 0.5))
         if problem.x0 is not None:
             self.start = box.snap(box.point(problem.x0, "x0"))

@@ -30,18 +30,19 @@ def test_scipy_minimize_takes_it_as_a_method():
     np.testing.assert_allclose(result.x, 1.5, atol=1e-3)
 
 
-def test_scipy_conventions_for_stopping_and_missing_bounds():
+def test_scipys_convention_for_stopping():
     def stop(intermediate_result):
         if intermediate_result.nit == 2:
             raise StopIteration
 
     assert through_scipy(callback=stop).nit == 2
-    with pytest.raises(ValueError, match="pass bounds="):
-        through_scipy(bounds=None)
 
 
 def test_a_looser_tol_ends_the_run_sooner_and_about_that_close():
-    loose, tight, whole = (through_scipy(tol=tol) for tol in (1e-2, 1e-6, None))
+    def quartic(x):  # A model solves a quadratic in one step, whatever the tolerance.
+        return bowl(x) ** 2 + bowl(x) / 100
+
+    loose, tight, whole = (through_scipy(quartic, tol=tol) for tol in (1e-2, 1e-6, None))
     assert loose.nfev < tight.nfev < whole.nfev and loose.status == qn.Status.CONVERGED
     assert abs(loose.x - 0.3).max() < 1e-2 and abs(tight.x - 0.3).max() < 1e-6
 

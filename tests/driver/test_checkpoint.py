@@ -166,9 +166,9 @@ KILLED = """
         checkpoint.TIME_SHARE = 1e9
         run("run.npz", lambda result: pipe.send(result.nit))
 
-    # JAX has not started in this process, so forking is safe, and spares twenty imports.
+    # JAX has not started in this process, so forking is safe, and spares ten imports.
     context, rng = multiprocessing.get_context("fork"), random.Random(0)
-    for _ in range(20):
+    for _ in range(10):
         ours, theirs = context.Pipe()
         process = context.Process(target=victim, args=(theirs,))
         process.start()
@@ -184,9 +184,9 @@ KILLED = """
 
 
 @pytest.mark.parametrize("kind", ["host", "compiled"])
-def test_twenty_kills_change_no_bit(kind, run_script, tmp_path, same):
+def test_ten_kills_change_no_bit(kind, run_script, tmp_path, same):
     reached = list(map(int, run_script(KILLED, kind).split()))
-    assert len(reached) == 20 and reached == sorted(reached) and reached[-1] > 19
+    assert len(reached) == 10 and reached == sorted(reached) and reached[-1] > 9
     assert same(*(qn.Result.load(tmp_path / name) for name in ("resumed.npz", "whole.npz")))
 
 

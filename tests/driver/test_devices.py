@@ -95,6 +95,17 @@ def test_solve_lowers_cleanly_for_accelerators(method, p, platform):
         assert products
 
 
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_search_with_a_memory_lowers_for_accelerators(platform):
+    def solve(x0):
+        return qn.solve(jnp.sum, key=0, x0=x0, max_evals=50).x
+
+    exported = jax.export.export(jax.jit(jax.vmap(solve)), platforms=[platform])(jnp.ones((11, 5)))
+    text = exported.mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack)|[<x]f64>", text)
+    assert re.search(r"(cholesky|potrf).*<11x71x71xf32>", text)
+
+
 def test_an_accelerator_takes_as_many_starts_as_its_memory_holds():
     def size(count, gigabytes):
         device = SimpleNamespace(

@@ -20,7 +20,7 @@ def noisy_bowl(x, key):
 
 
 def test_two_standard_errors_cover_the_true_value():
-    results = [qn.minimize(noisy_bowl, BOX, starts=2, max_evals=600, seed=s) for s in range(200)]
+    results = [qn.minimize(noisy_bowl, BOX, starts=2, max_evals=1100, seed=s) for s in range(200)]
     scores = np.array([(r.fun - bowl(r.x)) / r.fun_stderr for r in results])
     assert np.mean(np.abs(scores) <= 2) >= 0.9
     # A value that had taken part in the choice would lie low.

@@ -259,6 +259,8 @@ CASES = {
     **{f"compiled-{name}": Compiled({"method": name}) for name in TRACEABLE},
     "compiled-starts": Compiled({"method": OwnMethod(), "starts": 3}),
     "plain-arithmetic": Compiled({"method": OwnMethod()}, plain_bowl),
+    "no-bounds": OnHost({"method": "adaptive", "bounds": None, "scale": [1, 3]}, after(5)),
+    "batch-size": OnHost({"method": "adaptive", "batch_size": 4, "max_evals": 600}, after(202)),
     "own-method": OnHost({}, after(46)),
     "starts": OnHost({"starts": 3}, after(41)),
     "starts-host-state": OnHost({"method": "pattern", "starts": 3}, after(41)),
@@ -356,11 +358,11 @@ def test_a_sample_goes_on_from_where_it_was(path, tmp_path):
     case, record, before = CASES[path.stem], recorded(path), qn.Result.load(path)
     copy = shutil.copy(path, tmp_path)
     result, marks = case.resume(copy)
-    # These two reach the bowl's minimum to the last bits, where rounding decides whether a point
+    # These reach the bowl's minimum to the last bits, where rounding decides whether a point
     # comes again, and whether the default method takes a change of value for noise.
-    rounded = path.stem in ("checkpoint-adaptive", "checkpoint-interior-point")
+    rounded = before.method == "adaptive" or path.stem == "checkpoint-interior-point"
     assert result.success
-    assert result.noisy == bool(case.noise) or path.stem == "checkpoint-adaptive"
+    assert result.noisy == bool(case.noise) or before.method == "adaptive"
     assert bool(marks) == (record["next"] is not None)
 
     if case.counts_evaluations:

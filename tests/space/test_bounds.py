@@ -99,8 +99,7 @@ def test_a_variable_that_float32_cannot_resolve_is_named():
     [
         ([(0, 1), (2, 1)], None, r"x\[1\] has the bounds \(2.0, 1.0\).*exceed"),
         ([(0, np.nan)], None, r"x\[0\].*nan.*finite"),
-        ([(0, 1), (-np.inf, 0)], None, r"x\[1\].*-inf.*finite"),
-        ([(0, None), (0, 1)], None, r"x\[0\].*None"),
+        ([(0, 1), (np.inf, np.inf)], None, r"x\[1\].*inf.*must be a number"),
         (qn.Bounds([1, 0], [2, 2], log=True), None, r"x\[1\].*\(0.0, 2.0\).*log"),
         (qn.Bounds([0.2], [0.8], integer=True), None, "no integer lies between"),
         ({"rate": (0, 1)}, {"rate": 1.5}, r"x\['rate'\].*x0 has 1.5"),
@@ -108,7 +107,7 @@ def test_a_variable_that_float32_cannot_resolve_is_named():
         ([(0, 1)] * 2, [0.5] * 3, r"x0 has shape \(3,\) where the bounds have \(2,\)"),
         (([0, 0, 0], [1, 1, 1]), None, r"qn.Bounds\(lower, upper\)"),
         (([0, 0], [1, 1]), None, r"pin every variable.*qn.Bounds\(lower, upper\)"),
-        (None, [0.0], "bounds must be"),
+        ("wide", [0.0], "bounds must be"),
     ],
 )
 def test_bad_bounds_are_refused_before_any_evaluation(bounds, x0, cause):

@@ -81,7 +81,7 @@ def test_limits_may_be_traced(bounds, fun, walk):
         (qn.Real(0, "many"), "limits must be numbers"),
         (qn.Real(0, 1, log=True), "log=True needs both above 0"),
         (qn.Real(1, 2, "linear"), "log must be True or False"),
-        (qn.Real(0, None), "finite"),
+        (qn.Real(0, np.nan), "must be a number"),
         (qn.Real([0, 0], [1, 1, 1]), "shape"),
         (("low", "high"), "numbers"),
     ],

@@ -25,8 +25,6 @@ class Engine(abc.ABC):
     """The fewest evaluations with which one start can take a step."""
     ends_unevaluated: bool = False
     """Whether a start's last estimate may be a point that has not been evaluated."""
-    saw_noise: bool = False
-    """Whether the method has itself seen one point give two values."""
 
     def __init__(
         self,
@@ -40,6 +38,10 @@ class Engine(abc.ABC):
         self.origins, self.first, self.limits = origins, first, Limits()
         self.recorder = Recorder(request.history, request.task.sign)
         self._prepare()
+
+    def has_seen(self, what: str) -> bool:
+        """Return whether the state of some start has the flag `what`, such as "noisy"."""
+        return False
 
     @abc.abstractmethod
     def _prepare(self) -> None:

@@ -1,5 +1,6 @@
 """The starts of a traceable method, advanced together by compiled programs that Python calls."""
 
+import contextlib
 import itertools
 import math
 import time
@@ -25,6 +26,7 @@ from qnstop_jax.evaluation.host.workers import Workers
 from qnstop_jax.evaluation.objective import precision
 from qnstop_jax.evaluation.response import Response
 from qnstop_jax.evaluation.task import Deadline
+from qnstop_jax.linalg.blas import one_blas_thread
 from qnstop_jax.status import Status
 from qnstop_jax.storage import names
 
@@ -56,9 +58,9 @@ class LockstepEngine(Engine):
         self._packed: list[Packed] = []
         self._steps = self._most_steps = 0
 
-    @property
-    def saw_noise(self) -> bool:  # type: ignore[override]
-        flags = [getattr(group.state, "noisy", None) for group in self._started()]
+    def has_seen(self, what: str) -> bool:
+        with precision(self.box.dtype):
+            flags = [getattr(group.state, what, None) for group in self._started()]
         return flags[0] is not None and bool(self.groups.join(flags).any())
 
     def can_step(self) -> bool:
@@ -185,7 +187,9 @@ class LockstepEngine(Engine):
         for table, part in zip(response, batch.response if batch else (), strict=False):
             if batch and table is not None and part is not None:
                 table[batch.owners[:: shape[1]] - self.first] = part.reshape(-1, *table.shape[1:])
-        with precision(dtype), np.errstate(over="ignore"):
+        # A turn with a set batch size factorizes matrices that are too small to share out.
+        threads = one_blas_thread() if self.request.batch_size else contextlib.nullcontext()
+        with precision(dtype), np.errstate(over="ignore"), threads:
             response = response.map(lambda part: self.groups.split(part.astype(dtype)))
             program = devices.compiled(self._mesh, _turn)
             shared = self._setup(), np.bool_(batch is not None)
@@ -193,7 +197,7 @@ class LockstepEngine(Engine):
                 program(shared, (packed, response.map(lambda part, i=i: part[i])))
                 for i, packed in enumerate(self._packed or self._pack())
             ]
-        starts, proposals = zip(*(packed.fetched() for packed, _ in turns), strict=True)
+            starts, proposals = zip(*(packed.fetched() for packed, _ in turns), strict=True)
         self._commit(starts, [{k: np.asarray(a)[:, None] for k, a in r.items()} for _, r in turns])
         self._proposals, self._packed = list(proposals), [packed for packed, _ in turns]
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, PyTree, UInt32
 
 from qnstop_jax.arrays import Seed, choose, is_key, namespace, nbytes, typed_like
 from qnstop_jax.driver.request import Request
-from qnstop_jax.driver.rules import incumbent
+from qnstop_jax.driver.rules import incumbent, stopping
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.objective import precision
 from qnstop_jax.evaluation.response import Response
@@ -90,7 +90,8 @@ def ask(setup: Setup, start: Start) -> tuple[Start, Proposal]:
             f"ask must return points of shape (n, {setup.box.dimension}), got {jnp.shape(units)}"
         )
     # Whatever a method proposes, the objective sees only points within the bounds.
-    units = jnp.clip(jnp.where(jnp.isnan(units), 0.5, units), 0, 1).astype(setup.box.dtype)
+    units = jnp.clip(jnp.where(jnp.isnan(units), 0.5, units), *setup.box.limits)
+    units = units.astype(setup.box.dtype)
     if setup.method.setting.common_random_numbers:
         seeds = sampling.fold_in(setup.evaluation_seed, jnp.full(len(units), start.tally.nit))
     else:
@@ -114,18 +115,25 @@ def tell(setup: Setup, start: Start, proposal: Proposal, response: Response) -> 
 
     unit_x = incumbent.count(tally._replace(x=start.unit_x), proposal.units, response).x
     count = jnp.sum(worked, dtype=jnp.int32)
+    recent = jnp.where(count > 0, jnp.sum(jnp.where(worked, ranked / count, 0)), jnp.inf)
+    if method.setting.batch_size is not None and (share := len(values) / (2 * box.dimension)) < 1:
+        # A batch this small may be a lucky one, so those before it count too.
+        blended = tally.recent + share * (recent - tally.recent)
+        recent = jnp.where(jnp.isfinite(blended), blended, jnp.minimum(recent, tally.recent))
     tally = incumbent.count(tally, proposal.points, response)._replace(
-        recent=jnp.where(count > 0, jnp.sum(jnp.where(worked, ranked / count, 0)), jnp.inf),
+        recent=recent,
         nit=tally.nit + 1,
         status=jnp.asarray(method.status(state), jnp.int32),
     )
+    away = stopping.runs_away(box, jnp.asarray(unit_x), jnp.asarray(tally.value))
+    tally = tally._replace(status=jnp.where(away, Status.UNBOUNDED.value, tally.status))
     new = start._replace(state=state, unit_x=jnp.asarray(unit_x), tally=tally)
     return new, _row(setup, new, start.state, proposal.points, ranked)
 
 
 def with_estimate(setup: Setup, start: Start) -> Start:
     unit = jnp.asarray(setup.method.estimate(start.state), setup.box.dtype)
-    unit = jnp.clip(jnp.where(jnp.isnan(unit), start.unit_x, unit), 0, 1)
+    unit = jnp.clip(jnp.where(jnp.isnan(unit), start.unit_x, unit), *setup.box.limits)
     # Mapped again, the incumbent might round otherwise and pass for a new point.
     known = jnp.all(unit == start.unit_x)
     estimate = jnp.where(known, start.tally.x, _to_user(setup.box, start, unit))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,21 +73,24 @@ def _run(
     iterations = jnp.arange(0, shapes.iterations, stride)
     axis = devices.AXIS if shapes.mesh is not None and shapes.has_target else None
 
-    def search(inputs: compiled.Inputs, own: tuple[Array, Array]) -> tuple[Tally, one.Row, Array]:
+    def search(inputs: compiled.Inputs, own: tuple[Array, Array]) -> tuple[Any, ...]:
         starts = compiled.begin(inputs.setup, own)
         starts, rows, raised = compiled.iterate(inputs, starts, len(iterations), stride, axis)
-        return starts.tally, rows, raised
+        glitches = jax.vmap(lambda start: getattr(start.state, "glitches", False))(starts)
+        return starts.tally, rows, raised, glitches
 
     places = np.arange(count + -count % devices.count(shapes.mesh))
     own = np.where(places < count, places, -1).astype(np.int32), origins[places % count]
     searched = devices.over(shapes.mesh, search)(inputs, own)
-    tally, rows, raised = jax.tree.map(lambda array: array[:count], searched)
+    tally, rows, raised, glitches = jax.tree.map(lambda array: array[:count], searched)
     rows = signed({k: jnp.swapaxes(a, 0, 1) for k, a in rows.items()}, shapes.report.sign)
     nfev = jnp.minimum(iterations[:, None] + 1, tally.nit) * shapes.batch_size
     history = History(iterations, nfev, **rows) if rows else None
 
     hit, raised = jnp.any(stopping.at_target(tally, inputs.goal)), raised.any()
-    tally, chosen, raised = _close(shapes, inputs, tally, origins[0], seed, hit, raised)
+    tally, chosen, raised = _close(
+        shapes, inputs, tally, origins[0], seed, hit, raised, glitches.any()
+    )
     forced = jnp.where(hit, Status.TARGET.value, status.UNFORCED)
     return shapes.report.result(
         tally, chosen, history, jnp.where(raised, Status.ERROR.value, forced), 0
@@ -102,6 +105,7 @@ def _close(
     seed: Seed,
     hit: Bool[Array, ""],
     raised: Bool[Array, ""],
+    glitches: Bool[Array, ""],
 ) -> tuple[Tally, answer.Answer, Bool[Array, ""]]:
     """Each batch has the largest size that it could need, and only the rows that are due count."""
     setting, max_evals = inputs.setup.method.setting, shapes.report.max_evals
@@ -131,7 +135,7 @@ def _close(
     ranking = sampler().ranking(tally, origin, int(largest.rounds(starts)))
     ranking = fill(ranking, jnp.arange(len(ranking.done)) // (starts + 1) < left().rounds(starts))
     final = sampler().repeat(
-        *answer.choose(tally, True, ranking, None).winning(), int(largest.final())
+        *answer.choose(tally, True, ranking, None, glitches).winning(), int(largest.final())
     )
     final = fill(final, jnp.arange(len(final.done)) < left().final())
-    return tally, answer.choose(tally, True, ranking, final), raised
+    return tally, answer.choose(tally, True, ranking, final, glitches), raised

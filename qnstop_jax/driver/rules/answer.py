@@ -37,15 +37,23 @@ class Answer(NamedTuple):
         )
 
 
-def choose(tally: Tally, noisy: bool | None, ranking: Batch | None, final: Batch | None) -> Answer:
+def choose(
+    tally: Tally,
+    noisy: bool | None,
+    ranking: Batch | None,
+    final: Batch | None,
+    glitches: ArrayLike = False,
+) -> Answer:
     """Return the answer, from as much of the closing as is done."""
     if not noisy:
         return Answer(tally.x, tally.value, tally.violation, best_of(tally.value, tally.violation))
     if ranking is None or not len(ranking.done):
         answer = _best_estimate(tally, Score(tally.recent, tally.violation))
     else:
-        answer = _ranked(tally, ranking)
-    return answer if final is None or not len(final.done) else _measured(answer, tally, final)
+        answer = _ranked(tally, ranking, glitches)
+    if final is None or not len(final.done):
+        return answer
+    return _measured(answer, tally, final, glitches)
 
 
 def _best_estimate(tally: Tally, means: Score) -> Answer:
@@ -58,12 +66,12 @@ def _best_estimate(tally: Tally, means: Score) -> Answer:
     return Answer(xp.where(works[:, None], tally.estimate, tally.x), value, violation, winner)
 
 
-def _ranked(tally: Tally, ranking: Batch) -> Answer:
+def _ranked(tally: Tally, ranking: Batch, glitches: ArrayLike) -> Answer:
     xp, starts = namespace(tally.value), len(tally.value)
     has_baseline = BASELINE in ranking.owners
     table = ranking.rows(np.arange(len(ranking.done)).reshape(-1, starts + has_baseline))
     whole_rounds = xp.all(table.done, axis=1, keepdims=True)
-    means, errors = mean_of(table.response, whole_rounds, tally.value.dtype)
+    means, errors = mean_of(table.response, whole_rounds, tally.value.dtype, glitches)
     unranked = tally.recent, tally.violation
     own = (
         xp.where(whole_rounds.any(), a[:starts], b) for a, b in zip(means, unranked, strict=True)
@@ -78,8 +86,8 @@ def _ranked(tally: Tally, ranking: Batch) -> Answer:
     return answer.put(0, table.points[0, -1], baseline, better)
 
 
-def _measured(answer: Answer, tally: Tally, final: Batch) -> Answer:
-    mean, stderr = mean_of(final.response, final.done, tally.value.dtype)
+def _measured(answer: Answer, tally: Tally, final: Batch, glitches: ArrayLike) -> Answer:
+    mean, stderr = mean_of(final.response, final.done, tally.value.dtype, glitches)
     winner, works = final.owners[0], mean.value < np.inf
     incumbent = Score(tally.value[winner], tally.violation[winner])
     answer = answer.put(winner, tally.x[winner], incumbent, final.done.any() & ~works)

@@ -17,9 +17,18 @@ MOST_FINAL = 2000
 MOST_RANKING = 200
 # No size grows beyond this budget, and it fits a traced integer.
 AMPLE = 2**31 - 1
+# Up to this many evaluations a variable, a fit for each does better than whole designs.
+SCARCE = 250
+# Whoever can afford more evaluations than this, over however many starts, has a cheap objective.
+CHEAP_BEYOND = 100_000
 
 Count = Any
 """An integer, which may be traced."""
+
+
+def is_scarce(max_evals: float, max_iters: float, starts: int, dimension: int) -> bool:
+    """Return whether evaluations are few, and are what limits a start."""
+    return max_evals <= min(SCARCE * dimension * starts, max_iters * starts, CHEAP_BEYOND)
 
 
 class Allowance(NamedTuple):

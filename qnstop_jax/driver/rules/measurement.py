@@ -50,11 +50,18 @@ class Sampler(NamedTuple):
 
 
 def mean_of(
-    response: Response, done: Bool[AnyArray, " rounds *points"], dtype: np.dtype
+    response: Response,
+    done: Bool[AnyArray, " rounds *points"],
+    dtype: np.dtype,
+    glitches: ArrayLike = False,
 ) -> tuple[Score, Float[AnyArray, "*points"]]:
-    """Return the score of the mean over the rounds that worked, and its standard error."""
+    """Return the score of the mean over the rounds that worked, and its standard error.
+
+    If the search has met `glitches`, outliers are left out.
+    """
     xp, values = namespace(response.value), score(response, dtype, done).value
     worked = (values < xp.inf) & ~penalties.is_penalty(xp.abs(values), penalties.usual_size(values))
+    worked &= ~(glitches & penalties.is_outlier(xp.where(worked, values, xp.inf)))
     count = worked.sum(axis=0).astype(dtype)
 
     def average(part: AnyArray) -> AnyArray:

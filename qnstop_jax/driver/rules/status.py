@@ -32,6 +32,7 @@ def statuses(
     each = xp.where(running, outer, tally.status)
     # A limit that ended any start ended the run. Otherwise the winner's method has the word.
     speaker = xp.where(running.any(), xp.where(running, numbers, 0).max(), answer.winner)
+    speaker = xp.where(each[answer.winner] == Status.UNBOUNDED.value, answer.winner, speaker)
     whole = xp.where(forced != UNFORCED, forced, each[speaker])
 
     fault = xp.where(answer.violation > 0, Status.INFEASIBLE.value, 0)

@@ -41,11 +41,13 @@ def step_in_ellipsoid(
     return choose(trial.solved, found, exact)
 
 
-def step_in_ball(gradient: Vector, hessian: Matrix, radius: Scalar) -> tuple[Vector, Scalar]:
+def step_in_ball(
+    gradient: Vector, hessian: Matrix, radius: Scalar, *, few: bool = False
+) -> tuple[Vector, Scalar]:
     """Return the best step with |s| ≤ radius, and the μ ≥ 0 for which (H + μI)s = −g."""
     eps = jnp.finfo(gradient.dtype).eps
     scale = jnp.maximum(linalg.magnitude(hessian), linalg.magnitude(gradient) / radius)
-    eigenvalues, eigenvectors = linalg.eigh(ratio(hessian, scale))
+    eigenvalues, eigenvectors = linalg.eigh(ratio(hessian, scale), few=few)
     slopes = linalg.matmul(ratio(gradient, scale) / radius, eigenvectors)
     lowest, along = jnp.min(eigenvalues), jnp.arange(len(slopes)) == jnp.argmin(eigenvalues)
     # A fused multiply-add can leave the lowest eigenvalue's gap a rounding error off zero.

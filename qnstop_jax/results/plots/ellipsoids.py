@@ -40,6 +40,7 @@ def draw_ellipsoids(
     history = canvas.history_of(result, "center", "full")
     all_centers = np.asarray(history.center)
     box = Box.of(problem.bounds, problem.x0)
+    box.check_finite("the contours cover the whole box and need finite limits")
     if (box.dimension, box.layout.size) != (2, all_centers.shape[-1]):
         raise ValueError(
             f"ellipsoids need the run's own problem, with two free variables: {problem.name} has "

@@ -74,6 +74,7 @@ def sensitivity(
     listed = _listed(points, values)
     with naming_other_reading(bounds, may_be_start=False):
         box = Box.of(bounds, listed[0] if listed else None)
+        box.check_finite("a sensitivity analysis samples the whole box and needs finite limits")
         rows = [box.point(point, f"points[{i}]") for i, point in enumerate(listed)]
     known = np.reshape(rows, (-1, box.layout.size))
     results: np.ndarray = with_gaps_as_nan(values if listed else []).astype(float).ravel()
@@ -147,7 +148,9 @@ def _evaluate(
     results: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the `known` points and their `results`, followed by those of the design."""
-    points = box.astype(objective.dtype).to_user(design.astype(objective.dtype))
+    rounded = box.astype(objective.dtype)
+    rounded.check_resolution()
+    points = rounded.to_user(design.astype(objective.dtype))
     seeds = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
     batch = Batch.of(points, seeds, np.zeros(len(points), int), 0)
 

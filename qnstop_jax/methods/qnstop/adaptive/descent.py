@@ -15,34 +15,20 @@ from qnstop_jax.methods.qnstop.adaptive.responses import Responses, finite_or
 from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Move
 
 # The first step may be this many arms long: the design is small, so that its model is local.
-FIRST_TRUST = 3.2
-# The share of a measured curvature that the model adopts, arm by arm and overall. A share, because
-# ripples and third derivatives disturb each measurement.
-ARM_RATE = 0.64
-SCALE_RATE = 0.57
-# Curvature at the start says little about the curvature near the minimum.
-FIRST_ARM_RATE = 0.15
+FIRST_TRUST = 3.0
+# The share of a measured curvature that the model adopts. A share, because ripples and third
+# derivatives disturb each measurement.
+RATE = 0.6
 # Among mixed arms, a curvature far below the largest is a cancellation and not a flat direction.
-BEND_FLOOR = 0.19
+BEND_FLOOR = 0.2
 # Powell's damping: one secant may lower the curvature along the step to this share of the model's.
 DAMPING = 0.75
 # A step much shorter than this many arms changes the slopes less than turning the design does.
-SHORT_STEP = 0.44
+SHORT_STEP = 0.5
 # The weight of the cubic through both ends of the step, which gives the curvature at the new end.
-CUBIC_WEIGHT = 0.37
-# The trust radius after a rejected step and after a good one, in units of that step. A step is good
-# if it achieves the given share of the predicted decrease.
-TRUST_CUT = 0.75
-TRUST_GROWTH = 1.3
-GOOD_SHARE = 0.1
-# Secant models overrate the curvature of valleys, so steps go a little beyond their minimum.
-OVERSHOOT = 1.07
-# The arms follow this share of the step's length: long enough to smooth over ripples that are
-# smaller than the step. They follow it partly, and within limits, since single steps vary widely.
-ARM_SHARE = 0.45
-FOLLOW_RATE = 0.85
-LEAST_GROWTH = 0.58
-MOST_GROWTH = 1.4
+CUBIC_WEIGHT = 0.4
+# The factor on the trust radius, and the largest on the arms, as single steps vary widely.
+GROWTH = 1.4
 
 
 class Model(NamedTuple):
@@ -72,12 +58,12 @@ def descend(state: AdaptiveState, seen: Responses) -> tuple[Move, Model]:
     gradient += pull * jnp.sum(axis * gradient)
 
     trust = _next_trust(state, seen, frame.length(last), rejected)
-    step = -OVERSHOOT * gradient + jnp.where(first, _off_ridges(seen), 0)
+    step = -gradient + jnp.where(first, _off_ridges(seen), 0)
     reach = jnp.minimum(frame.length(step), trust)
     step = reach * frame.unit(step)
 
-    growth = frame.rough_power(ARM_SHARE * reach, FOLLOW_RATE)
-    growth = jnp.clip(growth, LEAST_GROWTH, MOST_GROWTH) * frame.keep_volume(axis, pull)
+    # Arms of half the step's length smooth over ripples that are smaller than the step.
+    growth = jnp.clip(reach / 2, 2 - GROWTH, GROWTH) * frame.keep_volume(axis, pull)
     move = Move(
         step=scales * (step + axis * jnp.sum(pull * step)),
         reshaping=frame.Reshaping(scales, axis, pull, growth),
@@ -85,6 +71,18 @@ def descend(state: AdaptiveState, seen: Responses) -> tuple[Move, Model]:
     )
     slopes = jnp.where(rejected, state.slopes, slopes)
     return move, Model(rejected, slopes, curvature, trust / growth)
+
+
+def plane(points: Array, seen: Responses) -> tuple[Array, Array]:
+    """Return whether a design along the variables shows a plane, and the signs of its slopes."""
+    p, eps = len(seen.plus), jnp.finfo(points.dtype).eps
+    up, down = (jnp.diag(points[first : first + p]) - points[0] for first in (1, p + 1))
+    rises, falls = seen.plus - seen.center, seen.minus - seen.center
+    rounding = 100 * eps * (jnp.abs(seen.center) + seen.spread) * (jnp.abs(up) + jnp.abs(down))
+    flat = jnp.all(jnp.abs(rises * down - falls * up) <= rounding)
+    # At a face both ends of an arm fold onto one point, which lies on a line with any center.
+    flat &= jnp.any(up * down < 0)
+    return flat & (seen.spread > eps**0.5 * jnp.abs(seen.center)), jnp.sign(rises * up)
 
 
 def _fit_curvatures(state: AdaptiveState, seen: Responses, first: Array) -> tuple[Array, Array]:
@@ -97,13 +95,12 @@ def _fit_curvatures(state: AdaptiveState, seen: Responses, first: Array) -> tupl
     logs = frame.rough_log(jnp.maximum(ratio(bends, largest), jnp.where(first, 1e-6, BEND_FLOOR)))
     count = jnp.sum(measured, dtype=logs.dtype)
     mean = ratio(jnp.sum(jnp.where(measured, logs, 0)), count)
-    rate = jnp.where(first, FIRST_ARM_RATE, ARM_RATE).astype(logs.dtype)
-    scales = frame.rough_exp(jnp.where(measured, rate * (mean - logs) / 2, 0))
+    scales = frame.rough_exp(jnp.where(measured, RATE * (mean - logs) / 2, 0))
 
     typical = jnp.where(count > 0, largest * frame.rough_exp(mean), seen.spread)
     # The limit is for a penalty that the batch was too small to recognize.
     change = jnp.clip(ratio(typical, state.curvature), 1e-6, 1e6)
-    blended = state.curvature * frame.rough_power(change, jnp.where(count > 0, SCALE_RATE, 0))
+    blended = state.curvature * frame.rough_power(change, jnp.where(count > 0, RATE, 0))
     return scales, jnp.where(first, typical, blended)
 
 
@@ -135,9 +132,9 @@ def secant(step: Array, before: Array, after: Array, decrease: Array) -> tuple[A
 
 def _next_trust(state: AdaptiveState, seen: Responses, last: Array, rejected: Array) -> Array:
     predicted = -jnp.sum(state.path * (state.slopes + state.curvature * state.path / 2))
-    good = seen.base - seen.center > GOOD_SHARE * predicted
-    grown = jnp.where(good, jnp.maximum(state.trust, TRUST_GROWTH * last), state.trust)
-    return jnp.where(rejected, TRUST_CUT * last, grown)
+    good = seen.base - seen.center > predicted / 10
+    grown = jnp.where(good, jnp.maximum(state.trust, GROWTH * last), state.trust)
+    return jnp.where(rejected, last / GROWTH, grown)
 
 
 def _off_ridges(seen: Responses) -> Array:

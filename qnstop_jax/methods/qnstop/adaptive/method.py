@@ -1,26 +1,18 @@
-"""The adaptive mode: one mirrored design, read in turn by four kinds of episode."""
+"""The adaptive mode: a series of episodes, with a memory where evaluations are scarce."""
 
 import dataclasses
 import math
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from qnstop_jax.arrays import anywhere, choose, typed_like
 from qnstop_jax.methods import parts, sampling
 from qnstop_jax.methods.protocol import Method, check_number
-from qnstop_jax.methods.qnstop.adaptive import (
-    averaging,
-    descent,
-    folding,
-    iteration,
-    progress,
-    responses,
-    schedule,
-    sweep,
-)
+from qnstop_jax.methods.qnstop.adaptive import averaging, descent, frugal, mirrored, schedule
+from qnstop_jax.methods.qnstop.adaptive.progress import Verdict
+from qnstop_jax.methods.qnstop.adaptive.region import Region
 from qnstop_jax.methods.qnstop.adaptive.state import AVERAGING, AdaptiveState, Episode
 from qnstop_jax.status import Status
 
@@ -34,15 +26,17 @@ NOISY_ITERATIONS_PER_START = 1_500
 class AdaptiveQNSTOP(Method):
     """QNSTOP that sets its own radius, gain and restarts, and detects noise.
 
-    An iteration evaluates the center and 2p mirrored sites. Unless the objective is known to be
-    free of noise it also evaluates an earlier center again, which is how noise is measured.
+    With few evaluations, an iteration is one point, chosen by a model of those already paid for.
+    With many, it is the center, 2p mirrored sites and, if there may be noise, an earlier center.
 
     Args:
-        radius: The first design's radius, as a fraction of the box's diagonal. It adapts within a
-            few iterations; lower it if the start is known to lie in a narrow basin.
+        radius: The first design's radius, as a fraction of the box's diagonal. At its default,
+            the start and the budget set the first steps. Lower it for a start in a narrow basin.
     """
 
     name: ClassVar[str] = "adaptive"
+    takes_open_limits: ClassVar[bool] = True
+    takes_batch_size: ClassVar[bool] = True
 
     radius: ArrayLike = schedule.RADIUS
 
@@ -51,40 +45,31 @@ class AdaptiveQNSTOP(Method):
 
     def init(self, key: Array, x0: Array) -> AdaptiveState:
         key, x0 = parts.begin(key, x0)
-        radius = jnp.minimum(jnp.asarray(self.radius, x0.dtype), iteration.WIDEST)
-        return self._begin(key, schedule.first_plan(x0, radius), jnp.eye(x0.size, dtype=x0.dtype))
+        p, radius = x0.size, jnp.asarray(self.radius, x0.dtype)
+        usual = schedule.MODEL_STEP if frugal.has_memory(self.setting, p) else radius * p**0.5
+        region, chosen = Region.of(self.setting, x0), jnp.minimum(radius, mirrored.WIDEST) * p**0.5
+        lengths = jnp.where(radius == schedule.RADIUS, usual * region.scale, chosen)
+        return self._begin(key, schedule.first_plan(x0, lengths), jnp.eye(p, dtype=x0.dtype))
 
     def ask(self, state: AdaptiveState) -> tuple[Array, AdaptiveState]:
-        state = iteration.turn(state, self.setting)
-        ends = state.position + jnp.concatenate([state.arms, -state.arms])
-        rows = [state.center[None], iteration.to_cube(state, ends, self.setting)]
-        if iteration.may_be_noisy(self.setting):
-            rows.append(state.base[None])
-        return jnp.concatenate(rows), state
+        if state.queue is not None:
+            return frugal.ask(state, self.setting)
+        state = mirrored.turn(state, self.setting)
+        return mirrored.design(state, self.setting), state
 
     def tell(self, state: AdaptiveState, points: Array, values: Array) -> AdaptiveState:
         points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
-        seen = responses.read(points, values, state.base_value, state.episode.age == 0)
-        budget = jnp.asarray(self.setting.max_evals, values.dtype) / len(values)
-        pace = sweep.pace(state.record.sweeps, budget - state.record.iterations)
-        moved, extent = iteration.advance(state, seen, pace, self.setting)
-        record = schedule.count(state.record, state.episode.phase, seen)
-        moved = typed_like(state, moved._replace(record=record))
-        verdict = progress.judge(moved, seen, extent, pace)
-
-        def restart(state: AdaptiveState) -> AdaptiveState:
-            return choose(verdict.over, self._restart(state, verdict, budget), state)
-
-        return lax.cond(anywhere(verdict.over), restart, lambda state: state, moved)
+        tell = mirrored.tell if state.queue is None else frugal.tell
+        moved, verdict = tell(state, points, values, self.setting)
+        return parts.when(verdict.over, lambda state: self._restart(state, verdict), moved)
 
     def status(self, state: AdaptiveState) -> Array:
         return parts.stop_if(state.record.agreement >= schedule.AGREEMENT, Status.CONVERGED)
 
     def estimate(self, state: AdaptiveState) -> Array:
         episode, record, point = state.episode, state.record, state.episode.point
-        if iteration.may_be_noisy(self.setting):
-            margins = folding.margins(self.setting.steps, point)
-            settled = averaging.onto_faces(point, state.arms, margins)
+        if mirrored.may_be_noisy(self.setting):
+            settled = averaging.onto_faces(point, state.arms, Region.of(self.setting, point))
             point = jnp.where(episode.phase == AVERAGING, settled, point)
         return jnp.where(episode.value < record.value, point, record.point)
 
@@ -94,23 +79,33 @@ class AdaptiveQNSTOP(Method):
         shares = max_evals / (2 * dimension + 2) / enough
         return max(1, round(math.sqrt(shares))) if math.isfinite(shares) else 1
 
-    def _restart(
-        self, state: AdaptiveState, verdict: progress.Verdict, budget: Array
-    ) -> AdaptiveState:
+    def default_batch_size(self, dimension: int) -> int | None:
+        single = dataclasses.replace(self.setting, batch_size=1)
+        # Common random numbers cancel only within a batch.
+        scarce = single.scarce and not single.common_random_numbers
+        return 1 if scarce and frugal.has_memory(single, dimension) else None
+
+    def _restart(self, state: AdaptiveState, verdict: Verdict) -> AdaptiveState:
         p, dtype = state.center.size, state.center.dtype
         draws = sampling.uniform(state.key, (p + 2,), dtype)
-        integers = iteration.has_integers(self.setting)
-        plan = schedule.next_plan(state, verdict, draws, budget, integers, self.radius)
-        plan = plan._replace(point=parts.snap(plan.point, self.setting.steps))
+        region = Region.of(self.setting, state.center)
+        budget, mirrors = (
+            mirrored.designs(self.setting, state),
+            frugal.can_mirror(state, self.setting),
+        )
+        plan = schedule.next_plan(state, verdict, draws, budget, mirrors, region, self.radius)
         arms = jnp.where(plan.keeps_arms, state.arms, jnp.eye(p, dtype=dtype))
-        return typed_like(state, self._begin(state.key, plan, arms))
+        new = self._begin(state.key, plan._replace(point=region.snap(plan.point)), arms)
+        if state.repeat is None or new.repeat is None:
+            return new
+        return new._replace(repeat=new.repeat._replace(patience=state.repeat.patience))
 
     def _begin(self, key: Array, plan: schedule.Plan, arms: Array) -> AdaptiveState:
         """Return the state at the start of the planned episode."""
         point, zero = plan.point, jnp.zeros((), plan.point.dtype)
-        position = folding.unfold(point, folding.margins(self.setting.steps, point))
+        position = Region.of(self.setting, point).unfold(point)
         unknown, flat = zero + jnp.inf, jnp.zeros_like(point)
-        return AdaptiveState(
+        state = AdaptiveState(
             key=key,
             center=point,
             position=position,
@@ -135,3 +130,4 @@ class AdaptiveQNSTOP(Method):
             ),
             record=plan.record,
         )
+        return state if self.setting.batch_size is None else frugal.equip(state, self.setting)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnstop_jax.methods.penalties import usable
+from qnstop_jax.arrays import ratio
+from qnstop_jax.methods.qnstop.adaptive import noise as noises
 
 
 class Responses(NamedTuple):
@@ -47,7 +48,6 @@ class Responses(NamedTuple):
 def read(points: Array, values: Array, base_value: Array, first: Array) -> Responses:
     """Sort out a batch. In an episode's `first` batch the base is the center itself."""
     p = points.shape[1]
-    values = jnp.where(usable(values), values, jnp.inf)
     design, known = values[: 2 * p + 1], jnp.where(first, values[0], base_value)
     again = finite_or(values[-1], known) if len(values) > len(design) else known
     lowest, finite = jnp.min(design), jnp.isfinite(design)
@@ -57,11 +57,22 @@ def read(points: Array, values: Array, base_value: Array, first: Array) -> Respo
         plus=values[1 : p + 1],
         minus=values[p + 1 : 2 * p + 1],
         base=again,
-        noise=finite_or(jnp.abs(again - known), 0),
+        noise=noises.difference(known, again),
         spread=jnp.sum(gaps) / jnp.maximum(jnp.sum(finite, dtype=gaps.dtype) - 1, 1),
         lowest=lowest,
         lowest_point=points[jnp.argmin(design)],
     )
+
+
+def deviations(values: Array, base_value: Array) -> Array:
+    """Return how far the values are above the center and the base, in units of the usual."""
+    center, again, known = values[0], values[-1], finite_or(base_value, values[0])
+    # The median of the three. That of the sites lies above them all at a minimum.
+    level = jnp.maximum(jnp.minimum(center, again), jnp.minimum(jnp.maximum(center, again), known))
+    errors = finite_or(values - level, 0)
+    sizes = jnp.abs(errors)
+    usual = jnp.min(jnp.where(quantiles(sizes) > 0.5, sizes, jnp.inf))
+    return jnp.where(usual > 0, ratio(errors, usual), 0)
 
 
 def quantiles(values: Array) -> Array:

@@ -6,20 +6,19 @@ variable that acts largely alone. Such moves are too rare in an ellipsoid of man
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from qnstop_jax.methods.qnstop.adaptive import frame
+from qnstop_jax.methods.qnstop.adaptive.region import Region
 from qnstop_jax.methods.qnstop.adaptive.responses import Responses
 
 # The longest jump. With reflection at the faces, it reaches most of a side from anywhere.
 REACH = 0.5
 
 
-def jumps(draws: Array, steps: ArrayLike) -> Array:
+def jumps(draws: Array, region: Region, center: Array) -> Array:
     """Return a length for each variable from (p,) uniform `draws`. Short ones are likelier."""
-    steps = jnp.asarray(steps, draws.dtype)
-    lengths = REACH * draws**2
-    if not steps.ndim:
+    steps, lengths = region.steps, REACH * draws**2 * region.span(center)
+    if not region.has_integers:
         return lengths
     cells = jnp.floor(frame.rough_power(steps, -(draws**2)))
     return jnp.where(steps > 0, steps * cells, lengths)

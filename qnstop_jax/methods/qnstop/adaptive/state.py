@@ -7,9 +7,17 @@ from jax import Array
 
 from qnstop_jax import linalg
 from qnstop_jax.methods.qnstop.adaptive.frame import Reshaping
+from qnstop_jax.methods.qnstop.adaptive.model_descent import Descent
+from qnstop_jax.methods.qnstop.adaptive.noise import Noise
+from qnstop_jax.methods.qnstop.adaptive.repeats import Repeat
+from qnstop_jax.methods.qnstop.trust_region import step_in_ball
 
 # The phases. Their numbers are stored in checkpoints.
 DESCENT, POLISH, SWEEP, SCAN, AVERAGING = range(5)
+# Local searches get this many designs for each one of a sweep. Their debt is capped so that one
+# long descent does not rule them out for the rest of the run.
+LOCAL_SHARE = 0.5
+MOST_DEBT = 30.0
 
 
 class Averages(NamedTuple):
@@ -58,6 +66,23 @@ class Record(NamedTuple):
     """Whether a scan has failed to improve on the point."""
     agreement: Array
     """The evidence that every further episode would end at the same point."""
+    noise: Noise
+
+    def after(self, phase: Array, elapsed: float, spread: Array) -> "Record":
+        """Return the record after `elapsed` more designs of `phase`."""
+        earned = elapsed * jnp.where(phase == SWEEP, LOCAL_SHARE, -1)
+        return self._replace(
+            iterations=self.iterations + elapsed,
+            widest_spread=jnp.maximum(self.widest_spread, spread),
+            credit=jnp.maximum(self.credit + earned, -MOST_DEBT),
+        )
+
+
+class Queue(NamedTuple):
+    """The values of a mirrored design that takes several batches, and how many are in."""
+
+    values: Array
+    served: Array
 
 
 class AdaptiveState(NamedTuple):
@@ -81,11 +106,19 @@ class AdaptiveState(NamedTuple):
     averages: Averages
     episode: Episode
     record: Record
+    queue: Queue | None = None
+    descent: Descent | None = None
+    repeat: Repeat | None = None
 
     @property
     def noisy(self) -> Array:
         """Whether the search has met noise, which a few probes of one point can miss."""
         return self.record.noisy
+
+    @property
+    def glitches(self) -> Array:
+        """Whether values are now and then far off, in both directions."""
+        return self.record.noise.glitches
 
     @property
     def radius(self) -> Array:
@@ -100,17 +133,30 @@ class AdaptiveState(NamedTuple):
 
     @property
     def hessian(self) -> Array:
-        return self.curvature / self.radius**2 * self.shape
+        hessian = self.curvature / self.radius**2 * self.shape
+        if self.descent is None:
+            return hessian
+        inverse = self.descent.inverse
+        fitted = linalg.matmul(inverse, linalg.matmul(self.descent.model.hessian, inverse.T))
+        return jnp.where(self.episode.phase <= POLISH, fitted, hessian)
 
     @property
     def gradient(self) -> Array:
         image = linalg.matmul(self.slopes, self.arms)
-        return linalg.matmul(self.shape, image) / self.radius**2
+        gradient = linalg.matmul(self.shape, image) / self.radius**2
+        if self.descent is None:
+            return gradient
+        fitted = linalg.matmul(self.descent.inverse, self.descent.model.slopes)
+        return jnp.where(self.episode.phase <= POLISH, fitted, gradient)
 
     @property
     def mu(self) -> Array:
         """The multiplier for which the step −(H + μW)⁻¹g is no longer than the trust radius."""
         excess = linalg.norm(self.slopes) / self.trust - self.curvature
+        if self.descent is not None:
+            _, slopes, hessian = self.descent.model
+            fitted = step_in_ball(slopes, hessian, jnp.ones_like(excess))[1]
+            excess = jnp.where(self.episode.phase <= POLISH, fitted, excess)
         return jnp.maximum(excess, 0) / self.radius**2
 
 

@@ -19,9 +19,8 @@ from qnstop_jax.methods.qnstop.adaptive.state import AdaptiveState, Move
 RADIUS = 0.2
 # A mirrored pair partly cancels, so the step goes beyond the weighted mean of the sites.
 GAIN = 1.5
-# How fast arms whose ends rank well grow, and how fast the ellipsoid stretches along the path.
+# How fast arms whose ends rank well grow.
 ARM_RATE = 0.25
-PATH_RATE = 1.2
 # Ripples make the path look random, which alone would never shrink the radius.
 SHRINK_RATE = 0.04
 # Each sweep is slower than the one before, and so averages over more sites. The slowest takes
@@ -55,7 +54,7 @@ def sweep(state: AdaptiveState, seen: Responses, pace: Array) -> tuple[Move, Arr
     widening = jnp.minimum(fade * (frame.length(path) - 1), 0.5) - SHRINK_RATE * pace
 
     scales = frame.rough_exp(ARM_RATE * jnp.sqrt(pace * p) * (merit - jnp.mean(merit)))
-    axis, pull = frame.stretch_along(path, PATH_RATE * pace)
+    axis, pull = frame.stretch_along(path, pace)
     growth = frame.rough_exp(widening) * frame.keep_volume(axis, pull)
     step = GAIN * jnp.sqrt(pace) * direction
 

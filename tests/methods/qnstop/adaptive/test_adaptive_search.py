@@ -29,7 +29,7 @@ iterate = jax.jit(jax.vmap(_iterate, (None, 0, 0, 0)), compiler_options=cpu_opti
 
 def search(fun, iterations, x0=(0.85,) * P, dtype=np.float64, **setting):
     """Return each seed's answer and status. Every point and state on the way must be valid."""
-    budget = float(iterations * (2 * len(x0) + 2))
+    budget = float(iterations * setting.get("batch_size", 2 * len(x0) + 2))
     method = in_setting(qn.AdaptiveQNSTOP(), Setting(max_evals=budget, **setting))
     with jax.enable_x64(dtype == np.float64):
         keys = jax.random.split(jax.random.key(0), SEEDS)
@@ -206,7 +206,41 @@ def test_integer_variables_do_not_stall_on_their_steps():
     assert np.quantile(fun(search(fun, 200, steps=steps)[0]), 0.75) < 1e-12
 
 
+SCARCE = {"batch_size": 1, "scarce": True}
+
+
+@pytest.mark.parametrize(
+    ("fun", "evaluations", "gap"),
+    [(sphere, 40, 1e-12), (ellipsoid, 100, 1e-10), (rosenbrock, 300, 1e-10), (kinks, 400, 1e-4)],
+)
+def test_a_memory_needs_few_evaluations(fun, evaluations, gap):
+    assert np.quantile(fun(search(fun, evaluations, **SCARCE)[0]), 0.75) <= gap
+
+
+@pytest.mark.parametrize("factor", [1e-12, 1e12])
+def test_a_memory_works_at_any_scale_in_float32(factor):
+    answers, _ = search(lambda x: factor * rosenbrock(x), 400, dtype=np.float32, **SCARCE)
+    assert np.quantile(np.abs(answers - BEST).max(axis=1), 0.75) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("disturb", "gap"),
+    [
+        (lambda f, rng: np.where(rng.random(f.shape) < 0.2, np.nan, f), 1e-10),
+        (lambda f, rng: np.where(rng.random(f.shape) < 0.1, 1e20, f), 1e-10),
+        (lambda f, rng: np.where(f < 0.3, f, np.nan), 1e-10),
+        (lambda f, rng: f + 0.01 * rng.normal(size=f.shape), 1e-3),
+        (lambda f, rng: f * rng.lognormal(0, 0.1, f.shape), 1e-8),
+    ],
+    ids=["failures", "penalties", "failing region", "additive", "relative"],
+)
+def test_a_memory_withstands_failures_and_noise(disturb, gap):
+    rng = np.random.default_rng(0)
+    answers, _ = search(lambda x: disturb(sphere(x), rng), 400, **SCARCE)
+    assert np.quantile(sphere(answers), 0.75) < gap
+
+
 def test_one_variable_through_minimize():
-    result = qn.minimize(lambda x: np.sin(25 * x[0]) + (x[0] - 0.7) ** 2, [(0, 1)], max_evals=600)
+    result = qn.minimize(lambda x: np.sin(25 * x[0]) + (x[0] - 0.7) ** 2, [(0, 1)], max_evals=250)
     grid = np.linspace(0, 1, 1_000_001)
     assert result.fun == pytest.approx(np.min(np.sin(25 * grid) + (grid - 0.7) ** 2), abs=1e-9)

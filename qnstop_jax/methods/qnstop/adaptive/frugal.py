@@ -1,0 +1,132 @@
+"""An iteration of any size, for when evaluations are scarce or the user has set the size.
+
+Descents use the memory. The other episodes serve their mirrored design a batch at a time.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from qnstop_jax.arrays import choose, typed_like
+from qnstop_jax.linalg import matmul
+from qnstop_jax.linalg.shapes import Flag, Points, Values
+from qnstop_jax.methods import parts, sampling
+from qnstop_jax.methods.protocol import Setting
+from qnstop_jax.methods.qnstop.adaptive import mirrored, model_descent, progress, repeats
+from qnstop_jax.methods.qnstop.adaptive.progress import Verdict
+from qnstop_jax.methods.qnstop.adaptive.region import Region
+from qnstop_jax.methods.qnstop.adaptive.state import POLISH, AdaptiveState, Queue
+
+# A fit costs the cube of the memory's size, which beyond these takes longer than many simulations.
+MOST_VARIABLES = 50
+MOST_POINTS = 500
+# With fewer designs left than this, descents with a memory do better than any other episode.
+LEAST_DESIGNS = 60.0
+
+
+def has_memory(setting: Setting, dimension: int) -> bool:
+    """Return whether descents use the memory, whose model cannot step on a lattice."""
+    fits = setting.batch_size is not None and setting.batch_size <= MOST_POINTS
+    return fits and jnp.ndim(setting.steps) == 0 and dimension <= MOST_VARIABLES
+
+
+def can_mirror(state: AdaptiveState, setting: Setting) -> Flag | bool:
+    """Return whether an episode of mirrored designs may begin. False leaves their code out."""
+    if state.descent is None or setting.scarce:
+        return state.descent is None
+    return mirrored.designs(setting, state) - state.record.iterations >= LEAST_DESIGNS
+
+
+def equip(state: AdaptiveState, setting: Setting) -> AdaptiveState:
+    """Add an empty queue and memory to the state with which an episode begins."""
+    assert setting.batch_size is not None
+    center, size = state.center, mirrored.size(setting, len(state.center))
+    state = state._replace(queue=Queue(jnp.zeros(size, center.dtype), jnp.int32(0)))
+    if not has_memory(setting, len(center)):
+        return state
+    lengths = jnp.sqrt(jnp.sum(state.arms**2, axis=0))
+    descent = model_descent.begin(center, lengths, setting.batch_size)
+    return state._replace(descent=descent, repeat=repeats.begin(center))
+
+
+def ask(state: AdaptiveState, setting: Setting) -> tuple[Points, AdaptiveState]:
+    assert setting.batch_size is not None
+    (key, draw), count = sampling.split(state.key), setting.batch_size
+    state, region = state._replace(key=key), Region.of(setting, state.center)
+
+    def serve(pair: tuple[Points, AdaptiveState]) -> tuple[Points, AdaptiveState]:
+        assert state.queue is not None
+        turned = choose(state.queue.served == 0, mirrored.turn(state, setting), state)
+        design, rows = mirrored.design(turned, setting), state.queue.served + np.arange(count)
+        # Rows beyond the design are further samples of the ellipsoid, which may set a record.
+        z = sampling.normal(draw, (count, design.shape[1]), design.dtype) / design.shape[1] ** 0.5
+        spare = mirrored.to_points(turned, turned.position + matmul(z, turned.arms), region)
+        return jnp.where((rows < len(design))[:, None], design[rows], spare), turned
+
+    if state.descent is None or state.repeat is None:
+        return serve((state.center, state))
+    points = model_descent.ask(state.descent, draw, region, count)
+    last = jnp.where(state.repeat.reason == repeats.NONE, points[-1], state.repeat.point)
+    asked = points.at[-1].set(last), state
+    return asked if setting.scarce else parts.when(~_modelling(state), serve, asked)
+
+
+def tell(
+    state: AdaptiveState, points: Points, values: Values, setting: Setting
+) -> tuple[AdaptiveState, Verdict]:
+    assert state.queue is not None
+    if can_mirror(state, setting) is False:
+        moved, verdict = _descend(state, points, values, setting)
+        return typed_like(state, moved), verdict
+    modelling, rows = _modelling(state), state.queue.served + np.arange(len(values))
+    queue = Queue(state.queue.values.at[rows].set(values, mode="drop"), rows[-1] + 1)
+    complete = ~modelling & (queue.served >= len(queue.values))
+    queue = queue._replace(served=jnp.where(complete | modelling, 0, queue.served))
+    state, no = typed_like(state, state._replace(queue=queue)), jnp.asarray(False)
+    outcome = state, Verdict(no, no, no)
+    if state.descent is not None:
+        outcome = parts.when(modelling, lambda _: _descend(state, points, values, setting), outcome)
+    design = mirrored.design(state, setting)
+    return parts.when(
+        complete, lambda _: mirrored.tell(state, design, queue.values, setting), outcome
+    )
+
+
+def _modelling(state: AdaptiveState) -> Flag:
+    return (state.episode.phase <= POLISH) & (state.descent is not None)
+
+
+def _descend(
+    state: AdaptiveState, points: Points, values: Values, setting: Setting
+) -> tuple[AdaptiveState, Verdict]:
+    assert state.descent is not None and state.repeat is not None
+    descent, repeat, record = state.descent, state.repeat, state.record
+    region, values = Region.of(setting, state.center), model_descent.screen(descent, values)
+    judged, waits = jnp.asarray(True), jnp.asarray(False)
+    if mirrored.may_be_noisy(setting):
+        noise, descent, values, differ = repeats.compare(repeat, record.noise, descent, values)
+        record = record._replace(noise=noise, noisy=record.noisy | differ)
+        judged = (len(values) > 1) | (repeat.reason <= repeats.SURPRISING)
+        noisy = record.noisy | (setting.noisy is True)
+        repeat = repeats.plan(repeat, noise, noisy, descent, points, values)
+        withheld = (repeat.reason == repeats.SURPRISING) & (values == repeat.value)
+        values, judged = jnp.where(withheld, jnp.inf, values), judged & ~withheld[0]
+        waits = withheld.all()
+    told = model_descent.tell(descent, points, values, judged, region, record.noise.size)
+    descent = choose(waits, descent, told)
+
+    size = mirrored.size(setting, len(state.center))
+    record = record.after(state.episode.phase, len(values) / size, descent.model.variation)
+    # A larger batch brings a descent farther, but not in proportion.
+    elapsed = len(values) ** 0.5 / size
+    state = state._replace(
+        center=descent.center,
+        base=descent.center,
+        base_value=descent.model.level,
+        arms=descent.arms,
+        episode=progress.follow_model(state.episode, descent, record, elapsed),
+        record=record,
+        descent=descent,
+        repeat=repeat,
+    )
+    budget, mirrors = mirrored.designs(setting, state), can_mirror(state, setting)
+    return state, progress.judge_model(state, descent, region, budget, mirrors)

@@ -1,0 +1,130 @@
+"""The evaluations that a descent remembers, and the quadratic model that is fitted to them.
+
+The fit is a kernel regression: the least change of the Hessian that explains the values, where a
+point may disagree by its noise and, the farther out it is, by third and fourth derivatives.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from qnstop_jax import linalg
+from qnstop_jax.arrays import ratio
+from qnstop_jax.linalg import matmul
+from qnstop_jax.linalg.shapes import Matrix, Points, Scalar, Values, Vector
+
+# The variance of each higher term of Taylor's series, as a share of the one before it.
+HIGHER_TERMS = 0.003
+# The Hessian may change by about this share of what the model varies over the ellipsoid.
+CHANGE = 0.3
+# Under noise a point this many memories old gives way as if it were one radius farther out.
+LIFETIME = 0.1
+# Noise often grows with the value, so a point's error includes this share of its height.
+RELATIVE_NOISE = 0.03
+
+
+class Memory(NamedTuple):
+    points: Float[Array, "m p"]
+    values: Float[Array, " m"]
+    """Infinite in an empty place."""
+    ages: Float[Array, " m"]
+
+
+class Quadratic(NamedTuple):
+    """A model around the center, in arms."""
+
+    level: Scalar
+    slopes: Vector
+    hessian: Matrix
+
+    def rise(self, z: Float[Array, "*n p"]) -> Float[Array, "*n"]:
+        return jnp.sum(z * (self.slopes + matmul(z, self.hessian) / 2), axis=-1)
+
+    @property
+    def variation(self) -> Scalar:
+        """About how much the model varies over the ellipsoid."""
+        return linalg.norm(self.slopes) + linalg.magnitude(self.hessian)
+
+
+class Blindness(NamedTuple):
+    """From the paper's V, the covariance of the gradient."""
+
+    worst: Scalar
+    """Its largest eigenvalue, which is 1 after one step along each arm."""
+    directions: Matrix
+    """Its eigenvectors, one a row, the least known first."""
+
+
+def empty(like: Vector, batch_size: int) -> Memory:
+    """Return room for more points than a quadratic has coefficients, up to 17 variables."""
+    zeros = jnp.zeros(10 * len(like) + 20 + batch_size, like.dtype)
+    return Memory(jnp.tile(like, (len(zeros), 1)), zeros + jnp.inf, zeros)
+
+
+def remember(
+    memory: Memory, z: Float[Array, "m p"], points: Points, values: Values, noise: Scalar
+) -> Memory:
+    """Put the points in place of the farthest. Under noise, near ones must give way in time."""
+    count = len(values)
+    distances = jnp.sum(z**2, axis=1) + (noise > 0) * memory.ages / (LIFETIME * len(z))
+    distances = jnp.where(jnp.isfinite(memory.values), distances, jnp.inf)
+    places = jnp.argmax(distances)[None] if count == 1 else jnp.argsort(-distances)[:count]
+    places = jnp.where(jnp.isfinite(values), places, len(z))
+    old, new = memory._replace(ages=memory.ages + count), (points, values, 0)
+    return Memory(*(a.at[places].set(b, mode="drop") for a, b in zip(old, new, strict=True)))
+
+
+def fit(
+    values: Float[Array, " m"], z: Float[Array, "m p"], old: Quadratic, noise: Scalar
+) -> tuple[Quadratic, Blindness]:
+    """Correct the `old` model by the `values` at `z`."""
+    eps = jnp.finfo(z.dtype).eps
+    # Beyond this a point has no weight, and its eighth power would overflow in float32.
+    used = jnp.isfinite(values) & (jnp.sum(z**2, axis=1) < 1e8)
+    z = jnp.where(used[:, None], z, 0)
+    rises = jnp.where(used, values - old.level, 0)
+    misfits = rises - old.rise(z)
+    # Before the first fit there is no model to tell the size.
+    size = jnp.where(jnp.any(old.slopes != 0), old.variation, linalg.magnitude(misfits))
+    size = jnp.maximum(CHANGE * size, noise)
+    errors = noise + eps * jnp.abs(old.level) + (noise > 0) * RELATIVE_NOISE * jnp.abs(rises)
+    nuggets = jnp.minimum(ratio(errors, size), 1e8) ** 2 + eps**1.5
+
+    factor, weights = _factorize(z, nuggets, used)
+    columns = jnp.column_stack([jnp.ones_like(misfits), z, misfits])
+    whitened = linalg.solve_lower(factor, weights[:, None] * columns)
+    level, slopes, residuals, blindness = _fit_plane(whitened)
+    multipliers = weights * linalg.solve_lower(factor, residuals, transpose=True)
+    change = Quadratic(level, slopes, 2 * matmul(z.T * multipliers, z))
+    return Quadratic(*(a + b for a, b in zip(old, change, strict=True))), blindness
+
+
+def _factorize(
+    z: Float[Array, "m p"], nuggets: Float[Array, " m"], used: Bool[Array, " m"]
+) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
+    """Return the Cholesky factor of the kernel scaled to a unit diagonal, and the rows' scales."""
+    products, squares = matmul(z, z.T), jnp.sum(z**2, axis=1)
+    higher = HIGHER_TERMS * squares
+    weights = jnp.where(used, (squares**2 * (1 + higher + higher**2) + nuggets) ** -0.5, 0)
+    kernel = products**2 * (1 + HIGHER_TERMS * products) * weights * weights[:, None]
+    # The excess keeps rounding from making the matrix indefinite.
+    diagonal = 1 + 4 * len(z) * jnp.finfo(z.dtype).eps
+    return linalg.cholesky(jnp.where(jnp.eye(len(z), dtype=bool), diagonal, kernel)), weights
+
+
+def _fit_plane(table: Float[Array, "m p+2"]) -> tuple[Scalar, Vector, Array, Blindness]:
+    """Regress the last column on the others, of which the first stands for the constant."""
+    length = linalg.norm(table[:, 0])
+    constant = ratio(table[:, 0], length)
+    means = matmul(constant, table[:, 1:])
+    centered = table[:, 1:] - jnp.outer(constant, means)
+    sites, responses = centered[:, :-1], centered[:, -1]
+    precisions, directions = linalg.eigh(linalg.gram(sites), few=True)
+    # In a direction that no point has explored, the slope stays as it was.
+    floor = 10 * jnp.finfo(table.dtype).eps * jnp.max(precisions) + 1e-8
+    variances = 1 / jnp.maximum(precisions, floor)
+    slopes = matmul(directions, variances * matmul(matmul(responses, sites), directions))
+    level = ratio(means[-1] - jnp.sum(means[:-1] * slopes), length)
+    blindness = Blindness(jnp.max(variances), directions.T[jnp.argsort(-variances)])
+    return level, slopes, responses - matmul(sites, slopes), blindness

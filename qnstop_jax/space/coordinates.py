@@ -1,0 +1,100 @@
+"""Coordinates that follow the start, for variables whose limits say little or nothing.
+
+A variable's size is its `scale`, or else that of its start, or 1 if that is zero.
+
+- It is tight if its side is at most WIDE sizes, and then it spans [0, 1].
+- If wider, it is 0 at the start, so that floats near the start are as dense as they can be.
+- It is loose if its side is open or over LOOSE sizes. Its unit is then REACH sizes, not the side.
+"""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, PyTree
+from numpy.typing import DTypeLike
+
+from qnstop_jax.arrays import AnyArray, is_traced, namespace
+from qnstop_jax.space.box import Box, Frame
+
+WIDE = 100
+LOOSE = 100_000
+# A global search of a loose variable begins with two sizes to either side.
+REACH = 4
+# Fewer whole numbers than this are no distance to learn a slope from.
+LEAST_INTEGER_SIZE = 10
+# Where a loose variable ends, in units. Squares of these fit their type.
+FARTHEST = {"float32": 1e10, "float64": 1e20}
+
+
+def as_scale(box: Box, scale: PyTree) -> Float[AnyArray, " P"] | None:
+    """Check the user's `scale`, and return it as a flat vector."""
+    if scale is None:
+        return None
+    flat = box.layout.ravel(scale, "scale", broadcast=True)
+    if is_traced(flat):
+        return flat
+    flat = flat.astype(float)
+    if (wrong := ~((flat > 0) & (flat < np.inf)) & np.array(box.free)).any():
+        i = int(np.argmax(wrong))
+        raise ValueError(
+            f"scale must be positive and finite, but is {flat[i]} for {box.layout.name(i)}"
+        )
+    return flat
+
+
+@np.errstate(all="ignore")
+def following_start(
+    box: Box, given: Float[AnyArray, "k P"], scale: Float[AnyArray, " P"] | None, dtype: DTypeLike
+) -> Box:
+    """Return the box in the run's type, with a frame for the `given` start points."""
+    box, xp = box.astype(dtype), namespace(box.lower, given, scale)
+    starts = box.snap(given if len(given) else _default_start(box)[None])
+    size, (low, high) = _sizes(box, starts, scale), box.ends()
+    side, told = high - low, bool(len(given)) or scale is not None
+    loose = side / LOOSE > (xp.maximum(size, 1) if scale is None else size)
+    # In a modest box around zero, a start is often near zero by accident.
+    by_chance = (low < 0) & (high > 0) & (side <= WIDE) & (side / WIDE**2 < size) & (scale is None)
+    wide = loose | (told & (side / WIDE > size) & ~by_chance)
+    one_sided = told & ~np.array(box.log) & ((low >= 0) | (high <= 0)) & (starts[0] != 0)
+    step = xp.where(wide | one_sided | (scale is not None), size, side)
+
+    unit = xp.where(loose, REACH * size, side)
+    origin = xp.where(wide, box.on_axis(starts[0] - np.array(box.integer, box.dtype) / 2), low)
+    end = xp.where(wide, origin + unit, high)
+    far = xp.where(loose, _farthest(box, origin, unit), np.inf)
+
+    def distance(limit: AnyArray) -> AnyArray:
+        # A little beyond the limit, so that points there are clipped onto it exactly.
+        slack = 4 * np.finfo(box.dtype).eps * (xp.abs(origin) + xp.abs(limit))
+        return xp.minimum((xp.abs(limit - origin) + slack) / (end - origin), far)
+
+    lower, upper = xp.where(wide, -distance(low), 0), xp.where(wide, distance(high), 1)
+    frame = origin, end, lower, upper, far / 2, xp.minimum(step / unit, 1)
+    return dataclasses.replace(box, frame=Frame(*(xp.asarray(a, box.dtype) for a in frame)))
+
+
+def _sizes(
+    box: Box, starts: Float[AnyArray, "k P"], scale: Float[AnyArray, " P"] | None
+) -> Float[AnyArray, " P"]:
+    """Return each variable's size, which on a log scale is a change of the logarithm."""
+    xp, log = namespace(starts, scale), np.array(box.log)
+    if scale is not None:
+        return scale.astype(box.dtype) / xp.where(log, starts[0], 1)
+    size = xp.abs(starts).max(axis=0)
+    size = xp.where(log | (size < np.finfo(box.dtype).tiny), 1, size)
+    return xp.where(np.array(box.integer) & ~log, xp.maximum(size, LEAST_INTEGER_SIZE), size)
+
+
+def _farthest(box: Box, origin: AnyArray, unit: AnyArray) -> Float[AnyArray, " P"]:
+    """Return how many units a variable can move before it or its square overflows."""
+    xp, largest = namespace(origin, unit), np.finfo(box.dtype).max / 1000
+    room = xp.where(np.array(box.log), np.log(largest), largest) - xp.abs(origin)
+    return xp.minimum(room / unit, FARTHEST[box.dtype.name])
+
+
+def _default_start(box: Box) -> Float[AnyArray, " P"]:
+    """Return the middle of each side, or in an open one what is nearest zero and 1 inside."""
+    xp, lower, upper = namespace(box.lower), box.lower, box.upper
+    return xp.where(
+        xp.isfinite(upper - lower), lower / 2 + upper / 2, xp.clip(0, lower + 1, upper - 1)
+    )
