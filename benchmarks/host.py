@@ -1,4 +1,4 @@
-"""Python objectives: the gain from workers, and our own cost beside pycma's."""
+"""Python objectives: the gain from workers, and our own cost beside pycma's and COBYQA's."""
 
 import functools
 import tempfile
@@ -11,6 +11,7 @@ import cma
 import numpy as np
 import timing
 from numpy.typing import NDArray
+from scipy import optimize
 
 import qnstop_jax as qn
 
@@ -34,7 +35,7 @@ def processes() -> None:
             pass
         return trivial(x)
 
-    runs = {str(n): functools.partial(run, busy, 800, workers=n) for n in (1, 2)}
+    runs = {str(n): functools.partial(run, busy, 800, workers=n, batch_size=22) for n in (1, 2)}
     rates = timing.rates(runs, repeats=1)
     timing.print_row("20 ms of CPU, speed on two workers", f"{rates['2'] / rates['1']:.2f} × one")
 
@@ -48,10 +49,10 @@ def threads(starts: int | None) -> None:
         return trivial(x)
 
     with futures.ThreadPoolExecutor(16) as pool:
-        run(sleepy, 400, starts=starts, workers=pool)
+        run(sleepy, 400, starts=starts, workers=pool, batch_size=22)
         slept.clear()
         began = time.perf_counter()
-        run(sleepy, 3000, starts=starts, workers=pool)
+        run(sleepy, 3000, starts=starts, workers=pool, batch_size=22)
         busy = sum(slept) / (16 * (time.perf_counter() - began))
     timing.print_row(f"10 to 100 ms of sleep, 16 threads, starts={starts}", f"{busy:.0%} busy")
 
@@ -74,6 +75,29 @@ def overhead() -> None:
         timing.print_row(f"overhead of {name}, p = 10", f"{cost - bare:.0f} µs an evaluation")
 
 
+def scarce_overhead() -> None:
+    """Rosenbrock's function keeps both busy, and its own time is taken off."""
+    x0 = np.full(10, -1.0)
+
+    def ours(budget: int) -> int:
+        return qn.minimize(optimize.rosen, x0=x0, max_evals=budget, progress=False).nfev
+
+    def cobyqa(budget: int) -> int:
+        options = {"maxfev": budget}
+        return optimize.minimize(optimize.rosen, x0, method="COBYQA", options=options).nfev
+
+    for budget in (200, 1000):
+        runs = {
+            "objective": lambda: len([optimize.rosen(x0) for _ in range(2000)]),
+            "qnstop-jax": functools.partial(ours, budget),
+            "COBYQA": functools.partial(cobyqa, budget),
+        }
+        bare, *costs = (1e6 / rate for rate in timing.rates(runs, repeats=3).values())
+        for name, cost in zip(list(runs)[1:], costs, strict=True):
+            case = f"overhead of {name}, p = 10, {budget} evaluations"
+            timing.print_row(case, f"{cost - bare:.0f} µs an evaluation")
+
+
 def checkpoints() -> None:
     def saved() -> int:
         with tempfile.TemporaryDirectory() as folder:
@@ -93,4 +117,5 @@ if __name__ == "__main__":
     threads(starts=8)
     threads(starts=None)
     overhead()
+    scarce_overhead()
     checkpoints()

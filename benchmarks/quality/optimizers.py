@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cma
@@ -17,6 +17,8 @@ import qnstop_jax as qn
 
 # Py-BOBYQA spends milliseconds on each evaluation, and is meant for small budgets.
 BOBYQA_BUDGET = 1_000
+# What a peer gets in place of NaN or infinity, which several of them cannot take.
+FAILURE = 1e30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Task:
     """Only the peers are told."""
     target: float = -np.inf
     """A value below which nothing more can be scored."""
+    as_stated: bool = False
+    """Whether the peers get the variables as they are. Otherwise they search the unit cube."""
 
 
 class _Finished(Exception):
@@ -37,28 +41,42 @@ class _Finished(Exception):
 
 
 class _Counted:
-    """The objective on the unit cube, which ends a peer at the budget and keeps its answer."""
+    """The objective as a peer sees it, which ends the peer at the budget and keeps its answer."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.calls, self.lowest = task, 0, np.inf
-        self.low, self.high = np.transpose(task.bounds)
-        self.answer = self.start = (task.x0 - self.low) / (self.high - self.low)
+        low, high = np.transpose(task.bounds)
+        self.shift, self.width = (0, 1) if task.as_stated else (low, high - low)
+        self.low, self.high = (low - self.shift) / self.width, (high - self.shift) / self.width
+        self.answer = self.start = (task.x0 - self.shift) / self.width
         self.estimate: Floats | None = None
 
     def __call__(self, unit: Floats) -> float:
         if self.calls >= self.task.budget or self.lowest <= self.task.target:
             raise _Finished
         self.calls += 1
-        value = float(self.task.fun(self.low + unit * (self.high - self.low)))
+        unit = np.clip(unit, self.low, self.high)
+        value = float(self.task.fun(self.shift + unit * self.width))
         if value < self.lowest:
             self.lowest, self.answer = value, np.array(unit)
-        return value
+        return value if np.isfinite(value) else FAILURE
+
+    def starts(self) -> Iterator[Floats]:
+        """Yield the start, and then random points of the box or, if it is open, near the best."""
+        yield self.start
+        rng = np.random.default_rng(self.task.seed)
+        while True:
+            if np.isfinite(self.high - self.low).all():
+                yield self.low + rng.uniform(0.1, 0.9, len(self.low)) * (self.high - self.low)
+            else:
+                hop = rng.normal(size=len(self.low)) * np.maximum(np.abs(self.answer), 1) / 2
+                yield np.clip(self.answer + hop, self.low, self.high)
 
     def run(self, search: Callable[["_Counted"], Any]) -> Floats:
         with contextlib.suppress(_Finished), warnings.catch_warnings(action="ignore"):
             search(self)
         unit = self.estimate if self.task.noisy and self.estimate is not None else self.answer
-        return self.low + unit * (self.high - self.low)
+        return self.shift + unit * self.width
 
 
 def adaptive(task: Task) -> Floats:
@@ -108,6 +126,57 @@ def pycma_noise_handler(task: Task) -> Floats | None:
     return pycma(task, handle_noise=True) if task.noisy else None
 
 
+def lq_cma(task: Task) -> Floats:
+    """CMA-ES with Hansen's linear-quadratic surrogate, and doubling restarts."""
+
+    def search(counted: _Counted) -> None:
+        starts = counted.starts()
+        options = {"bounds": [0, 1], "verbose": -9, "seed": task.seed + 1, "tolx": 1e-12}
+        cma.fmin_lq_surr2(counted, lambda: next(starts), 0.2, options, restarts=20)
+
+    return _Counted(task).run(search)
+
+
+def cobyqa(task: Task) -> Floats:
+    """With restarts. In a box it begins with a fifth of each side, as the others do."""
+
+    def search(counted: _Counted) -> None:
+        bounds = optimize.Bounds(counted.low, counted.high)
+        options = {"maxfev": task.budget + 1, "maxiter": 100 * task.budget}
+        options |= {"initial_tr_radius": 1 if task.as_stated else 0.2, "final_tr_radius": 1e-9}
+        for start in counted.starts():
+            optimize.minimize(counted, start, method="COBYQA", bounds=bounds, options=options)
+
+    return _Counted(task).run(search)
+
+
+def slsqp(task: Task) -> Floats:
+    """With forward differences and restarts. A box is scaled to sides of 10, which are bbob's."""
+    side = 1 if task.as_stated else 10
+
+    def search(counted: _Counted) -> None:
+        bounds = optimize.Bounds(side * counted.low, side * counted.high)
+        options = {"maxiter": task.budget, "ftol": 1e-15}
+        for start in counted.starts():
+            fun = lambda x: counted(x / side)  # noqa: E731
+            optimize.minimize(fun, side * start, method="SLSQP", bounds=bounds, options=options)
+
+    return _Counted(task).run(search)
+
+
+def bads(task: Task) -> Floats:
+    """Told of the noise. It answers with the point that its Gaussian process prefers."""
+    from pybads import BADS
+
+    def search(counted: _Counted) -> None:
+        options = {"max_fun_evals": task.budget, "uncertainty_handling": task.noisy}
+        options |= {"display": "off", "random_seed": task.seed}
+        limits = counted.low, counted.high, counted.low + 0.1, counted.high - 0.1
+        counted.estimate = BADS(counted, counted.start, *limits, options=options).optimize()["x"]
+
+    return _Counted(task).run(search)
+
+
 def differential_evolution(task: Task) -> Floats:
     def search(counted: _Counted) -> None:
         cube = [(0, 1)] * len(task.x0)
@@ -141,4 +210,8 @@ OPTIMIZERS: dict[str, Callable[[Task], Floats | None]] = {
     "pycma-noise": pycma_noise_handler,
     "evolution": differential_evolution,
     "bobyqa": bobyqa,
+    "lq-cma": lq_cma,
+    "cobyqa": cobyqa,
+    "slsqp": slsqp,
+    "bads": bads,
 }
