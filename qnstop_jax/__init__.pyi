@@ -1,8 +1,10 @@
 from . import problems as problems
+from .api.least_squares import least_squares as least_squares
 from .api.minimize import minimize as minimize
 from .api.optimizer import Optimizer as Optimizer
 from .api.scipy_method import scipy_method as scipy_method
 from .api.solve import solve as solve
+from .evaluation.response import Response as Response
 from .methods.annealing import Annealing as Annealing
 from .methods.direct import Direct as Direct
 from .methods.interior_point import InteriorPoint as InteriorPoint

@@ -40,10 +40,15 @@ def test_tumor_model():
     assert 116 * found["problem"].true_value(found["result"].x) < 0.461
 
 
-def test_many_calibrations():
-    found = run("many_calibrations")
-    assert found["as_good"].sum() >= 950
-    assert found["errors"].max() < 0.03
+def test_many_fits():
+    np.testing.assert_allclose(run("many_fits")["covered"], 0.95, atol=0.015)
+
+
+def test_epidemic():
+    found = run("epidemic")
+    for name, true in found["TRUTH"].items():
+        assert abs(found["fit"].x[name] - true) < 3 * found["fit"].x_stderr[name] < true
+    assert Path("epidemic.png").exists()
 
 
 def test_mutant_network():

@@ -64,10 +64,16 @@ class Regression(NamedTuple):
     answer: Floats
     least: float
     """The certified sum of squares."""
+    errors: Floats
+    """The certified standard errors."""
+
+    def residuals(self, b: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.model(b, self.x) - self.y
 
     def sum_of_squares(self, b: Floats) -> float:
         with np.errstate(all="ignore"):
-            return float(np.sum((self.y - self.model(b, self.x)) ** 2))
+            return float(np.sum(self.residuals(b) ** 2))
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
@@ -83,4 +89,6 @@ def read(path: Path) -> Regression:
     y, *x = np.loadtxt(text.splitlines()[60:]).T
     model = next(model for start, model in MODELS.items() if name.startswith(start))
     y = np.log(y) if name == "Nelson" else y
-    return Regression(name, model, np.squeeze(x), y, table[:, :2].T, table[:, 2], least)
+    return Regression(
+        name, model, np.squeeze(x), y, table[:, :2].T, table[:, 2], least, table[:, 3]
+    )

@@ -55,11 +55,6 @@ def as_request(
     count, polish = start_count(starts, given), None if polish is None else as_method(polish)
     if max_evals is None and max_iters is None and max_time is None:
         max_evals = DEFAULT_EVALS * box.dimension * (count or 1)
-    for each in filter(None, (method, polish)):
-        if objective.task.constraints and not each.honors_constraints:
-            raise ValueError(
-                f'method {each.name!r} cannot honor constraints; method="surrogate" can'
-            )
     avoids_repeats = isinstance(method, StatefulMethod)
     check_count("batch_size", batch_size)
     if batch_size is not None and not method.takes_batch_size:
@@ -89,8 +84,7 @@ def as_request(
         history=history,
         mesh=as_mesh(devices),
     )
-    usual = request.placed(method, request.box, math.inf).default_batch_size(box.dimension)
-    return dataclasses.replace(request, batch_size=request.batch_size or usual)
+    return request.with_form(objective.task.form)
 
 
 def _search_box(
@@ -113,7 +107,9 @@ def with_constraints_counted(request: Request, count: int | None = None) -> Requ
     if not request.task.constraints or request.objective.traced is not None:
         return request
     if count:
-        task = dataclasses.replace(request.task, inequalities=count)
+        task = dataclasses.replace(
+            request.task, form=request.task.form._replace(inequalities=count)
+        )
     else:
         first = request.box.snap(request.given[:1]) if len(request.given) else None
         if first is None:

@@ -14,7 +14,7 @@ from qnstop_jax.api.arguments import SeedLike, as_request
 from qnstop_jax.driver import checkpoint
 from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.objective import Objective, check_noisy, float_type
-from qnstop_jax.evaluation.response import Response, as_values
+from qnstop_jax.evaluation.response import Response
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.methods.registry import MethodLike, as_method
 from qnstop_jax.results.history import Level
@@ -80,14 +80,26 @@ class Optimizer:
         batch, self._asked = self._run.ask(), True
         return self._run.request.box.layout.unravel(batch.points[~batch.done])
 
-    def tell(self, values: ArrayLike | Sequence[float | None]) -> None:
-        """Take the (n,) values of the points from `ask`. NaN, None or a mask marks a failure."""
+    def tell(self, values: ArrayLike | Response | Sequence[float | Response | None]) -> None:
+        """Take the (n,) values of the points from `ask`. NaN, None or a mask marks a failure.
+
+        A `Response` has one row a point in each part. A list may hold one for each point.
+        """
         if not self._asked:
             raise RuntimeError("tell needs the values of points from ask; call ask first")
         batch = self._run.ask()
         rows = np.flatnonzero(~batch.done)
-        numbers = as_values(values, len(rows), "tell needs").astype(float)
-        batch.fill(rows, Response(self._run.request.task.sign * numbers))
+        task, told = self._run.request.task, batch.rows(rows)
+        if isinstance(values, Sequence) and any(isinstance(one, Response) for one in values):
+            if len(values) != len(rows):
+                raise ValueError(f"tell needs {len(rows)} responses, but got {len(values)}")
+            for i, one in enumerate(values):
+                told.fill(
+                    slice(i, i + 1), *task.read(np.nan if one is None else one, None, "tell needs")
+                )
+        else:
+            told.fill(slice(None), *task.read(values, len(rows), "tell needs"))
+        batch.fill(rows, told.response, told.form)
         self._asked = False
         self._run.proceed()
 

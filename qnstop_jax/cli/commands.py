@@ -18,6 +18,7 @@ from qnstop_jax.results.plots.canvas import matplotlib
 from qnstop_jax.study.comparison import aligned
 
 _REPORTED = ("x", "fun", "fun_stderr", "nfev", "nit", "nfailed", "success", "message", "evaluation")
+_OF_A_FIT = ("x_stderr", "covariance", "residuals")
 
 
 def list_problems(arguments: Namespace) -> int:
@@ -64,7 +65,8 @@ def run(arguments: Namespace) -> int:
     minimum = None if arguments.maximize else problem.minimum
     if arguments.json:
         status = qn.Status(int(result.status)).name.lower()
-        _print_json({"problem": problem.name, "status": status, **_named(result, *_REPORTED)})
+        fields = _REPORTED + _OF_A_FIT * (result.residuals is not None)
+        _print_json({"problem": problem.name, "status": status, **_named(result, *fields)})
     else:
         print(result)
         if minimum is not None:
@@ -72,7 +74,7 @@ def run(arguments: Namespace) -> int:
     if arguments.output:
         result.save(arguments.output)
     if arguments.plot:
-        result.plot(arguments.plot, minimum=minimum)
+        result.plot(arguments.plot, **({} if minimum is None else {"minimum": minimum}))
     if result.status == qn.Status.INTERRUPTED:
         return INTERRUPTED
     return 0 if result.success else FAILED

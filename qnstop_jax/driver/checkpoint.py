@@ -14,7 +14,7 @@ from qnstop_jax.driver.rules.noise import Noise
 from qnstop_jax.driver.run import Phase, Run
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.results.result import content_of
-from qnstop_jax.storage import archive, identity
+from qnstop_jax.storage import archive, forms, identity
 from qnstop_jax.storage.archive import Content
 
 # Writing takes at most this share of the run's time. Writes within an iteration leave half of it
@@ -22,7 +22,7 @@ from qnstop_jax.storage.archive import Content
 TIME_SHARE = 0.025
 # Evaluations that average this long are saved after every iteration, whatever that costs.
 SLOW_SECONDS = 0.01
-_CLOSING = Phase.RANK, Phase.MEASURE
+_CLOSING = Phase.RANK, Phase.MEASURE, Phase.DIFFERENCES
 
 
 def snapshot(run: Run) -> Content:
@@ -34,6 +34,8 @@ def snapshot(run: Run) -> Content:
     header["phase"] = (Phase.SEARCH if run.provisional else run.phase).value
     header["noise"] = {"present": run.noise.present, "excluded": run.noise.excluded}
     arrays |= own | {"probed_value": np.array(run.probed_value)}
+    form = max([request.task.form, *(b.form for b in run.batches.values())], key=lambda f: f.known)
+    header["form"] = forms.pack(form, arrays) | {"in use": request.task.form.known}
     for i, stage in enumerate(run.stages):
         place = {"lower": stage.box.lower, "upper": stage.box.upper, "origins": stage.origins}
         arrays |= nested(f"stages/{i}", place | nested("starts", stage.arrays()))
@@ -54,14 +56,21 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
     """Return the run in a checkpoint, under the limits of `request`."""
     header, arrays = saved
     with archive.complete(path):
+        form = forms.unpack(header["form"], arrays)
+        if header["form"]["in use"] and not request.task.form.known:
+            request = request.with_form(form)
         request = _continued(request, header["identity"])
         identity.check(_identity(request), Content(header["identity"], arrays), path)
         run = Run(request, header["count"])
         run.phase, run.probed_value = Phase(header["phase"]), float(arrays["probed_value"])
         run.noise = Noise(**header["noise"], implausible=request.noise.implausible)
         stored = {phase: part(f"batches/{phase.value}", arrays) for phase in Phase}
-        run.batches = {phase: Batch.restored(batch) for phase, batch in stored.items() if batch}
-        run.retired = Batch.restored(retired) if (retired := part("retired", arrays)) else None
+        run.batches = {
+            phase: Batch.restored(batch, form) for phase, batch in stored.items() if batch
+        }
+        run.retired = (
+            Batch.restored(retired, form) if (retired := part("retired", arrays)) else None
+        )
         for i in range(header["stages"]):
             stage = part(f"stages/{i}", arrays)
             if i:
@@ -132,7 +141,9 @@ def _identity(request: Request) -> Content:
         "noisy": request.noise.present,
         "maximize": request.task.sign < 0,
         "common_random_numbers": request.task.common_random_numbers,
-        "constraint count": request.task.inequalities,
+        "constraint count": request.task.form.inequalities,
+        "residual count": request.task.form.residuals.size,
+        "sigma and loss": forms.describe_weighting(request.task.weighting),
         "history": request.history,
         "scale": None if request.scale is None else request.scale.tolist(),
         "batch_size": request.batch_size,

@@ -35,6 +35,7 @@ class Loop:
                 self._warn_of_idle_workers(evaluator)
                 while run.proceed():
                     self._step(evaluator)
+                self._refuse_missing_residuals()
         except KeyboardInterrupt:
             run.stop = Status.INTERRUPTED
         except BaseException as error:
@@ -57,6 +58,14 @@ class Loop:
             raise
         return result
 
+    def _refuse_missing_residuals(self) -> None:
+        """Residuals that never work are more likely a gap in the data than a hard problem."""
+        run = self._run
+        if run.request.task.form.residuals.size and not (run.tally().value < np.inf).any():
+            result = run.result(history=False)
+            if result.status == Status.NO_FINITE_VALUE:
+                raise ValueError(result.message)
+
     def _warn_of_idle_workers(self, evaluator: Evaluator) -> None:
         """Only warn: a batch size that followed the workers would make the result follow them."""
         run, workers = self._run, evaluator.workers
@@ -71,6 +80,8 @@ class Loop:
     def _step(self, evaluator: Evaluator) -> None:
         run, watched = self._run, self._callback is not None
         free = run.phase is Phase.SEARCH and run.phase not in run.batches
+        # The run has to see a batch to learn how many residuals there are.
+        free &= run.request.task.form.known or not run.request.task.form.residuals.size
         if not (
             free and run.engine.advance(evaluator.workers, run.deadline(), self._report, watched)
         ):

@@ -1,16 +1,20 @@
 """From the tally and the answer to a `Result`, in NumPy or under a trace."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from qnstop_jax.arrays import AnyArray, namespace
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import status
 from qnstop_jax.driver.rules.answer import Answer
+from qnstop_jax.driver.rules.differences import Fit
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.driver.rules.noise import Noise
+from qnstop_jax.evaluation.form import Form, Structure
 from qnstop_jax.results.history import History
 from qnstop_jax.results.result import Result, Starts
 from qnstop_jax.space.layout import Layout
@@ -26,14 +30,25 @@ class Report(NamedTuple):
     noise: Noise
     max_iters: float
     max_evals: float
+    form: Form
+    absolute: bool
+    """Whether a fit's errors follow from its sigma alone."""
 
     @classmethod
     def of(cls, request: Request, noise: Noise) -> "Report":
         facts = request.task.sign, request.method.name, request.objective.evaluation
-        return cls(request.box.layout, *facts, noise, request.max_iters, request.max_evals)
+        limits, task = (request.max_iters, request.max_evals), request.task
+        absolute = task.weighting is not None and task.weighting.absolute
+        return cls(request.box.layout, *facts, noise, *limits, task.form, absolute)
 
     def result(
-        self, tally: Tally, answer: Answer, history: History | None, forced: ArrayLike, first: int
+        self,
+        tally: Tally,
+        answer: Answer,
+        fit: Fit | None,
+        history: History | None,
+        forced: ArrayLike,
+        first: int,
     ) -> Result:
         xp, winner, fun = namespace(answer.value), answer.winner, self.sign * answer.value
         each, code = status.statuses(tally, answer, forced, first, self.max_iters, self.max_evals)
@@ -56,7 +71,18 @@ class Report(NamedTuple):
             evaluation=self.evaluation,
             noisy=bool(self.noise.present),
             maximize=self.sign < 0,
+            **({} if fit is None else self._shaped(fit)),
         )
+
+    def _shaped(self, fit: Fit) -> dict[str, PyTree]:
+        layout = dataclasses.replace(self.layout, integers=(False,) * len(self.layout.shapes))
+        residuals, variables = self.form.residuals, Structure(layout.shapes, layout)
+        return {
+            "residuals": residuals.unravel(fit.residuals),
+            "jacobian": residuals.unravel(fit.jacobian, layout.unravel),
+            "covariance": variables.unravel(fit.covariance, layout.unravel),
+            "x_stderr": layout.unravel(fit.covariance.diagonal() ** 0.5),
+        }
 
 
 def _plain(scalar: AnyArray) -> Any:

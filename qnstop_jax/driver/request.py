@@ -11,6 +11,7 @@ from jaxtyping import Float
 from qnstop_jax.arrays import AnyArray, Seed
 from qnstop_jax.driver.rules.budget import is_scarce
 from qnstop_jax.driver.rules.noise import Noise
+from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.objective import Objective
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.evaluation.tracing import Traced
@@ -54,12 +55,18 @@ class Request:
     def task(self) -> Task:
         return self.objective.task
 
+    @property
+    def fitted_variables(self) -> int | None:
+        """The number of variables that get error bars, or None without residuals."""
+        return len(self.box.continuous) if self.task.form.residuals.size else None
+
     def stream(self, name: str) -> Seed:
         """Return the seed of one use of random numbers."""
         return sampling.fold_in(self.seed, _STREAMS.index(name))
 
     def placed(self, method: Method, box: Box, max_evals: float) -> Method:
         """Return the method with what it is told about its search of `box`."""
+        form = self.task.form
         setting = Setting(
             max_evals=max_evals,
             widths=box.widths,
@@ -67,7 +74,10 @@ class Request:
             noisy=self.noise.present,
             common_random_numbers=self.task.common_random_numbers,
             differentiable=self.objective.traced is not None,
-            constraints=self.task.inequalities,
+            constraints=form.inequalities,
+            residuals=form.residuals.size * method.takes_residuals,
+            has_value=form.has_value,
+            loss=self.task.misfit().loss,
             batch_size=self.batch_size if method.takes_batch_size else None,
             scarce=method.takes_batch_size and self._is_scarce(),
         )
@@ -79,12 +89,27 @@ class Request:
             return in_setting(method, dataclasses.replace(setting, differentiable=False))
         return method
 
+    def with_form(self, form: Form) -> "Request":
+        """Return the request for responses of this form, with the batch size that suits them."""
+        for each in filter(None, (self.method, self.polish)):
+            if (self.task.constraints or any(form.sizes[1:])) and not each.honors_constraints:
+                raise ValueError(
+                    f'method {each.name!r} cannot honor constraints; method="surrogate" can'
+                )
+        task = dataclasses.replace(self.task, form=form)
+        new = dataclasses.replace(self, objective=dataclasses.replace(self.objective, task=task))
+        if self.batch_is_given:
+            return new
+        method = dataclasses.replace(new, batch_size=None).placed(self.method, self.box, math.inf)
+        return dataclasses.replace(new, batch_size=method.default_batch_size(self.box.dimension))
+
     def default_count(self) -> int:
         method = self.placed(self.method, self.box, self.max_evals)
         return self.count or method.default_starts(self.box.dimension, self.max_evals)
 
     def _is_scarce(self) -> bool:
-        return is_scarce(self.max_evals, self.max_iters, self.count or 1, self.box.dimension)
+        sizes = self.count or 1, self.box.dimension
+        return is_scarce(self.max_evals, self.max_iters, *sizes, self.task.form.residuals.size > 0)
 
     def origins(self, count: int) -> Float[AnyArray, "starts P"]:
         shape = (count, self.box.dimension)

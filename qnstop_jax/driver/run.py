@@ -1,8 +1,10 @@
 """One run from its first evaluation to its result: what to evaluate next, and when to stop."""
 
+import dataclasses
 import enum
 import math
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,11 +15,12 @@ from qnstop_jax.driver.engines.stateful import StatefulEngine
 from qnstop_jax.driver.hardware import devices, memory
 from qnstop_jax.driver.report import Report
 from qnstop_jax.driver.request import Request
-from qnstop_jax.driver.rules import answer, incumbent, noise, status, stopping
+from qnstop_jax.driver.rules import answer, differences, incumbent, noise, status, stopping
 from qnstop_jax.driver.rules.budget import Allowance, Budget
 from qnstop_jax.driver.rules.incumbent import Tally
-from qnstop_jax.driver.rules.measurement import Sampler
+from qnstop_jax.driver.rules.measurement import Averaging, Sampler
 from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.misfit import Misfit
 from qnstop_jax.evaluation.task import NEVER, Deadline
 from qnstop_jax.methods.protocol import Method
 from qnstop_jax.methods.stateful import StatefulMethod
@@ -43,6 +46,8 @@ class Phase(enum.Enum):
     """Evaluate the starts' estimates."""
     MEASURE = "final"
     """Under noise: measure the winner."""
+    DIFFERENCES = "differences"
+    """With residuals: measure their Jacobian at the answer."""
     DONE = "done"
 
 
@@ -50,19 +55,8 @@ class Run:
     """Call `proceed`, and while it is true, fill the batch from `ask`."""
 
     def __init__(self, request: Request, count: int | None = None) -> None:
-        self.request, self.count = request, count or request.default_count()
-        self.began, box = time.monotonic(), request.box
-        needed = _ORIGIN_BYTES * self.count * box.dimension
-        memory.check_fits(needed, devices.first_device(request.mesh), box.dimension, self.count)
-        each = 1 if request.generator else self.count
-        self.stages = [self._engine(request.method, box, np.asarray(request.origins(each)), 0)]
-        polish_size, looks = 0, self.engine.ends_unevaluated
-        if request.polish is not None:
-            first = self.engine.origins[:1]
-            trial = self._engine(request.polish, box.around(first[0], 1), first, 0)
-            polish_size, looks = trial.batch_size, looks or trial.ends_unevaluated
-        sizes = self.engine.batch_size, polish_size
-        self.budget = Budget(request.max_evals, self.count // each, each, *sizes, looks)
+        self.began = time.monotonic()
+        self._plan(request, count or request.default_count())
         self.budget.check(request.noise.present)
         self.phase, self.noise = Phase.SEARCH, request.noise
         self.batches: dict[Phase, Batch] = {}
@@ -101,15 +95,18 @@ class Run:
     def ask(self) -> Batch:
         if self.phase not in self.batches:
             with interrupts.deferred():
-                self.batches[self.phase] = self.engine.ask()
+                self.batches[self.phase] = self.engine.ask().adopt(self.request.task.form)
         return self.batches[self.phase]
 
     def tell(self) -> None:
         """Hand the engine its batch if that is complete."""
-        if Phase.SEARCH in self.batches and self.batches[Phase.SEARCH].done.all():
+        while (batch := self.batches.get(Phase.SEARCH)) and batch.done.all():
             with interrupts.deferred():
-                self.engine.tell(self.batches[Phase.SEARCH])
-                del self.batches[Phase.SEARCH]
+                if batch.form.known and not self.request.task.form.known:
+                    self._learn_form(batch)
+                else:
+                    self.engine.tell(batch)
+                    del self.batches[Phase.SEARCH]
 
     def deadline(self) -> Deadline:
         """Return the end of this phase's time. A run makes at least one evaluation."""
@@ -152,7 +149,10 @@ class Run:
         parts = [(stage.recorder.arrays(), len(stage.origins)) for stage in self.stages]
         record = side_by_side(parts) if history and self.request.history != "none" else None
         report = Report.of(self.request, self.noise)
-        return report.result(tally, self._answer(tally), record, int(forced), self.engine.first)
+        chosen, fit = self._answer(tally), None
+        if (batch := self.batches.get(Phase.DIFFERENCES)) and batch.form.known:
+            fit = differences.fit(batch, chosen, *self._differencing(), report.absolute)
+        return report.result(tally, chosen, fit, record, int(forced), self.engine.first)
 
     def add_stage(self, box: Box, origins: np.ndarray) -> None:
         polishing = len(self.stages) == self.budget.stages
@@ -177,6 +177,53 @@ class Run:
         for batch in [self.batches.pop(phase) for phase in phases if phase in self.batches]:
             self.retired = Batch.joined([*filter(None, [self.retired]), batch.rows(batch.done)])
 
+    def _plan(self, request: Request, count: int, origins: np.ndarray | None = None) -> None:
+        """Set up the first stage and the budget."""
+        self.request, self.count, box = request, count, request.box
+        needed = _ORIGIN_BYTES * count * box.dimension
+        memory.check_fits(needed, devices.first_device(request.mesh), box.dimension, count)
+        each = 1 if request.generator else count
+        origins = np.asarray(request.origins(each)) if origins is None else origins
+        self.stages = [self._engine(request.method, box, origins, 0)]
+        polish_size, looks = 0, self.engine.ends_unevaluated
+        if request.polish is not None:
+            trial = self._engine(request.polish, box.around(origins[0], 1), origins[:1], 0)
+            polish_size, looks = trial.batch_size, looks or trial.ends_unevaluated
+        sizes, fitted = (self.engine.batch_size, polish_size), request.fitted_variables
+        self.budget = Budget(request.max_evals, count // each, each, *sizes, looks, fitted)
+
+    def _learn_form(self, batch: Batch) -> None:
+        """Take up the form of the first responses. If the guess was wrong, begin again with it."""
+        request, guess = self.request.with_form(batch.form), self.request.task.form
+        if batch.form.sizes == guess.sizes and batch.form.has_value == guess.has_value:
+            self.request = dataclasses.replace(request, batch_size=self.request.batch_size)
+            return
+        # All earlier evaluations have failed, and would again from the same start.
+        failures, origins = self._searched(), None
+        if failures:
+            origins = np.asarray(self.tally().x[-self.budget.each :])
+        batch.owners = batch.owners - self.engine.first
+        lost = batch.rows(np.zeros(failures, int))
+        lost.response = batch.form.failed((failures,))
+        self.engine.close()
+        self._plan(request, self.count, origins)
+        self.retired = Batch.joined([*filter(None, [self.retired]), lost])
+        self.retire(Phase.SEARCH)
+        self.set_limits()
+        # The new search begins with some of the same points, which are not paid for twice.
+        known = {(point.tobytes(), owner): row for row, (point, owner) in _numbered(self.retired)}
+        fresh = self.engine.ask().adopt(batch.form)
+        pairs = {known.get((point.tobytes(), owner)): i for i, (point, owner) in _numbered(fresh)}
+        pairs.pop(None, None)
+        old = np.array(list(pairs), int)
+        if len(fresh.done) - len(old) <= request.max_evals - len(self.retired.done):
+            fresh.fill(
+                np.array(list(pairs.values()), int), self.retired.rows(old).response, batch.form
+            )
+            self.retired = self.retired.rows(np.setdiff1d(np.arange(len(self.retired.done)), old))
+            self.batches[Phase.SEARCH] = fresh
+            self.set_limits()
+
     def _leave_search(self) -> None:
         ended, tally = self.stop is not None or self.at_target(), self.tally()
         if self.noise.present is None:
@@ -193,7 +240,7 @@ class Run:
 
     def _leave_batch(self) -> None:
         if self.phase is Phase.PROBE:
-            saw = any(stage.has_seen("noisy") for stage in self.stages)
+            saw = self._has_seen("noisy")
             probe, dtype = self.batches[Phase.PROBE], self.request.box.dtype
             self.noise = noise.after_probe(probe, self.probed_value, dtype, method_saw=saw)
             self.phase = Phase.SEARCH
@@ -201,6 +248,12 @@ class Run:
         elif self.phase is Phase.RANK and self.noise.present:
             winner = self._answer(self.tally()).winning()
             self._enter(Phase.MEASURE, self._sampler().repeat(*winner, int(self._left().final())))
+        elif self.phase is not Phase.DIFFERENCES and self.budget.fitted is not None:
+            count = int(self._left().differences(self.budget.fitted, self.noise.present))
+            steps, chosen = self.stages[0].read("difference_steps"), self._answer(self.tally())
+            box, _, noisy = self._differencing()
+            batch = differences.design(self._sampler(), box, chosen, steps, count, noisy)
+            self._enter(Phase.DIFFERENCES, batch)
         else:
             self.phase = Phase.DONE
 
@@ -236,8 +289,15 @@ class Run:
 
     def _answer(self, tally: Tally) -> answer.Answer:
         ranking, final = map(self.batches.get, (Phase.RANK, Phase.MEASURE))
-        glitches = ranking is not None and any(s.has_seen("glitches") for s in self.stages)
-        return answer.choose(tally, self.noise.present, ranking, final, glitches)
+        glitches = ranking is not None and self._has_seen("glitches")
+        averaging = Averaging(tally.value.dtype, glitches, self.request.task.misfit())
+        return answer.choose(tally, self.noise.present, ranking, final, averaging)
+
+    def _has_seen(self, flag: str) -> bool:
+        return any(np.any(stage.read(flag)) for stage in self.stages)
+
+    def _differencing(self) -> tuple[Box, Misfit, bool]:
+        return self.request.box, self.request.task.misfit(), bool(self.noise.present)
 
     def _overdue(self) -> bool:
         deadline = self.deadline()
@@ -262,4 +322,8 @@ class Run:
 
     def _sampler(self) -> Sampler:
         task, seed = self.request.task, self.request.stream("closing")
-        return Sampler(seed, self._closing_size(), task.common_random_numbers, task.inequalities)
+        return Sampler(seed, self._closing_size(), task.common_random_numbers, task.form)
+
+
+def _numbered(batch: Batch) -> Iterator[tuple[int, tuple[np.ndarray, int]]]:
+    return enumerate(zip(np.asarray(batch.points), batch.owners.tolist(), strict=True))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.form import UNKNOWN, Form
+from qnstop_jax.evaluation.response import FlatResponse
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int, UInt32
@@ -17,7 +19,8 @@ if TYPE_CHECKING:
 _STORED_PARTS = ("value", "gradient", "residuals", "inequalities", "equalities")
 
 
-class Batch(NamedTuple):
+@dataclasses.dataclass
+class Batch:
     """In NumPy, `response` and `done` are filled in place, so an exception loses nothing."""
 
     points: Float[AnyArray, "n P"]
@@ -26,40 +29,55 @@ class Batch(NamedTuple):
     """The words from which each evaluation's key or generator is made."""
     owners: Int[AnyArray, " n"]
     """The start that each point belongs to."""
-    response: Response
+    response: FlatResponse
     done: Bool[AnyArray, " n"]
+    form: Form = UNKNOWN
 
     @classmethod
-    def of(cls, points: AnyArray, seeds: AnyArray, owners: AnyArray, inequalities: int) -> Batch:
-        blank = Response.failed((len(points),), inequalities)
-        return cls(points, seeds, owners, blank, np.zeros(len(points), bool))
+    def of(cls, points: AnyArray, seeds: AnyArray, owners: AnyArray, form: Form = UNKNOWN) -> Batch:
+        count = len(points)
+        return cls(points, seeds, owners, form.failed((count,)), np.zeros(count, bool), form)
 
-    def fill(self, rows: np.ndarray | slice, response: Response) -> None:
-        for own, new in zip(self.response, response, strict=True):
-            if own is not None:
-                own[rows] = np.nan if new is None else new
+    def adopt(self, form: Form | None) -> Batch:
+        """Make room for responses of this form. Until one is known, all rows are failures."""
+        if form is not None and not self.form.known:
+            self.response, self.form = form.failed(self.done.shape), form
+        elif form is not None and form.known:
+            self.form.check(form)
+        return self
+
+    def fill(self, rows: np.ndarray | slice, response: FlatResponse, form: Form | None) -> None:
+        """Enter responses. Those without a known `form` are failures."""
+        if form is not None and form.known:
+            for own, new in zip(self.adopt(form).response, response, strict=True):
+                if own is not None:
+                    own[rows] = new
         self.done[rows] = True
 
     def rows(self, which: AnyArray | slice) -> Batch:
         arrays = self.points[which], self.seeds[which], self.owners[which]
-        return Batch(*arrays, self.response.map(lambda part: part[which]), self.done[which])
+        return Batch(*arrays, self.response.map(lambda a: a[which]), self.done[which], self.form)
 
     @classmethod
     def joined(cls, batches: list[Batch]) -> Batch:
-        points, seeds, owners, responses, done = zip(*batches, strict=True)
-        response = Response.map(responses[0], lambda *parts: np.concatenate(parts), *responses[1:])
-        return cls._make((*map(np.concatenate, (points, seeds, owners)), response, np.hstack(done)))
+        form = max((batch.form for batch in batches), key=lambda form: form.known)
+        first, *others = (batch.adopt(form).response for batch in batches)
+        points, seeds, owners, done = (
+            np.concatenate([getattr(batch, name) for batch in batches])
+            for name in ("points", "seeds", "owners", "done")
+        )
+        response = first.map(lambda *parts: np.concatenate(parts), *others)
+        return cls(points, seeds, owners, response, done, form)
 
     def arrays(self) -> Arrays:
         named = {"points": self.points, "seeds": self.seeds, "owners": self.owners}
-        parts = dict(zip(_STORED_PARTS, self.response, strict=True))
-        return {
-            k: np.array(a)
-            for k, a in (named | parts | {"done": self.done}).items()
-            if a is not None
-        }
+        parts = dict(zip(_STORED_PARTS, self.response, strict=True)) | {"done": self.done}
+        return {name: np.array(a) for name, a in (named | parts).items() if a is not None}
 
     @classmethod
-    def restored(cls, arrays: Mapping[str, np.ndarray]) -> Batch:
-        response = Response(arrays["value"], *map(arrays.get, _STORED_PARTS[1:]))
-        return cls(arrays["points"], arrays["seeds"], arrays["owners"], response, arrays["done"])
+    def restored(cls, arrays: Mapping[str, np.ndarray], form: Form) -> Batch:
+        batch = cls.of(arrays["points"], arrays["seeds"], arrays["owners"], form)
+        stored = FlatResponse(arrays["value"], *map(arrays.get, _STORED_PARTS[1:]))
+        batch.fill(slice(None), stored, form if arrays["done"].any() else None)
+        batch.done = arrays["done"]
+        return batch

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from qnstop_jax.evaluation.response import with_gaps_as_nan
+from qnstop_jax.evaluation.form import Form
+from qnstop_jax.evaluation.response import FlatResponse, with_gaps_as_nan
 from qnstop_jax.warn import warn
 
 if TYPE_CHECKING:
@@ -47,6 +48,17 @@ def margins(constraints: tuple[Constraint, ...], x: object, xp: ModuleType) -> n
             # allowance would depend on the units of the box or of the constraint.
             parts.append(xp.where(abs(margin) <= 4 * eps * abs(limits[finite]), 0, margin))
     return xp.concatenate(parts)
+
+
+def with_margins(
+    response: FlatResponse, form: Form | None, table: np.ndarray, xp: ModuleType
+) -> tuple[FlatResponse, Form | None]:
+    """Put the margins of separate constraints before the response's own."""
+    if form is None or not table.shape[1]:
+        return response, form
+    if response.inequalities is not None:
+        table = xp.concatenate([table, response.inequalities], axis=1)
+    return response._replace(inequalities=table), form._replace(inequalities=table.shape[1])
 
 
 def limit_count(constraints: tuple[Constraint, ...]) -> int:

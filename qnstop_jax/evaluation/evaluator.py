@@ -61,12 +61,14 @@ class Evaluator:
             jobs = (Job(rows, batch.rows(rows)) for rows in task.split(batch, size))
 
             def deliver(rows: np.ndarray, finished: Batch) -> None:
-                batch.fill(rows, finished.response)
+                batch.fill(rows, finished.response, finished.form)
 
             self.workers.run(lambda: next(jobs, None), deliver, deadline, notify, fixed=True)
 
     def _fill_block(self, batch: Batch, rows: np.ndarray, size: int) -> None:
         padded = np.resize(rows, size)
+        traced = self._objective.traced
+        assert traced is not None
         with precision(self._objective.dtype):
-            response = _respond(self._objective.traced, batch.points[padded], batch.seeds[padded])
-        batch.fill(rows, response.map(lambda part: np.asarray(part)[: len(rows)]))
+            response = _respond(traced, batch.points[padded], batch.seeds[padded])
+        batch.fill(rows, response.map(lambda part: np.asarray(part)[: len(rows)]), traced.form)

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from qnstop_jax.evaluation.response import Response
+
 _JAX_PACKAGES = {"jax", "jaxlib"}
 _HOST_PACKAGES = {"numpy", "scipy", *sys.stdlib_module_names}
 # These compute, and reach no file, process, network or clock.
@@ -67,6 +69,9 @@ class Code:
     @property
     def uses_jax(self) -> bool:
         return not _JAX_PACKAGES.isdisjoint(self._packages)
+
+    def holds(self, kind: type) -> bool:
+        return any(isinstance(thing, kind) for thing in self._things)
 
     @functools.cached_property
     def is_arithmetic(self) -> bool:
@@ -133,7 +138,7 @@ def _imports(code: types.CodeType) -> bool:
 
 def _is_readable(thing: object) -> bool:
     """Return whether this is data, or Python code that is not JAX's, NumPy's or the library's."""
-    if isinstance(thing, (*_DATA, *_TRANSPARENT)):
+    if isinstance(thing, (*_DATA, *_TRANSPARENT)) or thing is Response:
         return not np.ma.isMaskedArray(thing)
     if _package(thing) in _HOST_PACKAGES | _JAX_PACKAGES:
         return False
@@ -165,6 +170,8 @@ def _reachable(roots: tuple[object, ...]) -> Iterator[object]:
 
 
 def _references(thing: object) -> list[object]:
+    if thing is Response:
+        return []
     if isinstance(thing, _CONTAINERS):
         items = thing.values() if isinstance(thing, dict) else thing
         objects = (item for item in items if not isinstance(item, _DATA) or np.ma.isMA(item))

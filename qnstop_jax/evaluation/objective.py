@@ -13,6 +13,8 @@ from jax.typing import DTypeLike
 from qnstop_jax.arrays import is_traced
 from qnstop_jax.evaluation import inspection
 from qnstop_jax.evaluation.constraints import ConstraintsLike, as_constraints
+from qnstop_jax.evaluation.form import Form, Structure
+from qnstop_jax.evaluation.misfit import Calibration
 from qnstop_jax.evaluation.response import BadValueError
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.evaluation.tracing import Traced, trace
@@ -57,7 +59,7 @@ class Objective:
 
 
 def as_task(
-    fun: Callable[..., object],
+    fun: Callable[..., object] | Calibration,
     layout: Layout,
     args: object = (),
     vectorized: bool = False,
@@ -66,6 +68,7 @@ def as_task(
     on_error: OnError = "raise",
     constraints: ConstraintsLike = None,
 ) -> Task:
+    fun, weighting = fun if isinstance(fun, Calibration) else (fun, None)
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")
     check_choice("on_error", on_error, ("raise", "skip"))
@@ -83,6 +86,8 @@ def as_task(
         common_random_numbers=bool(common_random_numbers),
         sign=-1.0 if maximize else 1.0,
         constraints=as_constraints(constraints),
+        weighting=weighting,
+        form=Form(Structure(((1,),)), has_value=False) if weighting else Form(),
         skip_errors=on_error == "skip",
     )
 
@@ -141,7 +146,7 @@ def as_objective(
         return dataclasses.replace(on_host, noisy=(differs or None) if noisy is None else noisy)
     if not (forced or task.randomness) and first.ignores_point:
         return on_host  # It has probably caught the tracer's error and returned a penalty.
-    task = dataclasses.replace(task, inequalities=first.inequalities)
+    task = dataclasses.replace(task, form=first.form)
     return Objective(task, dtype, bool(noisy), code, first, not (forced or in_jax))
 
 

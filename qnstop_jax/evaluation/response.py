@@ -1,7 +1,8 @@
-"""The record that every evaluation passes through. Workers load it, so it must not import JAX."""
+"""What an evaluation gives. Workers load this file, so it must not import JAX."""
 
 from __future__ import annotations
 
+import dataclasses
 import reprlib
 import sys
 from collections.abc import Callable
@@ -13,17 +14,34 @@ import numpy as np
 from qnstop_jax.warn import warn
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, PyTree
+    from numpy.typing import ArrayLike
 
     from qnstop_jax.arrays import AnyArray
 
 
-class Response(NamedTuple):
-    """What some evaluations gave. A part that the problem does not have is None.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Response:
+    """All that one run of a simulation tells. The objective is `value + sum(residuals**2)`.
 
-    The quantity to minimize is `value + sum(residuals**2)`. A point is feasible where
-    `inequalities >= 0` and `equalities == 0`.
+    Args:
+        value: A number.
+        residuals: An array of any shape, or a pytree of arrays.
+        inequalities: Numbers that are at least 0 at a feasible point.
+        equalities: Numbers that are 0 at a feasible point.
+
+    For several points at once, each part has one row a point.
     """
+
+    value: ArrayLike | None = None
+    _: dataclasses.KW_ONLY
+    residuals: PyTree = None
+    inequalities: PyTree = None
+    equalities: PyTree = None
+
+
+class FlatResponse(NamedTuple):
+    """What some evaluations gave. `value` is the whole objective, and a missing part is None."""
 
     value: Float[AnyArray, "*points"]
     gradient: Float[AnyArray, "*points P"] | None = None
@@ -31,16 +49,10 @@ class Response(NamedTuple):
     inequalities: Float[AnyArray, "*points inequalities"] | None = None
     equalities: Float[AnyArray, "*points equalities"] | None = None
 
-    @classmethod
-    def failed(cls, shape: tuple[int, ...], inequalities: int) -> Response:
-        """Return NaN in every part, for an array of points of this shape."""
-        margins = np.full((*shape, inequalities), np.nan) if inequalities else None
-        return cls(np.full(shape, np.nan), inequalities=margins)
-
-    def map(self, function: Callable[..., AnyArray], *others: Response) -> Response:
+    def map(self, function: Callable[..., AnyArray], *others: FlatResponse) -> FlatResponse:
         """Apply `function` to each part, together with the same part of the `others`."""
         columns = zip(self, *others, strict=True)
-        return Response._make(None if part[0] is None else function(*part) for part in columns)
+        return FlatResponse._make(None if part[0] is None else function(*part) for part in columns)
 
 
 class BadValueError(TypeError, ValueError):
@@ -49,17 +61,8 @@ class BadValueError(TypeError, ValueError):
 
 def as_values(given: object, count: int, demand: str, xp: ModuleType = np) -> Float[AnyArray, " n"]:
     """Return `count` values as a vector, or refuse with `demand`, as in "tell needs"."""
-    try:
-        array = (
-            None if given is None else with_gaps_as_nan(given) if xp is np else xp.asarray(given)
-        )
-    except (TypeError, ValueError):
-        array = None
-    if (
-        array is None
-        or array.dtype.kind not in "biufV"
-        or not count == array.size in (1, *array.shape)
-    ):
+    array = _real_array(given, xp)
+    if array is None or not count == array.size in (1, *array.shape):
         wanted = "one real number" if count == 1 else f"{count} real numbers, one for each point"
         shape = f" of shape {array.shape}" if array is not None and array.ndim else ""
         raise BadValueError(f"{demand} {wanted}, but got {_short.repr(given)}{shape}")
@@ -70,6 +73,21 @@ def as_values(given: object, count: int, demand: str, xp: ModuleType = np) -> Fl
             "the points by position. If the index numbers the points, call .sort_index() first."
         )
     return array.reshape(count)
+
+
+def as_numbers(given: object, name: str, xp: ModuleType = np) -> Float[AnyArray, ...]:
+    """Return an array of floats, of any shape."""
+    if (array := _real_array(given, xp)) is None:
+        raise BadValueError(f"{name} must be real numbers, but got {_short.repr(given)}")
+    return array.astype(float if xp is np else xp.result_type(array, 1.0))
+
+
+def _real_array(given: object, xp: ModuleType) -> AnyArray | None:
+    try:
+        array = with_gaps_as_nan(given) if xp is np else xp.asarray(given)
+    except (TypeError, ValueError):
+        return None
+    return array if given is not None and array.dtype.kind in "biufV" else None
 
 
 def with_gaps_as_nan(given: object) -> np.ndarray:

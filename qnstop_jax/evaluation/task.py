@@ -6,13 +6,16 @@ import math
 import platform
 import time
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.constraints import Constraint, limit_count, margins
-from qnstop_jax.evaluation.response import BadValueError, Response, as_values
+from qnstop_jax.evaluation.constraints import Constraint, limit_count, margins, with_margins
+from qnstop_jax.evaluation.form import PLAIN, UNKNOWN, Form, flattened
+from qnstop_jax.evaluation.misfit import Misfit, Weighting
+from qnstop_jax.evaluation.response import BadValueError, FlatResponse, Response
 
 # A vectorized objective draws all its rows from one generator, so its calls cannot depend on the
 # number of workers. It gets this many rows at a time.
@@ -54,8 +57,9 @@ class Task:
     common_random_numbers: bool = False
     sign: float = 1.0
     constraints: tuple[Constraint, ...] = ()
-    inequalities: int = 0
-    """The number of margins in a response."""
+    weighting: Weighting | None = None
+    """If there is one, what `fun` returns are residuals."""
+    form: Form = UNKNOWN
     skip_errors: bool = False
     known_margins: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict)
     """Those that `measured_at` has paid for, until the search evaluates their point."""
@@ -70,6 +74,26 @@ class Task:
             return self.fun(x, *self.args, **{self.randomness: source})
         return self.fun(x, *self.args[: self.position], source, *self.args[self.position :])
 
+    def read(
+        self, returned: object, rows: int | None, demand: str, xp: ModuleType = np
+    ) -> tuple[FlatResponse, Form | None]:
+        """Return what `fun` gave as `flattened` does, with the whole value to minimize."""
+        if self.weighting is not None and not isinstance(returned, Response):
+            if returned is None:
+                raise BadValueError(f"{demand} residuals, but got None")
+            returned = Response(residuals=returned)
+        response, form = flattened(returned, rows, demand, xp)
+        if form is None or response.residuals is None:
+            return response._replace(value=self.sign * response.value), form
+        if self.sign < 0:
+            raise BadValueError("maximize=True cannot go with residuals, which are made small")
+        misfit = self.misfit(form).total(response.residuals)
+        return response._replace(value=response.value + misfit), form
+
+    def misfit(self, form: Form | None = None) -> Misfit:
+        form = form or self.form
+        return self.weighting.misfit(form.residuals) if self.weighting and form.known else Misfit()
+
     def shaped(self, x: object) -> object:
         return x if self.unravel is None else self.unravel(x)
 
@@ -83,7 +107,8 @@ class Task:
             with contextlib.suppress(Exception):  # The search's own call will meet it again.
                 known[start.tobytes()] = margins(self.constraints, self.shaped(start.copy()), np)
         count = max([limit_count(self.constraints), *map(len, known.values())])
-        return dataclasses.replace(self, inequalities=count, known_margins=known)
+        form = self.form._replace(inequalities=count)
+        return dataclasses.replace(self, form=form, known_margins=known)
 
     def fill(self, batch: Batch, deadline: Deadline, notify: Callable[[], object]) -> None:
         """Evaluate the rows that are not done, one call after another, and `notify` after each."""
@@ -92,7 +117,7 @@ class Task:
         for rows in self.split(batch, len(waiting)) if self.vectorized else singles:
             if not deadline.allows_call():
                 return
-            batch.fill(rows, self._respond(batch.points[rows], batch.seeds[rows][0]))
+            self._respond(batch, rows)
             notify()
 
     def split(self, batch: Batch, size: int) -> list[np.ndarray]:
@@ -110,28 +135,31 @@ class Task:
         with np.printoptions(floatmode="unique"):
             return f"x = {x!r}{source.get(self.randomness or '', '')}"
 
-    def _respond(self, points: Any, seed: Any) -> Response:
-        """Return the response from one call of `fun`, which takes one point unless vectorized."""
+    def _respond(self, batch: Batch, rows: np.ndarray | slice) -> None:
+        """Fill rows from one call of `fun`, which takes one point unless vectorized."""
+        points: Any = batch.points[rows]
         try:
             # The copy is the objective's to overwrite.
             x = points.copy() if self.vectorized else points[0].copy()
-            value: Any = self.call(x, self._source(seed))
-            if not isinstance(value, float) or self.vectorized:
-                value = as_values(value, len(points), "the objective must return")
-            table = np.array(list(map(self._margins, points))) if self.inequalities else None
-            return Response(self.sign * value, inequalities=table)
+            returned: Any = self.call(x, self._source(np.asarray(batch.seeds[rows][0])))
+            if isinstance(returned, float) and batch.form is PLAIN and not self.vectorized:
+                return batch.fill(rows, FlatResponse(self.sign * returned), PLAIN)  # type: ignore[arg-type]
+            count = len(points) if self.vectorized else None
+            response, form = self.read(returned, count, "the objective must return")
+            if self.constraints:
+                table = np.array(list(map(self._margins, points)))
+                response, form = with_margins(response, form, table, np)
+            batch.fill(rows, response, form)
         except Exception as error:
             if self.skip_errors and not isinstance(error, BadValueError):
-                return Response.failed((len(points),), self.inequalities)
+                batch.done[rows] = True
+                return
             error.add_note(f"The objective was called with {self.describe(points)}")
             raise
 
     def _margins(self, point: np.ndarray) -> np.ndarray:
         found = self.known_margins.pop(point.tobytes(), None)
-        if found is None:
-            found = margins(self.constraints, self.shaped(point.copy()), np)
-        # If there are more than was known, the worst stands for all, which keeps feasibility true.
-        return found if len(found) == self.inequalities else np.full(self.inequalities, found.min())
+        return margins(self.constraints, self.shaped(point.copy()), np) if found is None else found
 
     def _source(self, seed: np.ndarray) -> object:
         if self.randomness == "key":

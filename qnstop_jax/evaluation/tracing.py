@@ -5,8 +5,9 @@ and the compiled code is cached under a fingerprint of the program, with its arr
 """
 
 import dataclasses
+import functools
 import hashlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -18,8 +19,9 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Float, UInt32
 
 from qnstop_jax.arrays import is_key, is_traced
-from qnstop_jax.evaluation.constraints import margins
-from qnstop_jax.evaluation.response import BadValueError, Response, as_values
+from qnstop_jax.evaluation.constraints import margins, with_margins
+from qnstop_jax.evaluation.form import Form
+from qnstop_jax.evaluation.response import BadValueError, FlatResponse
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.methods import sampling
 from qnstop_jax.space.key_order import key_order, with_key_order
@@ -83,15 +85,11 @@ class Traced:
     args: list[Array | np.ndarray | float]
     program: Program = dataclasses.field(metadata={"static": True})
     parts: PyTreeDef = dataclasses.field(metadata={"static": True})
+    form: Form = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, x: Float[Array, " P"], seed: UInt32[Array, "2"]) -> Response:
+    def __call__(self, x: Float[Array, " P"], seed: UInt32[Array, "2"]) -> FlatResponse:
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.consts, x, seed, *self.args)
         return jax.tree.unflatten(self.parts, outputs)
-
-    @property
-    def inequalities(self) -> int:
-        shapes = jax.tree.unflatten(self.parts, [v.aval for v in self.program.jaxpr.outvars])
-        return 0 if shapes.inequalities is None else shapes.inequalities.size
 
     def has_numbers_of(self, other: "Traced") -> bool:
         return self.program.numbers == other.program.numbers and all(
@@ -106,16 +104,19 @@ class Traced:
         for equation in jaxpr.eqns:
             if not derived.isdisjoint(map(id, equation.invars)):
                 derived.update(map(id, equation.outvars))
-        return id(jaxpr.outvars[0]) not in derived
+        return derived.isdisjoint(map(id, jaxpr.outvars[:1]))
 
 
 def trace(task: Task, size: int, dtype: np.dtype, *, gradient: bool = False) -> Traced:
     """Trace the objective, with the numbers in its `args` as data if it allows that."""
     lifted = {i: _as_array(a) for i, a in enumerate(jax.tree.leaves(task.args)) if _is_data(a)}
 
-    def response(x: Array, seed: Array, *data: Array) -> Response:
+    forms: list[Form] = []
+
+    def response(x: Array, seed: Array, *data: Array) -> FlatResponse:
         bound = with_args(task, dict(zip(lifted, data, strict=False)))
-        return (_with_gradient if gradient else _response)(x, seed, bound)
+        respond = functools.partial(_response, seed=seed, task=bound, forms=forms)
+        return _with_gradient(respond, x) if gradient else respond(x)
 
     inputs = jax.ShapeDtypeStruct((size,), dtype), jax.ShapeDtypeStruct((2,), np.uint32)
     data = list(lifted.values())
@@ -132,7 +133,7 @@ def trace(task: Task, size: int, dtype: np.dtype, *, gradient: bool = False) -> 
         # later traces get that copy, and would miss a change in place.
         jaxpr = jaxpr.with_consts([0] * len(closed.consts))
     consts = list(map(_as_array, closed.consts))
-    return Traced(consts, data, Program(jaxpr), jax.tree.structure(parts))
+    return Traced(consts, data, Program(jaxpr), jax.tree.structure(parts), forms[-1])
 
 
 def with_args(task: Task, replacements: Mapping[int, object]) -> Task:
@@ -144,17 +145,24 @@ def with_args(task: Task, replacements: Mapping[int, object]) -> Task:
     return dataclasses.replace(task, args=with_key_order(args, key_order(task.args)))
 
 
-def _response(x: Array, seed: Array, task: Task) -> Response:
+def _response(x: Array, seed: Array, task: Task, forms: list[Form]) -> FlatResponse:
+    """Return the response, and add its form to `forms`, since a trace returns only arrays."""
     key = sampling.as_key(seed) if task.randomness else None
     returned = task.call(x[None] if task.vectorized else x, key)
-    value = as_values(returned, 1, "the objective must return", jnp).reshape(()).astype(x.dtype)
-    found = margins(task.constraints, task.shaped(x), jnp) if task.constraints else np.empty(0)
-    return Response(task.sign * value, inequalities=found.astype(x.dtype) if len(found) else None)
+    response, form = task.read(
+        returned, 1 if task.vectorized else None, "the objective must return", jnp
+    )
+    if task.constraints:
+        table = margins(task.constraints, task.shaped(x), jnp)[None]
+        response, form = with_margins(response, form, table, jnp)
+    assert form is not None
+    forms.append(form)
+    return response.map(lambda part: part.reshape(part.shape[1:]).astype(x.dtype))
 
 
-def _with_gradient(x: Array, seed: Array, task: Task) -> Response:
-    def value(x: Array) -> tuple[Array | np.ndarray, Response]:
-        response = _response(x, seed, task)
+def _with_gradient(respond: Callable[[Array], FlatResponse], x: Array) -> FlatResponse:
+    def value(x: Array) -> tuple[Array | np.ndarray, FlatResponse]:
+        response = respond(x)
         return response.value, response
 
     try:

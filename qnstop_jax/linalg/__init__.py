@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qnstop_jax.arrays import ratio
-from qnstop_jax.linalg import jacobi, unrolled
+from qnstop_jax.linalg import jacobi, stacked, unrolled
 from qnstop_jax.linalg.batching import dispatch
 from qnstop_jax.linalg.shapes import Matrix, Points, Scalar, Vector
 
@@ -14,6 +14,8 @@ from qnstop_jax.linalg.shapes import Matrix, Points, Scalar, Vector
 UNROLLED = 3
 JACOBI = 14
 FUSED_PRODUCT = 128
+# A stack of this many matrices repays the longer compilation of code that runs across it.
+MANY = 256
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -35,11 +37,11 @@ def gram(a: Points) -> Matrix:
 def eigh(a: Matrix, *, few: bool = False) -> tuple[Vector, Matrix]:
     """Return the eigenvalues, in no set order, and the eigenvector columns of a symmetric `a`.
 
-    `few` says to expect no large batch, which alone repays Jacobi's method.
+    `few` says to leave Jacobi's method to large batches.
     """
     if len(a) <= 2:
         return unrolled.eigh(a)
-    return _small_eigh(a) if len(a) <= JACOBI and not few else _eigh(a)
+    return (_few_eigh if few else _small_eigh)(a) if len(a) <= JACOBI else _eigh(a)
 
 
 def gram_eigh(factor: Matrix) -> tuple[Vector, Matrix]:
@@ -67,6 +69,13 @@ def cho_solve(factor: Matrix, b: Vector) -> Vector:
     return solve_lower(factor, solve_lower(factor, b), transpose=True)
 
 
+def solve_semidefinite(a: Matrix, b: Vector) -> Vector:
+    """Solve `a @ x = b` for a matrix that may be singular. An indefinite one gives NaN."""
+    scale = magnitude(a)
+    shift = 4 * len(a) * jnp.finfo(a.dtype).eps * jnp.eye(len(a), dtype=a.dtype)
+    return cho_solve(cholesky(ratio(a, scale) + shift), ratio(b, scale))
+
+
 def magnitude(a: Array) -> Scalar:
     """Return the largest absolute entry, kept above zero so that it can divide."""
     return jnp.maximum(jnp.max(jnp.abs(a)), jnp.finfo(a.dtype).tiny)
@@ -89,6 +98,15 @@ def _native_solve(factor: Array, b: Array, *, transpose: bool) -> Array:
 
 _eigh = dispatch(_native_eigh)
 _small_eigh = dispatch(_native_eigh, jacobi.eigh)
+_few_eigh = dispatch(_native_eigh, jacobi.eigh, MANY)
 _small_gram_eigh = dispatch(lambda f: _native_eigh(matmul(f, f.T)), jacobi.gram_eigh)
-_cholesky = dispatch(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
-_solvers = [dispatch(functools.partial(_native_solve, transpose=t)) for t in (False, True)]
+_native_cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
+_cholesky = dispatch(_native_cholesky, stacked.cholesky, MANY)
+_solvers = [
+    dispatch(
+        functools.partial(_native_solve, transpose=transpose),
+        functools.partial(stacked.solve_lower, transpose=transpose),
+        MANY,
+    )
+    for transpose in (False, True)
+]

@@ -15,9 +15,12 @@ from jax.custom_batching import custom_vmap
 Out = TypeVar("Out")
 Kernel = Callable[..., Out]
 
+# Beyond this many rows, the arithmetic outweighs the cost of a library call.
+STACKED = 24
 
-def dispatch(native: Kernel[Out], on_cpu: Kernel[Out] | None = None) -> Kernel[Out]:
-    """Return `native`, made safe. `on_cpu` stands in for it there, on a stack of arguments."""
+
+def dispatch(native: Kernel[Out], on_cpu: Kernel[Out] | None = None, least: int = 1) -> Kernel[Out]:
+    """Return `native`, made safe. `on_cpu` stands in for it there, on stacks of `least` or more."""
 
     def one_by_one(*stacks: Array) -> Out:
         if len(stacks[0]) == 1:
@@ -26,7 +29,12 @@ def dispatch(native: Kernel[Out], on_cpu: Kernel[Out] | None = None) -> Kernel[O
 
     @custom_vmap
     def stacked(*stacks: Array) -> Out:
-        return lax.platform_dependent(*stacks, cpu=on_cpu or one_by_one, default=jax.vmap(native))
+        cpu = (
+            on_cpu
+            if on_cpu and len(stacks[0]) >= least and stacks[0].shape[1] <= STACKED
+            else one_by_one
+        )
+        return lax.platform_dependent(*stacks, cpu=cpu, default=jax.vmap(native))
 
     @stacked.def_vmap
     def merged(size: int, batched: list[bool], *stacks: Array) -> tuple[Out, Out]:

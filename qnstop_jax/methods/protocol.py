@@ -11,7 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from qnstop_jax.losses import SQUARES, Loss
 from qnstop_jax.status import Status
+
+jax.tree_util.register_static(Loss)
 
 
 def static(default: Any) -> Any:
@@ -38,6 +41,12 @@ class Setting:
     """Whether the objective runs in JAX, so that the driver can supply its gradient."""
     constraints: int = static(0)
     """The number of inequality constraints."""
+    residuals: int = static(0)
+    """Their number, for a method that `takes_residuals`."""
+    has_value: bool = static(True)
+    """Whether the objective is more than the residuals' part of it."""
+    loss: Loss = dataclasses.field(default=SQUARES, metadata={"static": True})
+    """Its `total(residuals)` is that part."""
     batch_size: int | None = static(None)
     """The points of one `ask`, for a method that `takes_batch_size`; None leaves it to choose."""
     scarce: bool = static(False)
@@ -63,6 +72,7 @@ class Method:
     honors_constraints: ClassVar[bool] = False
     takes_open_limits: ClassVar[bool] = False
     takes_batch_size: ClassVar[bool] = False
+    takes_residuals: ClassVar[bool] = False
 
     _setting: Setting | None = dataclasses.field(
         default=None, init=False, repr=False, compare=False
@@ -83,7 +93,8 @@ class Method:
         """Return the state after seeing the (n,) `values`, where NaN marks a failed evaluation.
 
         A method that `needs_gradients` also takes `gradients=`, (n, p), with respect to the unit
-        cube. In a run with constraints it takes `constraints=`, (n, m), satisfied where >= 0.
+        cube. In a run with constraints it takes `constraints=`, (n, m), satisfied where >= 0. One
+        that `takes_residuals` gets them as `residuals=`, (n, m), divided by their sigma.
         """
         raise NotImplementedError
 

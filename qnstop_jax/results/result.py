@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from qnstop_jax.arrays import AnyArray, is_traced, nested, part
+from qnstop_jax.results import estimates
 from qnstop_jax.results.history import History, side_by_side
 from qnstop_jax.results.plots import plot_result
 from qnstop_jax.space.key_order import key_order, with_key_order
@@ -21,23 +22,27 @@ if TYPE_CHECKING:
 # Files hold the fields under these names.
 _NUMBERS = ("fun", "fun_stderr", "constraint_violation", "nfev", "nit", "nfailed", "code")
 _FACTS = ("method", "evaluation", "noisy", "maximize")
+_OF_A_FIT = ("residuals", "jacobian", "covariance", "x_stderr")
 _OF_STARTS = ("fun", "nfev", "nit", "nfailed", "status")
 
 _Class = TypeVar("_Class", bound=type)
 
 
 def _pytree(cls: _Class) -> _Class:
-    """Register a dataclass whose `x` keeps the order of its keys, which JAX would sort."""
+    """Register a dataclass whose dicts keep the order of their keys, which JAX would sort."""
     leaves = [field.name for field in dataclasses.fields(cls) if field.name not in _FACTS]
+
+    shaped = [name for name in leaves if name in ("x", *_OF_A_FIT)]
 
     def flatten(node: Any) -> tuple[list[tuple[object, PyTree]], Hashable]:
         facts = tuple(item for item in vars(node).items() if item[0] in _FACTS)
         children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
-        return children, (facts, key_order(node.x))
+        return children, (facts, tuple(key_order(getattr(node, name)) for name in shaped))
 
     def unflatten(static: Any, children: Any) -> Any:
         fields = dict(zip(leaves, children, strict=True)) | dict(static[0])
-        return cls(**fields | {"x": with_key_order(fields["x"], static[1])})
+        orders = zip(shaped, static[1], strict=True)
+        return cls(**fields | {name: with_key_order(fields[name], o) for name, o in orders})
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
@@ -85,6 +90,14 @@ class Result:
     """Where the objective ran: "jax" or "host"."""
     noisy: bool
     maximize: bool
+    residuals: PyTree = None
+    """At `x`, as the objective gave them; under noise, their mean. None unless a fit has ended."""
+    jacobian: PyTree = None
+    """Their derivatives. Each leaf of `residuals` is replaced by a pytree like `x`."""
+    covariance: PyTree = None
+    """Of the estimates, with the structure of `x` within that of `x`."""
+    x_stderr: PyTree = None
+    """NaN for a variable on a bound, and infinite for one that the data do not determine."""
 
     @property
     def status(self) -> Status:
@@ -100,7 +113,7 @@ class Result:
     def message(self) -> str:
         """`status` in words; from vmap, an array of them."""
         if self._is_single:
-            return self.status.message
+            return " ".join([self.status.message, *estimates.remarks(self)])
         return np.array([status.message for status in Status])[np.asarray(self.code)]
 
     def save(self, path: archive.Path) -> None:
@@ -115,7 +128,7 @@ class Result:
             return _result_in(archive.read(path))
 
     def plot(self, path: archive.Path | None = None, **options: Any) -> "Figure":
-        """Draw each start's progress, save it if `path` is given, and return the figure."""
+        """Draw a fit, or else each start's progress, save it to any `path`, and return it."""
         return plot_result(self, path=path, **options)
 
     def __repr__(self) -> str:
@@ -123,9 +136,10 @@ class Result:
             return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.code!r})"
         with np.printoptions(precision=6, threshold=12, linewidth=80):
             texts = jax.tree.map(lambda leaf: _Text(np.asarray(leaf)), self.x)
-        x = str(with_key_order(texts, key_order(self.x)))
+        x = estimates.table(self) or str(with_key_order(texts, key_order(self.x)))
+        message = self.status.message if self.success else self.message  # The tables tell the rest.
         rows = {
-            "status": f"{self.status.name}: {self.message}",
+            "status": f"{self.status.name}: {message}",
             "success": self.success,
             "fun": f"{self.fun:.10g}",
             "x": x.replace("\n", "\n" + " " * 11),
@@ -167,6 +181,7 @@ def content_of(
     header = {name: getattr(result, name) for name in _FACTS}
     header["x"] = pytrees.pack(result.x, "result/x", arrays)
     header["starts"] = pytrees.pack(result.starts.x, "result/starts/x", arrays)
+    header |= {k: pytrees.pack(getattr(result, k), f"result/{k}", arrays) for k in _OF_A_FIT}
     header["histories"] = [count for _, count in histories]
     return archive.Content({"result": header}, arrays)
 
@@ -182,4 +197,5 @@ def _result_in(content: archive.Content) -> Result:
         history=side_by_side(histories) if histories else None,
         **{name: array if array.ndim else array.item() for name, array in numbers.items()},
         **{name: header[name] for name in _FACTS},
+        **{name: pytrees.unpack(header.get(name), arrays) for name in _OF_A_FIT},
     )

@@ -79,6 +79,11 @@ class Box(Generic[LimitT]):
         return sum(self.free)
 
     @property
+    def continuous(self) -> np.ndarray:
+        """The indices of the variables that are neither pinned nor integers."""
+        return np.flatnonzero(np.array(self.free) & ~np.array(self.integer))
+
+    @property
     def dtype(self) -> np.dtype:
         return self.lower.dtype
 

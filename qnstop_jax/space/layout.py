@@ -45,6 +45,13 @@ class Layout:
             order=key_order(template),
         )
 
+    @classmethod
+    def with_leaves(cls, tree: PyTree) -> tuple["Layout", list[PyTree]]:
+        """Return the layout of one pytree, and its arrays."""
+        leaves, treedef = jax.tree.flatten(tree, is_leaf=_is_array)
+        shapes, count = tuple(map(_shape, leaves)), len(leaves)
+        return cls(treedef, shapes, (False,) * count, ((),) * count, key_order(tree)), leaves
+
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
@@ -89,6 +96,9 @@ class Layout:
         for part, shape, integer in zip(parts, self.shapes, self.integers, strict=True):
             leaf = part.reshape(flat.shape[:-1] + shape)
             leaves.append(_as_int(leaf) if integer and isinstance(leaf, np.ndarray) else leaf[()])
+        return self.assemble(leaves)
+
+    def assemble(self, leaves: list[PyTree]) -> PyTree:
         return with_key_order(self.treedef.unflatten(leaves), self.order)
 
     def mask(self, flags: PyTree, name: str) -> tuple[bool, ...]:

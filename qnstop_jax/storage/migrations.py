@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from qnstop_jax.arrays import Arrays, nested, part
+from qnstop_jax.evaluation.form import PLAIN
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.layout import Layout
+from qnstop_jax.storage import forms
 
 Header = dict[str, Any]
 
@@ -50,6 +52,9 @@ def _from_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
         "noise": {"present": noisy, "excluded": noisy is False},
     }
     header["identity"] |= {"scale": None, "batch_size": None, "follows start": False}
+    header["identity"] |= {"residual count": 0, "sigma and loss": None}
+    plain = PLAIN._replace(inequalities=header["identity"]["constraint count"])
+    header["form"] = forms.pack(plain, arrays) | {"in use": True}
     header["phase"] = "probe" if probing else next(iter(closing), "search")
     for i in range(header["stages"]):
         stage = part(f"stages/{i}", arrays)

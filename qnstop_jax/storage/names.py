@@ -35,7 +35,10 @@ _STATES = {
         descent/arms descent/inverse descent/model/level descent/model/slopes descent/model/hessian
         descent/memory/points descent/memory/values descent/memory/ages descent/blindness/worst
         descent/blindness/directions descent/target descent/spent descent/stepping repeat/reason
-        repeat/point repeat/value repeat/stuck repeat/waited repeat/patience""",
+        repeat/point repeat/value repeat/stuck repeat/waited repeat/patience record/steps
+        descent/memory/residuals descent/planes/level descent/planes/slopes descent/planes/excess
+        descent/planes/rest/level descent/planes/rest/slopes descent/planes/rest/hessian
+        descent/straight""",
     "global": _PUBLISHED,
     "stochastic": _PUBLISHED,
     "strong": """key center trust_radius iteration inner phase/testing phase/done phase/at_center

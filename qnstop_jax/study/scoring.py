@@ -113,7 +113,7 @@ def _objective(fun: Callable[..., Any], box: Box, on_error: OnError) -> Objectiv
 
 def _evaluate(objective: Objective, points: NDArray, rng: np.random.Generator) -> NDArray:
     seeds = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
-    batch = Batch.of(np.asarray(points, float), seeds, np.zeros(len(points), int), 0)
+    batch = Batch.of(np.asarray(points, float), seeds, np.zeros(len(points), int))
     Evaluator(objective).fill(batch)
     return np.asarray(batch.response.value)
 

@@ -7,8 +7,8 @@ import pytest
 
 from qnstop_jax.driver.rules import incumbent
 from qnstop_jax.driver.rules.budget import Allowance, Budget
-from qnstop_jax.driver.rules.measurement import mean_of
-from qnstop_jax.evaluation.response import Response
+from qnstop_jax.driver.rules.measurement import Averaging
+from qnstop_jax.evaluation.response import FlatResponse
 
 FLOAT = np.dtype(np.float32)
 
@@ -17,18 +17,18 @@ FLOAT = np.dtype(np.float32)
 def test_the_incumbent_is_the_lowest_of_the_points_that_violate_least(xp, count):
     rng = np.random.default_rng(0)
     for _ in range(100):
-        value, residuals, inequalities, equalities = (
+        value, inequalities, equalities = (
             rng.choice([0, 0, 1, -1, 2, np.nan], shape, p=[0.3, 0.3, 0.2, 0.1, 0.07, 0.03])
-            for shape in (6, (6, 3), (6, 2), (6, 1))
+            for shape in (6, (6, 2), (6, 1))
         )
-        parts = [part.astype(FLOAT) for part in (value, residuals, inequalities, equalities)]
+        parts = [part.astype(FLOAT) for part in (value, inequalities, equalities)]
         points, done = rng.random((6, 2), FLOAT), rng.random(6) < 0.8
         ranks = [
-            (max(0, *-inequalities[i], *abs(equalities[i])), value[i] + sum(residuals[i] ** 2), i)
+            (max(0, *-inequalities[i], *abs(equalities[i])), value[i], i)
             for i in np.flatnonzero(done)
             if not any(np.isnan(part[i]).any() for part in parts)
         ]
-        response = Response(parts[0], None, *parts[1:]).map(xp.asarray)
+        response = FlatResponse(parts[0], None, None, *parts[1:]).map(xp.asarray)
         tally = count(incumbent.Tally.at(xp.zeros(2, FLOAT), FLOAT), points, response, done)
         violation, lowest, row = min(ranks, default=(np.inf, np.inf, None))
         assert (tally.violation, tally.value) == (violation, lowest)
@@ -38,7 +38,7 @@ def test_the_incumbent_is_the_lowest_of_the_points_that_violate_least(xp, count)
 
 def test_a_mean_leaves_out_failures_penalties_and_rows_that_are_not_done():
     values = np.array([1, 2, np.nan, 4, 1e20, 3, 50], FLOAT)
-    mean, error = mean_of(Response(values), np.arange(7) < 6, FLOAT)
+    mean, error = Averaging(FLOAT).mean(FlatResponse(values), np.arange(7) < 6)
     assert mean.value == 2.5 and error == pytest.approx(np.std([1, 2, 3, 4], ddof=1) / 2)
 
 
@@ -57,4 +57,4 @@ def test_every_stage_gets_an_iteration_and_the_closing_fits_in_the_rest(noisy):
             assert iterations >= 1
             spent += starts * iterations * step
         left = Allowance.left(budget.max_evals, spent, spent, False)
-        assert 0 < left.cost(budget.starts, noisy) <= budget.max_evals - spent
+        assert 0 < left.cost(budget.starts, noisy, None) <= budget.max_evals - spent

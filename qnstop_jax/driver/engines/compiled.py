@@ -14,7 +14,7 @@ from qnstop_jax.driver.engines import start as one
 from qnstop_jax.driver.engines.start import Row, Setup, Start
 from qnstop_jax.driver.rules import incumbent, stopping
 from qnstop_jax.evaluation.host.callback import HostCallback
-from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.evaluation.tracing import Traced
 from qnstop_jax.status import Status
 
@@ -85,7 +85,7 @@ def evaluate(
     points: Float[Array, "a b P"],
     seeds: UInt32[Array, "a b 2"],
     wanted: Bool[Array, "#a #b"],
-) -> tuple[Response, Bool[Array, "a b"]]:
+) -> tuple[FlatResponse, Bool[Array, "a b"]]:
     """Return the response, and the points that count: all `wanted`, unless the objective raised."""
     shape = points.shape[:2]
     wanted = jnp.broadcast_to(wanted, shape)

@@ -39,9 +39,9 @@ class Engine(abc.ABC):
         self.recorder = Recorder(request.history, request.task.sign)
         self._prepare()
 
-    def has_seen(self, what: str) -> bool:
-        """Return whether the state of some start has the flag `what`, such as "noisy"."""
-        return False
+    def read(self, what: str) -> np.ndarray | None:
+        """Return an attribute of each start's state, such as "noisy", if it has one."""
+        return None
 
     @abc.abstractmethod
     def _prepare(self) -> None:

@@ -24,7 +24,7 @@ from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.host.workers import Workers
 from qnstop_jax.evaluation.objective import precision
-from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.evaluation.task import Deadline
 from qnstop_jax.linalg.blas import one_blas_thread
 from qnstop_jax.status import Status
@@ -58,10 +58,10 @@ class LockstepEngine(Engine):
         self._packed: list[Packed] = []
         self._steps = self._most_steps = 0
 
-    def has_seen(self, what: str) -> bool:
+    def read(self, what: str) -> np.ndarray | None:
         with precision(self.box.dtype):
-            flags = [getattr(group.state, what, None) for group in self._started()]
-        return flags[0] is not None and bool(self.groups.join(flags).any())
+            arrays = [getattr(group.state, what, None) for group in self._started()]
+        return None if arrays[0] is None else self.groups.join(arrays)
 
     def can_step(self) -> bool:
         return self._iterations_left() > 0 and Status.RUNNING.value in self.tally().status
@@ -80,7 +80,6 @@ class LockstepEngine(Engine):
             self.groups.join(points)[running].reshape(-1, self.box.layout.size),
             self.groups.join(seeds)[running].reshape(-1, 2),
             np.repeat(self.first + running, self.batch_size),
-            self.request.task.inequalities,
         )
 
     def tell(self, batch: Batch) -> None:
@@ -183,15 +182,18 @@ class LockstepEngine(Engine):
     def _exchange(self, batch: Batch | None) -> None:
         """Tell a batch from the host, unless this is the first turn, and get the next points."""
         shape, dtype = (len(self.origins), self.batch_size), self.box.dtype
-        response = Response.failed(shape, self.request.task.inequalities)
+        form = self.request.task.form
+        response = form.failed(shape)
         for table, part in zip(response, batch.response if batch else (), strict=False):
             if batch and table is not None and part is not None:
                 table[batch.owners[:: shape[1]] - self.first] = part.reshape(-1, *table.shape[1:])
+        # The first response will replace this engine, so its whole turn is not worth compiling.
+        guessed = form.residuals.size and not form.known
         # A turn with a set batch size factorizes matrices that are too small to share out.
         threads = one_blas_thread() if self.request.batch_size else contextlib.nullcontext()
         with precision(dtype), np.errstate(over="ignore"), threads:
             response = response.map(lambda part: self.groups.split(part.astype(dtype)))
-            program = devices.compiled(self._mesh, _turn)
+            program = devices.compiled(self._mesh, _ask if guessed and batch is None else _turn)
             shared = self._setup(), np.bool_(batch is not None)
             turns = [
                 program(shared, (packed, response.map(lambda part, i=i: part[i])))
@@ -245,12 +247,16 @@ def _pack(_: None, own: tuple[Start, Proposal]) -> Packed:
     return Packed.of(own)
 
 
-def _turn(shared: tuple[Setup, Array], own: tuple[Packed, Response]) -> tuple[Packed, Row]:
+def _ask(shared: tuple[Setup, Array], own: tuple[Packed, FlatResponse]) -> tuple[Packed, Row]:
+    return Packed.of(jax.vmap(one.ask, (None, 0))(shared[0], own[0].unpack()[0])), {}
+
+
+def _turn(shared: tuple[Setup, Array], own: tuple[Packed, FlatResponse]) -> tuple[Packed, Row]:
     """Tell the response, if there is one yet, and ask again: one call for a host iteration."""
     setup, answered = shared
 
     def turn(
-        old: Start, proposal: Proposal, response: Response
+        old: Start, proposal: Proposal, response: FlatResponse
     ) -> tuple[tuple[Start, Proposal], Row]:
         new, row = one.tell(setup, old, proposal, response)
         active = answered & (old.tally.status == Status.RUNNING.value)

@@ -13,8 +13,9 @@ from qnstop_jax.arrays import Seed, choose, is_key, namespace, nbytes, typed_lik
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import incumbent, stopping
 from qnstop_jax.driver.rules.incumbent import Tally
+from qnstop_jax.evaluation.misfit import Misfit
 from qnstop_jax.evaluation.objective import precision
-from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.evaluation.tracing import Traced
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import Method, with_float_options
@@ -35,6 +36,7 @@ class Setup:
     box: Box
     method_seed: Seed
     evaluation_seed: Seed
+    misfit: Misfit
     history: str = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -46,7 +48,8 @@ class Setup:
 
         method = request.placed(with_float_options(method), box, float(max_evals))
         streams = request.stream("method"), request.stream("evaluations")
-        return cls(jax.tree.map(in_type, method), box, *streams, request.history)
+        method, misfit = jax.tree.map(in_type, (method, request.task.misfit()))
+        return cls(method, box, *streams, misfit, request.history)
 
 
 class Start(NamedTuple):
@@ -102,12 +105,16 @@ def ask(setup: Setup, start: Start) -> tuple[Start, Proposal]:
 
 
 @jax.jit
-def tell(setup: Setup, start: Start, proposal: Proposal, response: Response) -> tuple[Start, Row]:
+def tell(
+    setup: Setup, start: Start, proposal: Proposal, response: FlatResponse
+) -> tuple[Start, Row]:
     """Return the start after the response to its proposal, and the iteration's row of history."""
     method, box, tally = setup.method, setup.box, start.tally
     ranked = jnp.asarray(incumbent.score(response, box.dtype).value)
     worked = ranked < jnp.inf
     extras = {} if response.inequalities is None else {"constraints": response.inequalities}
+    if response.residuals is not None and method.setting.residuals:
+        extras["residuals"] = setup.misfit.whiten(response.residuals)
     if response.gradient is not None:
         extras["gradients"] = box.unit_gradient(proposal.points, response.gradient)
     values = jnp.where(worked, ranked, jnp.nan)

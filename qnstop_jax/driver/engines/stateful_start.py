@@ -105,7 +105,7 @@ class StatefulStart:
             seeds = sampling.fold_in(self.request.stream("evaluations"), np.zeros_like(tickets))
         else:
             seeds = sampling.fold_in(self._seed, tickets)
-        return Batch.of(points, seeds, np.full(len(tickets), self.number), 0)
+        return Batch.of(points, seeds, np.full(len(tickets), self.number))
 
     def tell(self, tickets: Int[np.ndarray, " n"], batch: Batch) -> None:
         rows, iteration = np.searchsorted(self.tickets, tickets), self._iteration

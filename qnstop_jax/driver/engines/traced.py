@@ -1,5 +1,6 @@
 """A whole run as one traced program, which goes through the phases of `Run` without a branch."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -18,10 +19,10 @@ from qnstop_jax.driver.hardware import devices, memory
 from qnstop_jax.driver.hardware.groups import WORKING_COPIES
 from qnstop_jax.driver.report import Report
 from qnstop_jax.driver.request import Request
-from qnstop_jax.driver.rules import answer, incumbent, status, stopping
+from qnstop_jax.driver.rules import answer, differences, incumbent, status, stopping
 from qnstop_jax.driver.rules.budget import AMPLE, Allowance, Budget
 from qnstop_jax.driver.rules.incumbent import Tally
-from qnstop_jax.driver.rules.measurement import Sampler
+from qnstop_jax.driver.rules.measurement import Averaging, Sampler
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.host.callback import HostCallback
 from qnstop_jax.results.history import History, signed
@@ -36,10 +37,22 @@ class _Shapes(NamedTuple):
     """What fixes the program."""
 
     iterations: int
-    batch_size: int
+    budget: Budget
     report: Report
     mesh: Mesh | None
     has_target: bool
+
+
+class _Learned(NamedTuple):
+    """What the closing takes from the method's state."""
+
+    glitches: Array | bool
+    difference_steps: Array | None
+
+    @classmethod
+    def of(cls, start: one.Start) -> "_Learned":
+        state = start.state
+        return cls(getattr(state, "glitches", False), getattr(state, "difference_steps", None))
 
 
 def run(request: Request) -> Result:
@@ -50,7 +63,9 @@ def run(request: Request) -> Result:
     needed = WORKING_COPIES * size * math.ceil(count / devices.count(request.mesh))
     memory.check_fits(needed, devices.first_device(request.mesh), box.dimension, count)
 
-    budget = Budget(request.max_evals, 1, count, len(proposal.points))
+    budget = Budget(
+        request.max_evals, 1, count, len(proposal.points), fitted=request.fitted_variables
+    )
     budget.check(noisy)
     limits = stopping.Limits(budget.evals(0, noisy), iters=request.max_iters)
     steps = stopping.iterations_left(limits, budget.batch_size)
@@ -59,7 +74,7 @@ def run(request: Request) -> Result:
     setup = one.Setup.of(request, method, box, steps * budget.batch_size)
     has_target = not isinstance(request.target, float) or request.target > -math.inf
     report = Report.of(request, request.noise)
-    shapes = _Shapes(int(steps), budget.batch_size, report, request.mesh, has_target)
+    shapes = _Shapes(int(steps), budget, report, request.mesh, has_target)
     goal = stopping.Goal(jnp.asarray(request.target, box.dtype), bool(noisy))
     inputs = compiled.Inputs(setup, objective, np.int32(min(steps, AMPLE)), goal)
     return _run(shapes, inputs, request.origins(count), request.stream("closing"))
@@ -76,24 +91,24 @@ def _run(
     def search(inputs: compiled.Inputs, own: tuple[Array, Array]) -> tuple[Any, ...]:
         starts = compiled.begin(inputs.setup, own)
         starts, rows, raised = compiled.iterate(inputs, starts, len(iterations), stride, axis)
-        glitches = jax.vmap(lambda start: getattr(start.state, "glitches", False))(starts)
-        return starts.tally, rows, raised, glitches
+        learned = jax.vmap(_Learned.of)(starts)
+        return starts.tally, rows, raised, learned
 
     places = np.arange(count + -count % devices.count(shapes.mesh))
     own = np.where(places < count, places, -1).astype(np.int32), origins[places % count]
     searched = devices.over(shapes.mesh, search)(inputs, own)
-    tally, rows, raised, glitches = jax.tree.map(lambda array: array[:count], searched)
+    tally, rows, raised, learned = jax.tree.map(lambda array: array[:count], searched)
     rows = signed({k: jnp.swapaxes(a, 0, 1) for k, a in rows.items()}, shapes.report.sign)
-    nfev = jnp.minimum(iterations[:, None] + 1, tally.nit) * shapes.batch_size
+    nfev = jnp.minimum(iterations[:, None] + 1, tally.nit) * shapes.budget.batch_size
     history = History(iterations, nfev, **rows) if rows else None
 
     hit, raised = jnp.any(stopping.at_target(tally, inputs.goal)), raised.any()
-    tally, chosen, raised = _close(
-        shapes, inputs, tally, origins[0], seed, hit, raised, glitches.any()
+    tally, chosen, fit, raised = _close(
+        shapes, inputs, tally, origins[0], seed, hit, raised, learned
     )
     forced = jnp.where(hit, Status.TARGET.value, status.UNFORCED)
     return shapes.report.result(
-        tally, chosen, history, jnp.where(raised, Status.ERROR.value, forced), 0
+        tally, chosen, fit, history, jnp.where(raised, Status.ERROR.value, forced), 0
     )
 
 
@@ -105,37 +120,54 @@ def _close(
     seed: Seed,
     hit: Bool[Array, ""],
     raised: Bool[Array, ""],
-    glitches: Bool[Array, ""],
-) -> tuple[Tally, answer.Answer, Bool[Array, ""]]:
+    learned: _Learned,
+) -> tuple[Tally, answer.Answer, differences.Fit | None, Bool[Array, ""]]:
     """Each batch has the largest size that it could need, and only the rows that are due count."""
     setting, max_evals = inputs.setup.method.setting, shapes.report.max_evals
     searched, starts = tally.nfev.sum(), len(tally.x)
 
     def sampler() -> Sampler:
         spent = tally.nfev.sum() - searched
-        return Sampler(seed, spent, setting.common_random_numbers, setting.constraints)
+        return Sampler(seed, spent, setting.common_random_numbers, shapes.report.form)
 
     def left() -> Allowance:
         return Allowance.left(max_evals, searched, tally.nfev.sum(), hit)
 
     def fill(batch: Batch, due: Array) -> Batch:
         nonlocal tally, raised
-        points, seeds, wanted = (jnp.asarray(a)[None] for a in (*batch[:2], due & ~raised))
+        points, seeds, wanted = (
+            jnp.asarray(a)[None] for a in (batch.points, batch.seeds, due & ~raised)
+        )
         response, done = compiled.evaluate(inputs.objective, points, seeds, wanted)
-        batch = batch._replace(response=response.map(lambda part: part[0]), done=done[0])
+        batch = dataclasses.replace(
+            batch, response=response.map(lambda part: part[0]), done=done[0]
+        )
         tally, raised = incumbent.count_batch(tally, batch), raised | jnp.any(wanted & ~done)
         return batch
 
-    if not shapes.report.noise.present:
+    noisy, (box, misfit) = (
+        bool(shapes.report.noise.present),
+        (inputs.setup.box, inputs.setup.misfit),
+    )
+    averaging = Averaging(tally.value.dtype, jnp.any(learned.glitches), misfit)
+    longest = min(shapes.iterations * shapes.budget.batch_size * starts, AMPLE)
+    largest, ranking, final = Allowance.left(max_evals, longest, 0, False), None, None
+
+    def chosen() -> answer.Answer:
+        return answer.choose(tally, noisy, ranking, final, averaging)
+
+    if noisy:
+        batch = sampler().ranking(tally, origin, int(largest.rounds(starts)))
+        ranking = fill(batch, jnp.arange(len(batch.done)) // (starts + 1) < left().rounds(starts))
+        batch = sampler().repeat(*chosen().winning(), int(largest.final()))
+        final = fill(batch, jnp.arange(len(batch.done)) < left().final())
+    else:
         batch, due = sampler().last_looks(tally, hit)
         fill(batch, jnp.asarray(due))
-        return tally, answer.choose(tally, False, None, None), raised
-    longest = min(shapes.iterations * shapes.batch_size * starts, AMPLE)
-    largest = Allowance.left(max_evals, longest, 0, False)
-    ranking = sampler().ranking(tally, origin, int(largest.rounds(starts)))
-    ranking = fill(ranking, jnp.arange(len(ranking.done)) // (starts + 1) < left().rounds(starts))
-    final = sampler().repeat(
-        *answer.choose(tally, True, ranking, None, glitches).winning(), int(largest.final())
-    )
-    final = fill(final, jnp.arange(len(final.done)) < left().final())
-    return tally, answer.choose(tally, True, ranking, final, glitches), raised
+    if (variables := shapes.budget.fitted) is None:
+        return tally, chosen(), None, raised
+    count = max(int(largest.differences(variables, noisy)), 1)
+    batch = differences.design(sampler(), box, chosen(), learned.difference_steps, count, noisy)
+    batch = fill(batch, jnp.arange(count) < left().differences(variables, noisy))
+    fit = differences.fit(batch, chosen(), box, misfit, noisy, shapes.report.absolute)
+    return tally, chosen(), fit, raised

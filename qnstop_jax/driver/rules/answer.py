@@ -7,9 +7,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from qnstop_jax.arrays import AnyArray, namespace
-from qnstop_jax.driver.rules.incumbent import Score, Tally, beats, best_of
-from qnstop_jax.driver.rules.measurement import BASELINE, mean_of
+from qnstop_jax.driver.rules.incumbent import Score, Tally, beats, best_of, score
+from qnstop_jax.driver.rules.measurement import BASELINE, Averaging
 from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.response import FlatResponse
 
 
 class Answer(NamedTuple):
@@ -20,6 +21,8 @@ class Answer(NamedTuple):
     violation: Float[AnyArray, " starts"]
     winner: Int[AnyArray, ""]
     stderr: ArrayLike = np.nan
+    mean: FlatResponse | None = None
+    """Under noise, the response that was measured at the run's point."""
 
     def winning(self) -> tuple[Float[AnyArray, "1 P"], Int[AnyArray, "1"]]:
         """Return the run's point, and the start that owns it."""
@@ -42,7 +45,7 @@ def choose(
     noisy: bool | None,
     ranking: Batch | None,
     final: Batch | None,
-    glitches: ArrayLike = False,
+    averaging: Averaging,
 ) -> Answer:
     """Return the answer, from as much of the closing as is done."""
     if not noisy:
@@ -50,10 +53,10 @@ def choose(
     if ranking is None or not len(ranking.done):
         answer = _best_estimate(tally, Score(tally.recent, tally.violation))
     else:
-        answer = _ranked(tally, ranking, glitches)
+        answer = _ranked(tally, ranking, averaging)
     if final is None or not len(final.done):
         return answer
-    return _measured(answer, tally, final, glitches)
+    return _measured(answer, tally, final, averaging)
 
 
 def _best_estimate(tally: Tally, means: Score) -> Answer:
@@ -66,12 +69,13 @@ def _best_estimate(tally: Tally, means: Score) -> Answer:
     return Answer(xp.where(works[:, None], tally.estimate, tally.x), value, violation, winner)
 
 
-def _ranked(tally: Tally, ranking: Batch, glitches: ArrayLike) -> Answer:
+def _ranked(tally: Tally, ranking: Batch, averaging: Averaging) -> Answer:
     xp, starts = namespace(tally.value), len(tally.value)
     has_baseline = BASELINE in ranking.owners
     table = ranking.rows(np.arange(len(ranking.done)).reshape(-1, starts + has_baseline))
     whole_rounds = xp.all(table.done, axis=1, keepdims=True)
-    means, errors = mean_of(table.response, whole_rounds, tally.value.dtype, glitches)
+    response, errors = averaging.mean(table.response, whole_rounds)
+    means = score(response, averaging.dtype)
     unranked = tally.recent, tally.violation
     own = (
         xp.where(whole_rounds.any(), a[:starts], b) for a, b in zip(means, unranked, strict=True)
@@ -86,9 +90,10 @@ def _ranked(tally: Tally, ranking: Batch, glitches: ArrayLike) -> Answer:
     return answer.put(0, table.points[0, -1], baseline, better)
 
 
-def _measured(answer: Answer, tally: Tally, final: Batch, glitches: ArrayLike) -> Answer:
-    mean, stderr = mean_of(final.response, final.done, tally.value.dtype, glitches)
+def _measured(answer: Answer, tally: Tally, final: Batch, averaging: Averaging) -> Answer:
+    response, stderr = averaging.mean(final.response, final.done)
+    mean = score(response, averaging.dtype)
     winner, works = final.owners[0], mean.value < np.inf
     incumbent = Score(tally.value[winner], tally.violation[winner])
     answer = answer.put(winner, tally.x[winner], incumbent, final.done.any() & ~works)
-    return answer.put(winner, final.points[0], mean, works)._replace(stderr=stderr)
+    return answer.put(winner, final.points[0], mean, works)._replace(stderr=stderr, mean=response)

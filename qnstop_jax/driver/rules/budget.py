@@ -15,10 +15,13 @@ CLOSING_TIME = 0.08
 WANTED_FINAL = 24
 MOST_FINAL = 2000
 MOST_RANKING = 200
+MOST_DIFFERENCE_ROUNDS = 50
 # No size grows beyond this budget, and it fits a traced integer.
 AMPLE = 2**31 - 1
 # Up to this many evaluations a variable, a fit for each does better than whole designs.
 SCARCE = 250
+# A fit gains more from residuals, so with them it is also worth making in any run of this length.
+SCARCE_WITH_PARTS = 20_000
 # Whoever can afford more evaluations than this, over however many starts, has a cheap objective.
 CHEAP_BEYOND = 100_000
 
@@ -26,9 +29,10 @@ Count = Any
 """An integer, which may be traced."""
 
 
-def is_scarce(max_evals: float, max_iters: float, starts: int, dimension: int) -> bool:
+def is_scarce(max_evals: float, max_iters: float, starts: int, dimension: int, parts: bool) -> bool:
     """Return whether evaluations are few, and are what limits a start."""
-    return max_evals <= min(SCARCE * dimension * starts, max_iters * starts, CHEAP_BEYOND)
+    few = max(SCARCE * dimension * starts, SCARCE_WITH_PARTS * parts)
+    return max_evals <= min(few, max_iters * starts, CHEAP_BEYOND)
 
 
 class Allowance(NamedTuple):
@@ -62,11 +66,26 @@ class Allowance(NamedTuple):
         wanted = xp.maximum(self.basis // 40, xp.clip(self.basis // 8, 2, WANTED_FINAL))
         return xp.minimum(xp.minimum(wanted, MOST_FINAL), self.spare)
 
-    def cost(self, starts: int, noisy: bool | None) -> int:
+    def differences(self, variables: int | None, noisy: bool | None) -> Count:
+        """Return the evaluations for a fit's Jacobian in so many `variables`, if it is a fit."""
+        if variables is None:
+            return 0
+        xp, one_side, both = namespace(*self), variables + 1, 2 * variables + 1
+        means = xp.maximum(self.basis, self.spare)
+        if noisy:
+            # A tenth of the budget, or up to a fifth for the second round, which shows the noise.
+            rounds = xp.clip(self.basis // 10 // both, 2, MOST_DIFFERENCE_ROUNDS)
+            return xp.minimum(rounds * (means >= 10 * both), self.spare // both) * both
+        # One side may take a quarter of the budget, and both a twentieth.
+        wanted = xp.where(means >= 20 * both, both, xp.where(means >= 4 * one_side, one_side, 1))
+        return xp.minimum(wanted, self.spare)
+
+    def cost(self, starts: int, noisy: bool | None, variables: int | None) -> int:
         """Return the evaluations of a whole closing under noise, known or suspected."""
-        probes = self.probes() if noisy is None else 0
-        ranked = probes + (starts + 1) * self._replace(spare=self.spare - probes).rounds(starts)
-        return int(ranked + self._replace(spare=self.spare - ranked).final())
+        spent = self.probes() if noisy is None else 0
+        spent += (starts + 1) * self._replace(spare=self.spare - spent).rounds(starts)
+        spent += self._replace(spare=self.spare - spent).final()
+        return int(spent + self._replace(spare=self.spare - spent).differences(variables, True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +100,8 @@ class Budget:
     """Evaluations in one iteration of the polish, or 0 if there is none."""
     last_looks: bool = True
     """Whether a run without noise ends by evaluating each start's estimate."""
+    fitted: int | None = None
+    """With residuals, the number of variables that get error bars."""
 
     @property
     def all_stages(self) -> int:
@@ -112,9 +133,10 @@ class Budget:
         if self.max_evals == math.inf:
             return math.inf
         allowance, kept = self.allowance(outside), self.starts * self.last_looks * (not noisy)
+        kept += int(allowance.differences(self.fitted, False)) * (not noisy)
         if noisy is not False:
             probes = allowance.probes() * (noisy is None)
-            kept = max(kept + probes, allowance.cost(self.starts, noisy))
+            kept = max(kept + probes, allowance.cost(self.starts, noisy, self.fitted))
         left = int(self.max_evals) - outside
         usable = max(left - kept, min(left, self._first_steps))
         if stage == self.stages:
@@ -128,9 +150,10 @@ class Budget:
         """Return the share of `max_time` by which a stage must end, after `searched` points."""
         main = 1 - POLISH_SHARE * bool(self.polish_size)
         share = 1 if stage == self.stages else main * (stage + 1) / self.stages
+        allowance = Allowance(min(searched, AMPLE), AMPLE)
         if noisy is False:
-            return share
-        closing = Allowance(min(searched, AMPLE), AMPLE).cost(self.starts, noisy)
+            return share * searched / (searched + int(allowance.differences(self.fitted, False)))
+        closing = allowance.cost(self.starts, noisy, self.fitted)
         return share * min(1 - CLOSING_TIME, searched / (searched + closing))
 
     @property

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from qnstop_jax.arrays import AnyArray, namespace
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.response import FlatResponse
 
 
 class Tally(NamedTuple):
@@ -42,11 +42,9 @@ class Score(NamedTuple):
     violation: Float[AnyArray, "*points"]
 
 
-def score(response: Response, dtype: np.dtype, done: AnyArray | bool = True) -> Score:
+def score(response: FlatResponse, dtype: np.dtype, done: AnyArray | bool = True) -> Score:
     """Return the score in the run's type, so that no comparison depends on who evaluated."""
     xp, value = namespace(response.value), response.value
-    if response.residuals is not None:
-        value = value + (response.residuals**2).sum(axis=-1)
     violation = xp.zeros_like(value)
     if response.inequalities is not None:
         violation = xp.maximum(-response.inequalities.min(axis=-1), violation)
@@ -77,7 +75,7 @@ def beats(new: Score, old: Score | Tally) -> Bool[AnyArray, "..."]:
 def count(
     tally: Tally,
     points: Float[AnyArray, "*starts n P"],
-    response: Response,
+    response: FlatResponse,
     done: Bool[AnyArray, "*starts n"] | bool = True,
 ) -> Tally:
     """Return the tally after the evaluations that are `done`."""

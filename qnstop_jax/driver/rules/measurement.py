@@ -11,9 +11,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from qnstop_jax.arrays import AnyArray, Seed, namespace
-from qnstop_jax.driver.rules.incumbent import Score, Tally, score
+from qnstop_jax.driver.rules.incumbent import Tally, score
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.form import Form
+from qnstop_jax.evaluation.misfit import Misfit
+from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.methods import penalties, sampling
 
 BASELINE = -1
@@ -26,7 +28,7 @@ class Sampler(NamedTuple):
     seed: Seed
     spent: ArrayLike
     common_random_numbers: bool
-    inequalities: int
+    form: Form
 
     def repeat(
         self, points: Float[AnyArray, "n P"], owners: Int[AnyArray, " n"], rounds: int
@@ -36,7 +38,7 @@ class Sampler(NamedTuple):
         numbers = rows // len(points) if self.common_random_numbers else rows
         seeds = sampling.fold_in(sampling.fold_in(self.seed, self.spent), numbers)
         places = rows % len(points)
-        return Batch.of(points[places], seeds, owners[places], self.inequalities)
+        return Batch.of(points[places], seeds, owners[places], self.form)
 
     def ranking(self, tally: Tally, origin: Float[AnyArray, " P"], rounds: int) -> Batch:
         points = namespace(tally.estimate).concatenate([tally.estimate, origin[None]])
@@ -49,28 +51,42 @@ class Sampler(NamedTuple):
         return self.repeat(tally.estimate, np.arange(len(tally.x)), 1), due
 
 
-def mean_of(
-    response: Response,
-    done: Bool[AnyArray, " rounds *points"],
-    dtype: np.dtype,
-    glitches: ArrayLike = False,
-) -> tuple[Score, Float[AnyArray, "*points"]]:
-    """Return the score of the mean over the rounds that worked, and its standard error.
+class Averaging(NamedTuple):
+    """How repeated evaluations become a mean."""
 
-    If the search has met `glitches`, outliers are left out.
-    """
-    xp, values = namespace(response.value), score(response, dtype, done).value
-    worked = (values < xp.inf) & ~penalties.is_penalty(xp.abs(values), penalties.usual_size(values))
-    worked &= ~(glitches & penalties.is_outlier(xp.where(worked, values, xp.inf)))
-    count = worked.sum(axis=0).astype(dtype)
+    dtype: np.dtype
+    glitches: ArrayLike = False
+    """Whether the search has met outliers that are to be left out."""
+    misfit: Misfit = Misfit()
 
-    def average(part: AnyArray) -> AnyArray:
-        axes = (..., *[None] * (part.ndim - worked.ndim))
-        return (xp.where(worked[axes], part, 0) / count[axes]).sum(axis=0)
+    @np.errstate(all="ignore")
+    def mean(
+        self, response: FlatResponse, done: Bool[AnyArray, " rounds *points"]
+    ) -> tuple[FlatResponse, Float[AnyArray, "*points"]]:
+        """Return the mean over the rounds that worked, and the standard error of its value."""
+        xp, values = namespace(response.value), score(response, self.dtype, done).value
+        worked = values < xp.inf
+        worked &= ~penalties.is_penalty(xp.abs(values), penalties.usual_size(values))
+        worked &= ~(self.glitches & penalties.is_outlier(xp.where(worked, values, xp.inf)))
+        count, bias = worked.sum(axis=0).astype(self.dtype), 0
 
-    with np.errstate(all="ignore"):
+        def average(part: AnyArray) -> AnyArray:
+            axes = (..., *[None] * (part.ndim - worked.ndim))
+            return (xp.where(worked[axes], part, 0) / count[axes]).sum(axis=0) * (count / count)[
+                axes
+            ]
+
+        mean = response.map(average)
+        if response.residuals is not None and (residuals := mean.residuals) is not None:
+            # The objective squares the mean residuals, so its error comes from the jackknife.
+            total, others = self.misfit.total, xp.maximum(count - 1, 1)
+            squares = total(response.residuals)
+            left_out = residuals + (residuals - response.residuals) / others[..., None]
+            mean = mean._replace(value=average(response.value - squares) + total(residuals))
+            bias = (average(squares) - total(residuals)) / others
+            values = values - squares - others * (total(left_out) - total(residuals))
         deviations = xp.where(worked, values - average(values), 0)
         # Scaled, since squares of a small or a large objective leave float32's range.
-        scale = xp.maximum(abs(deviations).max(axis=0, initial=0), xp.finfo(dtype).tiny)
+        scale = xp.maximum(abs(deviations).max(axis=0, initial=0), xp.finfo(self.dtype).tiny)
         error = scale * xp.sqrt(((deviations / scale) ** 2).sum(axis=0) / (count * (count - 1)))
-        return score(response.map(average), dtype, count > 0), error
+        return mean, error if response.residuals is None else xp.hypot(error, bias)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, UInt32
 
 from qnstop_jax.arrays import is_key, is_traced
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.evaluation.task import NEVER, Task
 from qnstop_jax.evaluation.tracing import with_args
 
@@ -30,20 +30,24 @@ class _Call:
         depth = arrays[2].ndim - 1
         solves = np.broadcast_shapes(*(array.shape[:depth] for array in arrays))
         arrays = [np.broadcast_to(array, solves + array.shape[depth:]) for array in arrays]
-        table = np.full((*arrays[2].shape, 1 + self.task.inequalities), np.nan)
+        table = np.full((*arrays[2].shape, 1 + self.task.form.inequalities), np.nan)
         done = ~arrays[2]
         for index in np.ndindex(solves):
             points, seeds, wanted, *data = (array[index] for array in arrays)
-            response = Response(table[index][:, 0], inequalities=table[index][:, 1:])
-            self._fill(Batch(points.astype(float), seeds, wanted, response, done[index]), data)
+            batch = Batch.of(points.astype(float), seeds, wanted)
+            batch.done = done[index]
+            self._fill(batch, table[index], data)
         with np.errstate(over="ignore"):
             return table.astype(arrays[0].dtype)[..., None].view(np.uint32), done & arrays[2]
 
-    def _fill(self, batch: Batch, data: list[np.ndarray]) -> None:
+    def _fill(self, batch: Batch, table: np.ndarray, data: list[np.ndarray]) -> None:
         widened = (np.array(a, float if a.dtype.kind == "f" else None)[()] for a in data)
         task = with_args(self.task, dict(zip(self.gaps, widened, strict=True)))
         try:
-            task.fill(batch, NEVER, lambda: None)
+            try:
+                task.fill(batch, NEVER, lambda: None)
+            finally:
+                _enter(batch, table)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             # An exception would lose its type here, and end every solve of the batch.
             text = "".join(traceback.format_exception(error))
@@ -58,6 +62,11 @@ class HostCallback:
 
     @classmethod
     def of(cls, task: Task) -> "HostCallback":
+        if task.weighting is not None:
+            raise TypeError(
+                "under jit or vmap, least_squares needs residuals that JAX can trace; "
+                'evaluation="jax" shows what keeps these from it'
+            )
         traced = {i: leaf for i, leaf in enumerate(jax.tree.leaves(task.args)) if is_traced(leaf)}
         if any(map(is_key, traced.values())):
             raise TypeError("a host objective cannot take a traced key in args; give it `rng`")
@@ -65,9 +74,9 @@ class HostCallback:
 
     def evaluate(
         self, points: Float[Array, "n p"], seeds: UInt32[Array, "n 2"], wanted: Bool[Array, " n"]
-    ) -> tuple[Response, Bool[Array, " n"]]:
+    ) -> tuple[FlatResponse, Bool[Array, " n"]]:
         """Return the response, and the points that have one: all `wanted`, unless `fun` raised."""
-        count = self.call.task.inequalities
+        count = self.call.task.form.inequalities
         shape = (len(points), 1 + count, points.dtype.itemsize // 4)
         data = [_to_bits(a) if a.dtype == np.float64 else a for a in self.data]
         bits, done = jax.pure_callback(
@@ -77,7 +86,19 @@ class HostCallback:
             vmap_method="expand_dims",
         )
         table = lax.bitcast_convert_type(bits, points.dtype).reshape(shape[:2])
-        return Response(table[:, 0], inequalities=table[:, 1:] if count else None), done
+        return FlatResponse(table[:, 0], inequalities=table[:, 1:] if count else None), done
+
+
+def _enter(batch: Batch, table: np.ndarray) -> None:
+    """Write values and margins into a table whose width was fixed before any call."""
+    margins, width = batch.response.inequalities, table.shape[1] - 1
+    if (margins is not None and not width) or batch.form.equalities:
+        batch.done[:] = False
+        raise TypeError("under jit or vmap, only a JAX objective can return constraints")
+    table[:, 0] = batch.response.value
+    if margins is not None:
+        # If there are more than was known, the worst stands for all, which keeps feasibility true.
+        table[:, 1:] = margins if margins.shape[1] == width else margins.min(axis=1, keepdims=True)
 
 
 def _to_bits(floats: Array) -> tuple[Array]:

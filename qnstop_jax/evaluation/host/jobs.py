@@ -58,7 +58,7 @@ def run(portable: PortableTask | None, batch: Batch, deadline: Deadline) -> Outc
     """Fill the batch up to the first exception, which is returned and not raised."""
     task = (portable or _unpack_task(_installed)).task
     # Arrays may arrive read-only, or shared with an earlier attempt.
-    outcome = Outcome(Batch.of(batch.points, batch.seeds, batch.owners, task.inequalities))
+    outcome = Outcome(Batch.of(batch.points, batch.seeds, batch.owners, batch.form))
     began = time.perf_counter()
     try:
         task.fill(outcome.batch, deadline, lambda: None)

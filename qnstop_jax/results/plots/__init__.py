@@ -6,18 +6,25 @@ from typing import TYPE_CHECKING
 from qnstop_jax.methods.protocol import check_choice
 from qnstop_jax.results.plots.canvas import Path, finish
 from qnstop_jax.results.plots.ellipsoids import draw_ellipsoids
+from qnstop_jax.results.plots.fit import draw_fit
 from qnstop_jax.results.plots.protocols import ResultLike
 from qnstop_jax.results.plots.traces import draw_traces
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_KINDS: dict[str, Callable[..., "Figure"]] = {"traces": draw_traces, "ellipsoids": draw_ellipsoids}
+_KINDS: dict[str, Callable[..., "Figure"]] = {
+    "traces": draw_traces,
+    "ellipsoids": draw_ellipsoids,
+    "fit": draw_fit,
+}
 
 
 def plot_result(
-    result: ResultLike, path: Path = None, *, kind: str = "traces", **options: object
+    result: ResultLike, path: Path = None, *, kind: str | None = None, **options: object
 ) -> "Figure":
-    """Draw a run's "traces" or "ellipsoids", save the figure if given a `path`, and return it."""
+    """Draw one kind of figure, save it if given a `path`, and return it."""
+    if kind is None:  # Only the traces take options.
+        kind = "traces" if options or getattr(result, "residuals", None) is None else "fit"
     check_choice("kind", kind, _KINDS)
     return finish(_KINDS[kind](result, path, **options), path)

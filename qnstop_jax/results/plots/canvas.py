@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from qnstop_jax.results.plots.protocols import HistoryLike, ResultLike
 
@@ -73,11 +74,15 @@ def history_of(result: ResultLike, field: str, level: str) -> HistoryLike:
     """Return the result's history, or say which run would have recorded the `field`."""
     if result.history is None or getattr(result.history, field) is None:
         raise ValueError(f'this plot needs a run with history="{level}"')
-    if np.ndim(result.fun):
+    check_single(result.fun)
+    return result.history
+
+
+def check_single(fun: ArrayLike) -> None:
+    if np.ndim(fun):
         raise ValueError(
             "this is a batch of results; pick one with jax.tree.map(lambda a: a[i], results)"
         )
-    return result.history
 
 
 def best_start(result: ResultLike) -> int:

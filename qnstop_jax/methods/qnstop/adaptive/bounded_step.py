@@ -57,12 +57,24 @@ def bounded_step(
     return lax.while_loop(lambda walk: ~walk.done, advance, start)
 
 
+def response_to_tilt(model: Quadratic, walk: Walk, tilt: Float[Array, " p"]) -> Float[Array, " p"]:
+    """Return how the step moves if the slopes gain `tilt`, with the same faces and damping."""
+    along = matmul(walk.free, walk.step)
+    gradient = model.slopes + matmul(model.hessian, walk.step)
+    damping = jnp.maximum(ratio(-jnp.sum(along * gradient), jnp.sum(along**2)), 0)
+    hessian = _along_faces(model, walk.free) + damping * walk.free
+    return -matmul(walk.free, linalg.solve_semidefinite(hessian, matmul(walk.free, tilt)))
+
+
 def _best_along_faces(model: Quadratic, walk: Walk) -> Float[Array, " p"]:
     free = walk.free
     foot = walk.step - matmul(free, walk.step)
     slopes = matmul(free, model.slopes + matmul(model.hessian, foot))
+    radius = jnp.sqrt(jnp.maximum(1 - jnp.sum(foot**2), jnp.finfo(free.dtype).eps))
+    return foot + matmul(free, step_in_ball(slopes, _along_faces(model, free), radius, few=True)[0])
+
+
+def _along_faces(model: Quadratic, free: Float[Array, "p p"]) -> Float[Array, "p p"]:
     # Curvature across the faces keeps the step from spending its length there.
     across = model.variation * (jnp.eye(len(free), dtype=free.dtype) - free)
-    hessian = matmul(free, matmul(model.hessian, free)) + across
-    radius = jnp.sqrt(jnp.maximum(1 - jnp.sum(foot**2), jnp.finfo(free.dtype).eps))
-    return foot + matmul(free, step_in_ball(slopes, hessian, radius, few=True)[0])
+    return matmul(free, matmul(model.hessian, free)) + across

@@ -8,30 +8,42 @@ import numpy as np
 
 from qnstop_jax.arrays import choose, typed_like
 from qnstop_jax.linalg import matmul
-from qnstop_jax.linalg.shapes import Flag, Points, Values
+from qnstop_jax.linalg.shapes import Flag, Points
 from qnstop_jax.methods import parts, sampling
 from qnstop_jax.methods.protocol import Setting
-from qnstop_jax.methods.qnstop.adaptive import mirrored, model_descent, progress, repeats
+from qnstop_jax.methods.qnstop.adaptive import (
+    gauss_newton,
+    mirrored,
+    model_descent,
+    progress,
+    repeats,
+)
+from qnstop_jax.methods.qnstop.adaptive import noise as noises
+from qnstop_jax.methods.qnstop.adaptive.memory import MOST_VARIABLES, Memory
 from qnstop_jax.methods.qnstop.adaptive.progress import Verdict
 from qnstop_jax.methods.qnstop.adaptive.region import Region
 from qnstop_jax.methods.qnstop.adaptive.state import POLISH, AdaptiveState, Queue
 
-# A fit costs the cube of the memory's size, which beyond these takes longer than many simulations.
-MOST_VARIABLES = 50
+# A batch beyond this makes the memory too large, as too many variables do.
 MOST_POINTS = 500
+# Only a descent with a memory can use residuals, so for them it goes this many times as far.
+WITH_PARTS = 10
+# Such a descent lasts for the whole run, and one chance underestimate of the noise would upset it.
+DIFFERENCES = 15
 # With fewer designs left than this, descents with a memory do better than any other episode.
 LEAST_DESIGNS = 60.0
 
 
 def has_memory(setting: Setting, dimension: int) -> bool:
     """Return whether descents use the memory, whose model cannot step on a lattice."""
-    fits = setting.batch_size is not None and setting.batch_size <= MOST_POINTS
-    return fits and jnp.ndim(setting.steps) == 0 and dimension <= MOST_VARIABLES
+    factor = WITH_PARTS if setting.residuals else 1
+    fits = setting.batch_size is not None and setting.batch_size <= factor * MOST_POINTS
+    return fits and jnp.ndim(setting.steps) == 0 and dimension <= factor * MOST_VARIABLES
 
 
 def can_mirror(state: AdaptiveState, setting: Setting) -> Flag | bool:
     """Return whether an episode of mirrored designs may begin. False leaves their code out."""
-    if state.descent is None or setting.scarce:
+    if state.descent is None or setting.scarce or setting.residuals:
         return state.descent is None
     return mirrored.designs(setting, state) - state.record.iterations >= LEAST_DESIGNS
 
@@ -44,7 +56,10 @@ def equip(state: AdaptiveState, setting: Setting) -> AdaptiveState:
     if not has_memory(setting, len(center)):
         return state
     lengths = jnp.sqrt(jnp.sum(state.arms**2, axis=0))
-    descent = model_descent.begin(center, lengths, setting.batch_size)
+    descent = model_descent.begin(center, lengths, setting)
+    if setting.residuals and state.record.steps is None:
+        unknown, steps = noises.unknown(center, DIFFERENCES), jnp.full_like(center, jnp.nan)
+        state = state._replace(record=state.record._replace(noise=unknown, steps=steps))
     return state._replace(descent=descent, repeat=repeats.begin(center))
 
 
@@ -67,15 +82,16 @@ def ask(state: AdaptiveState, setting: Setting) -> tuple[Points, AdaptiveState]:
     points = model_descent.ask(state.descent, draw, region, count)
     last = jnp.where(state.repeat.reason == repeats.NONE, points[-1], state.repeat.point)
     asked = points.at[-1].set(last), state
-    return asked if setting.scarce else parts.when(~_modelling(state), serve, asked)
-
-
-def tell(
-    state: AdaptiveState, points: Points, values: Values, setting: Setting
-) -> tuple[AdaptiveState, Verdict]:
-    assert state.queue is not None
     if can_mirror(state, setting) is False:
-        moved, verdict = _descend(state, points, values, setting)
+        return asked
+    return parts.when(~_modelling(state), serve, asked)
+
+
+def tell(state: AdaptiveState, new: Memory, setting: Setting) -> tuple[AdaptiveState, Verdict]:
+    assert state.queue is not None
+    values = new.values
+    if can_mirror(state, setting) is False:
+        moved, verdict = _descend(state, new, setting)
         return typed_like(state, moved), verdict
     modelling, rows = _modelling(state), state.queue.served + np.arange(len(values))
     queue = Queue(state.queue.values.at[rows].set(values, mode="drop"), rows[-1] + 1)
@@ -84,7 +100,7 @@ def tell(
     state, no = typed_like(state, state._replace(queue=queue)), jnp.asarray(False)
     outcome = state, Verdict(no, no, no)
     if state.descent is not None:
-        outcome = parts.when(modelling, lambda _: _descend(state, points, values, setting), outcome)
+        outcome = parts.when(modelling, lambda _: _descend(state, new, setting), outcome)
     design = mirrored.design(state, setting)
     return parts.when(
         complete, lambda _: mirrored.tell(state, design, queue.values, setting), outcome
@@ -95,12 +111,10 @@ def _modelling(state: AdaptiveState) -> Flag:
     return (state.episode.phase <= POLISH) & (state.descent is not None)
 
 
-def _descend(
-    state: AdaptiveState, points: Points, values: Values, setting: Setting
-) -> tuple[AdaptiveState, Verdict]:
+def _descend(state: AdaptiveState, new: Memory, setting: Setting) -> tuple[AdaptiveState, Verdict]:
     assert state.descent is not None and state.repeat is not None
     descent, repeat, record = state.descent, state.repeat, state.record
-    region, values = Region.of(setting, state.center), model_descent.screen(descent, values)
+    points, values = new.points, model_descent.screen(descent, new.values)
     judged, waits = jnp.asarray(True), jnp.asarray(False)
     if mirrored.may_be_noisy(setting):
         noise, descent, values, differ = repeats.compare(repeat, record.noise, descent, values)
@@ -111,11 +125,17 @@ def _descend(
         withheld = (repeat.reason == repeats.SURPRISING) & (values == repeat.value)
         values, judged = jnp.where(withheld, jnp.inf, values), judged & ~withheld[0]
         waits = withheld.all()
-    told = model_descent.tell(descent, points, values, judged, region, record.noise.size)
+    told = model_descent.tell(
+        descent, new._replace(values=values), judged, record.noise.size, setting
+    )
     descent = choose(waits, descent, told)
 
     size = mirrored.size(setting, len(state.center))
     record = record.after(state.episode.phase, len(values) / size, descent.model.variation)
+    if descent.planes is not None and record.steps is not None:
+        steps = gauss_newton.difference_steps(descent.planes, descent.inverse)
+        leads = descent.fitted & (descent.model.level < record.value)
+        record = record._replace(steps=jnp.where(leads, steps, record.steps))
     # A larger batch brings a descent farther, but not in proportion.
     elapsed = len(values) ** 0.5 / size
     state = state._replace(
@@ -129,4 +149,5 @@ def _descend(
         repeat=repeat,
     )
     budget, mirrors = mirrored.designs(setting, state), can_mirror(state, setting)
+    region = Region.of(setting, state.center)
     return state, progress.judge_model(state, descent, region, budget, mirrors)

@@ -6,14 +6,18 @@ point may disagree by its noise and, the farther out it is, by third and fourth 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from qnstop_jax import linalg
 from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg import matmul
-from qnstop_jax.linalg.shapes import Matrix, Points, Scalar, Values, Vector
+from qnstop_jax.linalg.shapes import Matrix, Scalar, Vector
+from qnstop_jax.methods.protocol import Setting
 
+# A fit costs the cube of the memory's size, which beyond this takes longer than many simulations.
+MOST_VARIABLES = 50
 # The variance of each higher term of Taylor's series, as a share of the one before it.
 HIGHER_TERMS = 0.003
 # The Hessian may change by about this share of what the model varies over the ellipsoid.
@@ -29,6 +33,7 @@ class Memory(NamedTuple):
     values: Float[Array, " m"]
     """Infinite in an empty place."""
     ages: Float[Array, " m"]
+    residuals: Float[Array, "m residuals"] | None = None
 
 
 class Quadratic(NamedTuple):
@@ -40,6 +45,11 @@ class Quadratic(NamedTuple):
 
     def rise(self, z: Float[Array, "*n p"]) -> Float[Array, "*n"]:
         return jnp.sum(z * (self.slopes + matmul(z, self.hessian) / 2), axis=-1)
+
+    def turned(self, change: Matrix) -> "Quadratic":
+        """Return the model in arms that are `change` times the present ones."""
+        hessian = matmul(change, matmul(self.hessian, change))
+        return Quadratic(self.level, matmul(change, self.slopes), (hessian + hessian.T) / 2)
 
     @property
     def variation(self) -> Scalar:
@@ -56,28 +66,64 @@ class Blindness(NamedTuple):
     """Its eigenvectors, one a row, the least known first."""
 
 
-def empty(like: Vector, batch_size: int) -> Memory:
-    """Return room for more points than a quadratic has coefficients, up to 17 variables."""
-    zeros = jnp.zeros(10 * len(like) + 20 + batch_size, like.dtype)
-    return Memory(jnp.tile(like, (len(zeros), 1)), zeros + jnp.inf, zeros)
+class Regression(NamedTuple):
+    """The factorization behind a fit, which serves any other response at the same points."""
+
+    z: Float[Array, "m p"]
+    weights: Float[Array, " m"]
+    """The rows' scales, 0 for one that is not used."""
+    factor: Float[Array, "m m"]
+    columns: Float[Array, "m p+1"]
+    """The constant and z, whitened by the weights and the factor."""
+    solver: Float[Array, "p+1 m"]
+    """Takes a whitened response to its level and slopes."""
+
+    @property
+    def plane(self) -> Float[Array, "p+1 m"]:
+        """The same for a response as it is."""
+        return linalg.solve_lower(self.factor, self.solver.T, transpose=True).T * self.weights
+
+    def hessian(self, values: Float[Array, " m"]) -> Matrix:
+        return 2 * matmul(self.z.T * self._multipliers(values), self.z)
+
+    def along(self, step: Vector) -> Float[Array, " m"]:
+        """Return the weights that take a response to its second-order term at `step`."""
+        return self._multipliers(matmul(self.z, step) ** 2)
+
+    def _multipliers(self, values: Float[Array, " m"]) -> Float[Array, " m"]:
+        whitened = linalg.solve_lower(self.factor, self.weights * values)
+        left = whitened - matmul(self.columns, matmul(self.solver, whitened))
+        return self.weights * linalg.solve_lower(self.factor, left, transpose=True)
 
 
-def remember(
-    memory: Memory, z: Float[Array, "m p"], points: Points, values: Values, noise: Scalar
-) -> Memory:
+def empty(like: Vector, setting: Setting) -> Memory:
+    """Return room for more points than a quadratic has coefficients, up to 17 variables.
+
+    Residuals tell the Hessian by their slopes, so they need far fewer, unless there is noise.
+    """
+    assert setting.batch_size is not None
+    few = setting.residuals and not (setting.has_value or setting.noisy)
+    designs = 1 if few or len(like) > MOST_VARIABLES else 5
+    zeros = jnp.zeros(designs * (2 * len(like) + 4) + setting.batch_size, like.dtype)
+    table = jnp.zeros((len(zeros), setting.residuals), like.dtype) if setting.residuals else None
+    return Memory(jnp.tile(like, (len(zeros), 1)), zeros + jnp.inf, zeros, table)
+
+
+def remember(memory: Memory, z: Float[Array, "m p"], new: Memory, noise: Scalar) -> Memory:
     """Put the points in place of the farthest. Under noise, near ones must give way in time."""
+    values = new.values
     count = len(values)
     distances = jnp.sum(z**2, axis=1) + (noise > 0) * memory.ages / (LIFETIME * len(z))
     distances = jnp.where(jnp.isfinite(memory.values), distances, jnp.inf)
     places = jnp.argmax(distances)[None] if count == 1 else jnp.argsort(-distances)[:count]
     places = jnp.where(jnp.isfinite(values), places, len(z))
-    old, new = memory._replace(ages=memory.ages + count), (points, values, 0)
-    return Memory(*(a.at[places].set(b, mode="drop") for a, b in zip(old, new, strict=True)))
+    old = memory._replace(ages=memory.ages + count)
+    return jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), old, new)
 
 
 def fit(
     values: Float[Array, " m"], z: Float[Array, "m p"], old: Quadratic, noise: Scalar
-) -> tuple[Quadratic, Blindness]:
+) -> tuple[Quadratic, Blindness, Regression]:
     """Correct the `old` model by the `values` at `z`."""
     eps = jnp.finfo(z.dtype).eps
     # Beyond this a point has no weight, and its eighth power would overflow in float32.
@@ -94,10 +140,18 @@ def fit(
     factor, weights = _factorize(z, nuggets, used)
     columns = jnp.column_stack([jnp.ones_like(misfits), z, misfits])
     whitened = linalg.solve_lower(factor, weights[:, None] * columns)
-    level, slopes, residuals, blindness = _fit_plane(whitened)
+    level, slopes, residuals, blindness, solver = _fit_plane(whitened)
     multipliers = weights * linalg.solve_lower(factor, residuals, transpose=True)
     change = Quadratic(level, slopes, 2 * matmul(z.T * multipliers, z))
-    return Quadratic(*(a + b for a, b in zip(old, change, strict=True))), blindness
+    regression = Regression(z, weights, factor, whitened[:, :-1], solver)
+    return jax.tree.map(jnp.add, old, change), blindness, regression
+
+
+def corrected(old: Quadratic, values: Float[Array, " m"], regression: Regression) -> Quadratic:
+    """Return what `fit` does, for a further response."""
+    misfits = jnp.where(regression.weights > 0, values - old.level - old.rise(regression.z), 0)
+    plane = matmul(regression.plane, misfits)
+    return jax.tree.map(jnp.add, old, Quadratic(plane[0], plane[1:], regression.hessian(misfits)))
 
 
 def _factorize(
@@ -113,7 +167,7 @@ def _factorize(
     return linalg.cholesky(jnp.where(jnp.eye(len(z), dtype=bool), diagonal, kernel)), weights
 
 
-def _fit_plane(table: Float[Array, "m p+2"]) -> tuple[Scalar, Vector, Array, Blindness]:
+def _fit_plane(table: Float[Array, "m p+2"]) -> tuple[Scalar, Vector, Array, Blindness, Array]:
     """Regress the last column on the others, of which the first stands for the constant."""
     length = linalg.norm(table[:, 0])
     constant = ratio(table[:, 0], length)
@@ -127,4 +181,6 @@ def _fit_plane(table: Float[Array, "m p+2"]) -> tuple[Scalar, Vector, Array, Bli
     slopes = matmul(directions, variances * matmul(matmul(responses, sites), directions))
     level = ratio(means[-1] - jnp.sum(means[:-1] * slopes), length)
     blindness = Blindness(jnp.max(variances), directions.T[jnp.argsort(-variances)])
-    return level, slopes, responses - matmul(sites, slopes), blindness
+    to_slopes = matmul(directions * variances, matmul(sites, directions).T)
+    solver = jnp.vstack([ratio(constant - matmul(means[:-1], to_slopes), length), to_slopes])
+    return level, slopes, responses - matmul(sites, slopes), blindness, solver

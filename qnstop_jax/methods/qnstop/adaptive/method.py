@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from qnstop_jax.methods import parts, sampling
 from qnstop_jax.methods.protocol import Method, check_number
 from qnstop_jax.methods.qnstop.adaptive import averaging, descent, frugal, mirrored, schedule
+from qnstop_jax.methods.qnstop.adaptive.memory import MOST_VARIABLES, Memory
 from qnstop_jax.methods.qnstop.adaptive.progress import Verdict
 from qnstop_jax.methods.qnstop.adaptive.region import Region
 from qnstop_jax.methods.qnstop.adaptive.state import AVERAGING, AdaptiveState, Episode
@@ -37,6 +38,7 @@ class AdaptiveQNSTOP(Method):
     name: ClassVar[str] = "adaptive"
     takes_open_limits: ClassVar[bool] = True
     takes_batch_size: ClassVar[bool] = True
+    takes_residuals: ClassVar[bool] = True
 
     radius: ArrayLike = schedule.RADIUS
 
@@ -57,10 +59,15 @@ class AdaptiveQNSTOP(Method):
         state = mirrored.turn(state, self.setting)
         return mirrored.design(state, self.setting), state
 
-    def tell(self, state: AdaptiveState, points: Array, values: Array) -> AdaptiveState:
+    def tell(
+        self, state: AdaptiveState, points: Array, values: Array, residuals: Array | None = None
+    ) -> AdaptiveState:
         points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
-        tell = mirrored.tell if state.queue is None else frugal.tell
-        moved, verdict = tell(state, points, values, self.setting)
+        if state.queue is None:
+            moved, verdict = mirrored.tell(state, points, values, self.setting)
+        else:
+            new = Memory(points, values, jnp.zeros_like(values), residuals)
+            moved, verdict = frugal.tell(state, new, self.setting)
         return parts.when(verdict.over, lambda state: self._restart(state, verdict), moved)
 
     def status(self, state: AdaptiveState) -> Array:
@@ -83,7 +90,11 @@ class AdaptiveQNSTOP(Method):
         single = dataclasses.replace(self.setting, batch_size=1)
         # Common random numbers cancel only within a batch.
         scarce = single.scarce and not single.common_random_numbers
-        return 1 if scarce and frugal.has_memory(single, dimension) else None
+        if not frugal.has_memory(single, dimension):
+            return None
+        if scarce and dimension <= MOST_VARIABLES:
+            return 1
+        return 2 * dimension + 1 if single.residuals else None
 
     def _restart(self, state: AdaptiveState, verdict: Verdict) -> AdaptiveState:
         p, dtype = state.center.size, state.center.dtype

@@ -16,13 +16,19 @@ from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Flag, Matrix, Points, Scalar, Values, Vector
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.penalties import usable
-from qnstop_jax.methods.qnstop.adaptive import memory
-from qnstop_jax.methods.qnstop.adaptive.bounded_step import bounded_step
-from qnstop_jax.methods.qnstop.adaptive.memory import Blindness, Memory, Quadratic
+from qnstop_jax.methods.protocol import Setting
+from qnstop_jax.methods.qnstop.adaptive import gauss_newton, memory
+from qnstop_jax.methods.qnstop.adaptive.bounded_step import bounded_step, response_to_tilt
+from qnstop_jax.methods.qnstop.adaptive.gauss_newton import Planes
+from qnstop_jax.methods.qnstop.adaptive.memory import Blindness, Memory, Quadratic, Regression
 from qnstop_jax.methods.qnstop.adaptive.region import Region
 
 # The fit is blind where the gradient's variance is this many times that after the first design.
+# Residuals tell a useful step long before that, and each step teaches their model too.
 BLIND = 2.0
+BLIND_TO_RESIDUALS = 30.0
+# Their first design is this share of the ellipsoid, unless there is noise to rise above.
+FIRST_DESIGN = 0.1
 # The factor on the radius after a failed step, and if blindness may have been the cause.
 CUT = 0.6
 BLIND_CUT = 0.9
@@ -31,11 +37,20 @@ GROWTH = 3.0
 # A step within this share of the radius calls for a closer look.
 SHORT = 0.2
 # The shape's rate of change. A Hessian takes some p² evaluations to learn, so it falls with that.
+# Residuals curve alike whatever their Hessian, so a needle along its valley would misjudge them.
 SHAPE_RATE = 0.3
+SHAPE_RATE_OF_RESIDUALS = 0.03
+# A step is bent to follow the residuals only if that changes it by less than this share.
+MOST_BEND = 0.5
 # Differences within this many times the noise prove nothing.
 SIGMAS = 3.0
 # Under noise, the center and the radius follow one design point at this rate.
 NOISY_RATE = 0.2
+# Residuals keep no Hessians, so curvature that a fit put down to noise would bias their level. It
+# is told of no more noise than this share of the model's variation.
+MOST_DOUBT = 0.03
+# Under noise their slopes are a mean over about the last 1 / SLOPE_WINDOW of the descent.
+SLOPE_WINDOW = 5.0
 
 
 class Descent(NamedTuple):
@@ -51,6 +66,9 @@ class Descent(NamedTuple):
     """Evaluations so far."""
     stepping: Flag
     """Whether the next batch tries the target. Otherwise it is all design."""
+    planes: Planes | None = None
+    straight: Vector | None = None
+    """With residuals, the step in arms before it was bent, by which its gain is predicted."""
 
     def in_arms(self, points: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
         return matmul(points - self.center, self.inverse)
@@ -68,21 +86,30 @@ class Descent(NamedTuple):
     @property
     def promise(self) -> Scalar:
         """The decrease that the model predicts at the target."""
-        return -self.model.rise(self.in_arms(self.target))
+        step = self.in_arms(self.target) if self.straight is None else self.straight
+        return -self.model.rise(step)
+
+    @property
+    def blind(self) -> Flag:
+        return self.blindness.worst > (BLIND if self.planes is None else BLIND_TO_RESIDUALS)
 
 
-def begin(center: Vector, lengths: Vector, batch_size: int) -> Descent:
+def begin(center: Vector, lengths: Vector, setting: Setting) -> Descent:
     zero, axes = jnp.zeros((), center.dtype), jnp.eye(len(center), dtype=center.dtype)
+    close = setting.residuals and not setting.noisy
+    flat = Quadratic(zero + jnp.inf, 0 * center, 0 * axes)
     return Descent(
         center=center,
         arms=axes * lengths,
         inverse=axes / lengths,
-        model=Quadratic(zero + jnp.inf, 0 * center, 0 * axes),
-        memory=memory.empty(center, batch_size),
-        blindness=Blindness(zero + jnp.inf, axes),
+        model=flat,
+        memory=memory.empty(center, setting),
+        blindness=Blindness(zero + jnp.inf, axes * (FIRST_DESIGN if close else 1)),
         target=center,
         spent=zero,
         stepping=jnp.asarray(False),
+        planes=gauss_newton.begin(setting.residuals, flat) if setting.residuals else None,
+        straight=0 * center if setting.residuals else None,
     )
 
 
@@ -94,20 +121,19 @@ def ask(descent: Descent, key: Array, region: Region, count: int) -> Points:
     return jnp.where(descent.stepping, jnp.concatenate([steps, design])[:count], design)
 
 
-def tell(
-    descent: Descent, points: Points, values: Values, judged: Flag, region: Region, noise: Scalar
-) -> Descent:
+def tell(descent: Descent, new: Memory, judged: Flag, noise: Scalar, setting: Setting) -> Descent:
     """Judge the step, move the center, reshape the ellipsoid, fit the model and aim again.
 
     A batch is not `judged` if it only repeats a point, or if its step is to be repeated.
     """
+    points, values, region = new.points, new.values, Region.of(setting, descent.center)
     growth, failed = _judge(descent, points, values, noise)
     failed = jnp.where(judged, failed, True)
-    moved = _remember(_move(descent, points, values, failed, noise), points, values, noise)
+    moved = _remember(_move(descent, points, values, failed, noise), new, noise)
     failed &= judged | ~descent.stepping
     moved = choose(descent.fitted & judged, _reshape(moved, growth, len(values), region), moved)
     moved = moved._replace(spent=descent.spent + len(values))
-    return _aim(_refit(moved, noise), failed, region, noise)
+    return _aim(*_refit(moved, noise, setting), failed, noise, setting)
 
 
 def refuted(descent: Descent, false_value: Scalar) -> Descent:
@@ -139,6 +165,10 @@ def _design(descent: Descent, key: Array, region: Region, count: int) -> Points:
     draws = sampling.normal(key, (count, p), dtype)
     z = jnp.where((rows < 2 * p)[:, None], descent.blindness.directions[rows % p], draws / p**0.5)
     z *= (rows >= 0)[:, None]
+    if descent.planes is not None:
+        # Under noise a third of the points lie near the center, to tell level from curvature.
+        near = (descent.planes.excess != 0) & (jnp.abs(draws[:, :1]) < 0.5)
+        z *= jnp.where(near, FIRST_DESIGN, 1)
     # Beside a step, design points serve the model at the next center.
     hub = descent.center + descent.stepping * (descent.target - descent.center)
     ends = [region.clip(hub + sign * matmul(z, descent.arms)) for sign in (1, -1)]
@@ -152,8 +182,10 @@ def _design(descent: Descent, key: Array, region: Region, count: int) -> Points:
 
 def _judge(descent: Descent, points: Points, values: Values, noise: Scalar) -> tuple[Scalar, Flag]:
     """Return the factor on the radius, and whether a step has failed."""
-    tried, blind = values[: len(_step_lengths(len(values)))], descent.blindness.worst > BLIND
+    tried, blind = values[: len(_step_lengths(len(values)))], descent.blind
     length, slack = linalg.norm(descent.in_arms(points[jnp.argmin(tried)])), SIGMAS * noise
+    if descent.straight is not None:
+        length *= ratio(linalg.norm(descent.straight), linalg.norm(descent.in_arms(descent.target)))
     share = ratio(descent.model.level - jnp.min(tried) + slack, descent.promise + slack)
     failed = ~(share > 0)
     cut = jnp.where(noise > 0, CUT, jnp.clip(CUT * length / SHORT, SHORT, CUT))
@@ -184,13 +216,13 @@ def _move(descent: Descent, points: Points, values: Values, failed: Flag, noise:
     return descent._replace(center=center, model=model)
 
 
-def _remember(descent: Descent, points: Points, values: Values, noise: Scalar) -> Descent:
-    known = descent.memory
+def _remember(descent: Descent, new: Memory, noise: Scalar) -> Descent:
+    known, points, values = descent.memory, new.points, new.values
     # Without noise a point that is known already would make the fit singular.
     twice = ((points[:, None] == known.points).all(axis=2) & jnp.isfinite(known.values)).any(axis=1)
     values = jnp.where(twice & (noise == 0), jnp.inf, values)
     z = descent.in_arms(known.points)
-    return descent._replace(memory=memory.remember(known, z, points, values, noise))
+    return descent._replace(memory=memory.remember(known, z, new._replace(values=values), noise))
 
 
 def _reshape(descent: Descent, growth: Scalar, count: int, region: Region) -> Descent:
@@ -201,6 +233,8 @@ def _reshape(descent: Descent, growth: Scalar, count: int, region: Region) -> De
     floor = ratio(linalg.norm(model.slopes), model.variation) / 10
     logs = jnp.log(jnp.maximum(jnp.abs(curvatures) + floor, 1e-4))
     rate = SHAPE_RATE * min(1, 10 * count / p**2)
+    if descent.planes is not None:
+        rate = min(rate, SHAPE_RATE_OF_RESIDUALS * count**0.5)
     factors = growth * jnp.exp(rate * (jnp.mean(logs) - logs) / 2)
     # An axis stops growing when it spans the region.
     reach = jnp.max(jnp.abs(matmul(axes.T, descent.arms)) / region.span(descent.center), axis=1)
@@ -209,29 +243,45 @@ def _reshape(descent: Descent, growth: Scalar, count: int, region: Region) -> De
     arms, inverse = matmul(change, descent.arms), matmul(descent.inverse, undo)
     # A step of Newton's method keeps rounding from drawing the two apart.
     inverse = 2 * inverse - matmul(inverse, matmul(arms, inverse))
-    hessian = matmul(change, matmul(model.hessian, change))
-    model = Quadratic(model.level, matmul(change, model.slopes), (hessian + hessian.T) / 2)
-    return descent._replace(arms=arms, inverse=inverse, model=model)
+    planes = descent.planes and descent.planes.turned(change)
+    return descent._replace(arms=arms, inverse=inverse, model=model.turned(change), planes=planes)
 
 
-def _refit(descent: Descent, noise: Scalar) -> Descent:
-    known, old = descent.memory, descent.model
+def _refit(descent: Descent, noise: Scalar, setting: Setting) -> tuple[Descent, Regression]:
+    known, old, planes = descent.memory, descent.model, descent.planes
     # A penalty in the first design is recognized only beside later values.
     values = jnp.where(usable(known.values, padded=True), known.values, jnp.inf)
-    model, blindness = memory.fit(values, descent.in_arms(known.points), old, noise)
+    doubt = noise if planes is None else jnp.minimum(noise, MOST_DOUBT * old.variation)
+    model, blindness, regression = memory.fit(values, descent.in_arms(known.points), old, doubt)
+    if planes is not None:
+        settled = (noise > 0) & (descent.promise < SIGMAS * noise)
+        rate = jnp.where(
+            settled, jnp.minimum(SLOPE_WINDOW * (setting.batch_size or 1) / descent.spent, 1), 1
+        )
+        planes, model = gauss_newton.fit(planes, known, regression, noise, rate, setting)
     model = model._replace(level=jnp.where(noise > 0, model.level, old.level))
     sound = descent.fitted & jnp.isfinite(model.variation + model.level)
-    return choose(sound, descent._replace(model=model, blindness=blindness), descent)
+    new = descent._replace(model=model, blindness=blindness, planes=planes)
+    return choose(sound, new, descent), regression
 
 
-def _aim(descent: Descent, failed: Flag, region: Region, noise: Scalar) -> Descent:
+def _aim(
+    descent: Descent, regression: Regression, failed: Flag, noise: Scalar, setting: Setting
+) -> Descent:
     """Find the target, and decide whether it or a design point is the better buy."""
-    center, model = descent.center, descent.model
+    center, model, region = descent.center, descent.model, Region.of(setting, descent.center)
     gradient = matmul(descent.inverse, model.slopes)
     walk = bounded_step(model, descent.arms, gradient, region.lower - center, region.upper - center)
+    step = matmul(walk.step, descent.arms)
+    if descent.planes is not None:
+        # This is the geodesic acceleration of Transtrum and Sethna.
+        tilt = gauss_newton.tilt(descent.planes, descent.memory, regression, walk.step, setting)
+        bend, size = matmul(response_to_tilt(model, walk, tilt), descent.arms), region.size(center)
+        step += jnp.where(linalg.norm(bend / size) < MOST_BEND * linalg.norm(step / size), bend, 0)
+        descent = descent._replace(straight=walk.step)
     target = jnp.where(walk.sides > 0, region.upper, region.lower)
-    target = jnp.where(walk.sides != 0, target, center + matmul(walk.step, descent.arms))
+    target = jnp.where(walk.sides != 0, target, center + step)
     descent = descent._replace(target=jnp.where(jnp.isfinite(target), region.clip(target), center))
-    doubtful = (descent.blindness.worst > BLIND) & (failed | (linalg.norm(walk.step) < SHORT))
+    doubtful = descent.blind & (failed | (linalg.norm(walk.step) < SHORT))
     visible = descent.promise > noise / 10 + jnp.finfo(center.dtype).eps * jnp.abs(model.level)
     return descent._replace(stepping=descent.fitted & visible & ~doubtful)

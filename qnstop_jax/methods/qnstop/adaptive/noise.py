@@ -14,7 +14,7 @@ RECENT = 400.0
 
 
 class Noise(NamedTuple):
-    differences: Float[Array, " 5"]
+    differences: Float[Array, " kept"]
     """The latest between two values of one point; infinite until there are so many."""
     quiet: Float[Array, " 2"]
     """Evaluations since the last outlier downward, and upward."""
@@ -39,8 +39,8 @@ class Noise(NamedTuple):
         return self.glitches & (self.size == 0)
 
 
-def unknown(like: Scalar) -> Noise:
-    return Noise(jnp.full(5, jnp.inf, like.dtype), jnp.full(2, jnp.inf, like.dtype))
+def unknown(like: Scalar, kept: int = 5) -> Noise:
+    return Noise(jnp.full(kept, jnp.inf, like.dtype), jnp.full(2, jnp.inf, like.dtype))
 
 
 def difference(first: Scalar, again: Scalar) -> Scalar:

@@ -7,7 +7,7 @@ from jax import Array
 
 from qnstop_jax.arrays import choose
 from qnstop_jax.methods.qnstop.adaptive import frame
-from qnstop_jax.methods.qnstop.adaptive.model_descent import Descent
+from qnstop_jax.methods.qnstop.adaptive.model_descent import SIGMAS, Descent
 from qnstop_jax.methods.qnstop.adaptive.region import Region
 from qnstop_jax.methods.qnstop.adaptive.responses import Responses
 from qnstop_jax.methods.qnstop.adaptive.state import (
@@ -45,6 +45,8 @@ HEAVY_SHARE = 0.0005
 # no budget.
 EXPLORING_SHARE = 0.25
 MOST_EXPLORING = 5000
+# Under noise a fit's answer is a mean over about the last 1 / MEAN_WINDOW of its episode.
+MEAN_WINDOW = 3.0
 
 
 class Verdict(NamedTuple):
@@ -126,15 +128,31 @@ def judge(
 def follow_model(episode: Episode, descent: Descent, record: Record, elapsed: float) -> Episode:
     """Return the episode after a batch of a descent with a memory."""
     value = descent.model.level
-    needed = PROGRESS * jnp.maximum(descent.model.variation, value - record.value)
+    # Across a valley of residuals the model varies by far more than any step along it can gain.
+    spread = descent.model.variation if descent.planes is None else descent.promise
+    needed = PROGRESS * jnp.maximum(spread, value - record.value)
     progress = episode.mark - value > jnp.maximum(needed, record.noise.size)
+    point = descent.center
+    if descent.planes is not None:
+        point, value = (
+            _mean_center(episode, descent, record, elapsed),
+            value - descent.planes.excess,
+        )
     return episode._replace(
         age=episode.age + elapsed,
-        point=descent.center,
+        point=point,
         value=value,
-        mark=jnp.where(progress, value, episode.mark),
+        mark=jnp.where(progress, descent.model.level, episode.mark),
         stalled=jnp.where(progress, 0, episode.stalled + elapsed),
     )
+
+
+def _mean_center(episode: Episode, descent: Descent, record: Record, elapsed: float) -> Array:
+    """Return the mean of the centers under noise, which draws on more points than the memory."""
+    behind = descent.model.rise(descent.in_arms(episode.point)) >= SIGMAS * record.noise.size
+    weight = MEAN_WINDOW * elapsed / (episode.age + MEAN_WINDOW * elapsed)
+    mean = episode.point + weight * (descent.center - episode.point)
+    return jnp.where(behind | (record.noise.size == 0), descent.center, mean)
 
 
 def judge_model(

@@ -52,7 +52,7 @@ def compare(
     new = noises.with_difference(noise, change, measured & jnp.isfinite(values[-1]))
     refuted = withheld & wild & (jnp.abs(errors[0]) > OUTLIER * jnp.abs(errors[1]))
     new = noises.with_outliers(
-        new, last * errors[0], last & refuted & jnp.isfinite(noise.differences[2])
+        new, last * errors[0], last & refuted & jnp.isfinite(noise.differences[-3])
     )
 
     kept = jnp.where(withheld, both[jnp.argmin(jnp.abs(errors))], jnp.inf)
@@ -85,7 +85,7 @@ def plan(
 
     waited = jnp.where(repeat.reason == ROUTINE, 0, repeat.waited + len(values))
     # The first few come at once, since all that follows depends on them.
-    routine = noisy & (waited > jnp.where(jnp.isinf(noise.differences[2]), 0, 2 * p + 2))
+    routine = noisy & (waited > jnp.where(jnp.isinf(noise.differences[-3]), 0, 2 * p + 2))
     reason = jnp.select([surprising, suspect, routine], [SURPRISING, LOWEST, ROUTINE], NONE)
     # The noise that matters is that near the center, and the choice must not rest on a value.
     rises = descent.model.rise(descent.in_arms(known.points))

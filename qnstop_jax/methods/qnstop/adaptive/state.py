@@ -67,6 +67,8 @@ class Record(NamedTuple):
     agreement: Array
     """The evidence that every further episode would end at the same point."""
     noise: Noise
+    steps: Array | None = None
+    """With residuals, the `difference_steps` at the best point, of this episode too."""
 
     def after(self, phase: Array, elapsed: float, spread: Array) -> "Record":
         """Return the record after `elapsed` more designs of `phase`."""
@@ -119,6 +121,11 @@ class AdaptiveState(NamedTuple):
     def glitches(self) -> Array:
         """Whether values are now and then far off, in both directions."""
         return self.record.noise.glitches
+
+    @property
+    def difference_steps(self) -> Array | None:
+        """How far each variable has to move from the estimate to measure the residuals' slopes."""
+        return self.record.steps
 
     @property
     def radius(self) -> Array:

@@ -1,0 +1,166 @@
+"""A fit's Jacobian, from a last design along the variables, and its error bars.
+
+A round of the design is the answer, one step in each variable, and then a second step in each. The
+points of a round share their random numbers.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from qnstop_jax.arrays import AnyArray, namespace
+from qnstop_jax.driver.rules import error_bars
+from qnstop_jax.driver.rules.answer import Answer
+from qnstop_jax.driver.rules.incumbent import best_of, score
+from qnstop_jax.driver.rules.measurement import Sampler
+from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.misfit import Misfit
+from qnstop_jax.space.box import Box
+
+# The longest step, as a share of a variable's size, without noise and with it.
+LONGEST = 0.01
+LONGEST_IN_NOISE = 0.1
+# Without a second step to cancel the curvature, the first is this much shorter.
+ONE_SIDED = 0.01
+# A variable is on a bound if it lies within this share of its step.
+ON_BOUND = 0.01
+
+
+class Fit(NamedTuple):
+    residuals: Float[AnyArray, " m"]
+    jacobian: Float[AnyArray, "m P"]
+    covariance: Float[AnyArray, "P P"]
+
+
+def design(
+    sampler: Sampler,
+    box: Box,
+    answer: Answer,
+    proposed: Float[AnyArray, "starts p"] | None,
+    count: int,
+    noisy: bool,
+) -> Batch:
+    """Return `count` points. The method may have `proposed` steps, in its own coordinates."""
+    (x, owner), varied = answer.winning(), box.continuous
+    xp, eps, size = namespace(x), float(np.finfo(box.dtype).eps), _sizes(box, x[0])
+    step = size * (LONGEST_IN_NOISE if noisy else eps ** (1 / 3))
+    if proposed is not None:
+        own = proposed[xp.minimum(answer.winner, len(proposed) - 1)]
+        own = box.spread(own * box.unit_gradient(x[0], xp.ones_like(x[0])))
+        step = xp.where(own >= 0, own, step)
+    step = xp.minimum(step, size * (LONGEST_IN_NOISE if noisy else LONGEST))
+    step = xp.maximum(step * (1 if count > 2 * len(varied) else ONE_SIDED), size * _shortest(eps))
+    above, below = box.upper - x[0], x[0] - box.lower
+    first = xp.minimum(step, xp.maximum(above, below) / 2) * xp.where(above >= below, 1, -1)
+    second = xp.where(xp.minimum(above, below) >= abs(first), -first, 2 * first)
+    axes = np.eye(x.shape[1], dtype=box.dtype)[varied]
+    points = box.snap(xp.concatenate([x, x + axes * first, x + axes * second]))
+    shared = sampler._replace(common_random_numbers=True)
+    batch = shared.repeat(points, xp.repeat(owner, len(points)), -(-count // len(points)))
+    return batch.rows(slice(count))
+
+
+@np.errstate(all="ignore")
+def fit(
+    batch: Batch, answer: Answer, box: Box, misfit: Misfit, noisy: bool, absolute: bool
+) -> Fit | None:
+    """Return what the finished rows show. What they do not is NaN."""
+    table, varied, xp = batch.response.residuals, box.continuous, namespace(batch.points)
+    x, measured = answer.winning()[0][0], answer.mean and answer.mean.residuals
+    if table is None or not len(table):
+        blank = xp.full((batch.form.residuals.size, len(x)), xp.nan, x.dtype)
+        return None if measured is None else Fit(measured, blank, xp.outer(x, x) * xp.nan)
+    value, violation = score(batch.response, box.dtype, batch.done)
+    # A step may have found a lower value, and is then the answer. Where all failed, show why.
+    best = table[best_of(value, violation)]
+    best = xp.where((value < xp.inf).any(), best, _least_missing(table, batch.done))
+    residuals = best if measured is None else xp.where(answer.mean.value < xp.inf, measured, best)  # type: ignore[union-attr]
+    worked = dataclasses.replace(batch, done=value < xp.inf)
+    rounds, bends, steps = _slopes(worked, varied)
+
+    known = xp.isfinite(rounds).all(axis=2, keepdims=True)
+    count = known.sum(axis=0).astype(table.dtype)
+    slopes = xp.where(known, rounds, 0).sum(axis=0) / count
+    white = misfit.whiten(residuals)
+    weights = misfit.loss.weights(white)[1] ** 0.5
+
+    def weighted(rows: AnyArray) -> AnyArray:
+        return misfit.whiten(rows) * weights
+
+    scatter = xp.where(known & (count > 1), (rounds - slopes) / (count * (count - 1)) ** 0.5, 0)
+    sizes, depth = _sizes(box, x)[varied], xp.minimum(x - box.lower, box.upper - x)[varied]
+    errors = _errors(weighted(slopes), weighted(bends), steps, sizes, white, box.dtype)
+    covariance = error_bars.covariance(
+        weighted(slopes),
+        errors,
+        weighted(scatter) if noisy else None,
+        held=depth <= ON_BOUND * xp.minimum(steps, LONGEST * sizes),
+        total=None if absolute else misfit.loss.total(white),
+    )
+    # The variables that were not varied take an added row of NaN.
+    places = np.full(len(x), len(varied))
+    places[varied] = np.arange(len(varied))
+    covariance = xp.pad(covariance, (0, 1), constant_values=xp.nan)[places][:, places]
+    slopes = xp.pad(slopes, ((0, 1), (0, 0)), constant_values=xp.nan)[places]
+    return Fit(residuals, slopes.T, covariance)
+
+
+def _slopes(
+    batch: Batch, varied: np.ndarray
+) -> tuple[Float[AnyArray, "rounds q m"], Float[AnyArray, "q m"], Float[AnyArray, " q"]]:
+    """Return each round's slopes, the mean change of them over a step, and the steps' lengths."""
+    xp, q = namespace(batch.points), len(varied)
+    rows = np.arange(-(-len(batch.done) // (2 * q + 1)) * (2 * q + 1)).reshape(-1, 2 * q + 1)
+    whole = batch.rows(np.minimum(rows, len(batch.done) - 1))
+    assert whole.response.residuals is not None
+    table = xp.where(
+        (whole.done & (rows < len(batch.done)))[..., None], whole.response.residuals, xp.nan
+    )
+    moves = (whole.points[0, 1:] - whole.points[0, 0])[np.arange(2 * q), np.tile(varied, 2)]
+    a, b = moves[:q, None], moves[q:, None]
+    first, second = (table[:, 1 : q + 1] - table[:, :1]) / a, (table[:, q + 1 :] - table[:, :1]) / b
+    bends = (first - second) * a / (a - b)
+    # Where one of the two steps has failed or was not made, the other has to do.
+    slopes = xp.where(xp.isnan(bends), xp.where(xp.isnan(first), second, first), first - bends)
+    count = xp.isfinite(bends).sum(axis=0).astype(table.dtype)
+    return slopes, xp.nansum(bends, axis=0) / count, abs(a[:, 0])
+
+
+def _errors(
+    slopes: Float[AnyArray, "q m"],
+    bends: Float[AnyArray, "q m"],
+    steps: Float[AnyArray, " q"],
+    sizes: Float[AnyArray, " q"],
+    residuals: Float[AnyArray, " m"],
+    dtype: np.dtype,
+) -> Float[AnyArray, " q"]:
+    """Return the relative error of each variable's slopes, from rounding and from curvature."""
+    xp, lengths = namespace(slopes), error_bars.norms(slopes)
+    # The model's output is not known, but each variable accounts for about this much of it.
+    output = (lengths * sizes).max(initial=0) + error_bars.norms(residuals)
+    curved = (error_bars.norms(bends) / lengths) ** 2
+    curved = xp.where(xp.isnan(curved), steps / sizes, curved)
+    return float(np.finfo(dtype).eps) * output / (lengths * steps) + curved
+
+
+def _least_missing(table: Float[AnyArray, "n m"], done: AnyArray) -> Float[AnyArray, " m"]:
+    """Return the first row, with a number wherever some row has one."""
+    xp = namespace(table)
+    rows = xp.argmax(xp.isfinite(table) & done[:, None], axis=0)
+    return xp.take_along_axis(table, rows[None], axis=0)[0]
+
+
+def _sizes(box: Box, x: Float[AnyArray, " P"]) -> Float[AnyArray, " P"]:
+    """Return how much each variable has to change to matter, in the user's units."""
+    xp = namespace(x)
+    side = box.spread(box.unit_gradient(x, xp.ones_like(x)))
+    start = side if box.frame is None else side * box.frame.scale
+    # The answer tells more than the start, unless it is close to zero.
+    return xp.minimum(abs(x) + start / 10, box.upper - box.lower)
+
+
+def _shortest(eps: float) -> float:
+    """Return the share of a size below which a step would measure mostly rounding."""
+    return max(eps**0.5, 1e4 * eps)

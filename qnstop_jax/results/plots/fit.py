@@ -1,0 +1,67 @@
+"""A fit's residuals, and the correlations of its estimates."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from qnstop_jax.results import estimates
+from qnstop_jax.results.estimates import FitLike
+from qnstop_jax.results.plots import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# With more variables than these, the cells have no room for numbers, or the axes for names.
+MOST_NUMBERED = 8
+MOST_NAMED = 30
+
+
+def draw_fit(fit: FitLike, path: canvas.Path) -> "Figure":
+    if fit.residuals is None:
+        raise ValueError("this plot needs a finished run with residuals")
+    canvas.check_single(fit.fun)
+    figure = canvas.new_figure(path, 10, 4)
+    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+    _draw_residuals(left, fit)
+    _draw_correlations(right, fit)
+    return figure
+
+
+def _draw_residuals(ax: "Axes", fit: FitLike) -> None:
+    leaves = jax.tree.leaves_with_path(fit.residuals)
+    ax.axhline(0, color="gray", linewidth=0.8)
+    start, size = 0, 4 if len(estimates.flat(fit.residuals)) < 1000 else 1
+    for place, (keys, leaf) in enumerate(leaves):
+        values, color = np.ravel(leaf), canvas.COLORS[place % len(canvas.COLORS)]
+        label = jax.tree_util.keystr(keys, simple=True, separator=" ")
+        ax.plot(
+            start + np.arange(len(values)), values, "o", markersize=size, color=color, label=label
+        )
+        start += len(values)
+    if 1 < len(leaves) <= len(canvas.COLORS):
+        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+    ax.set(xlabel="index", ylabel="residual", title="Residuals")
+    ax.locator_params(axis="x", integer=True)
+    canvas.tidy(ax)
+
+
+def _draw_correlations(ax: "Axes", fit: FitLike) -> None:
+    variables = estimates.estimates(fit)
+    order, errors = [one.index for one in variables], np.array([one.error for one in variables])
+    with np.errstate(all="ignore"):
+        table = estimates.matrix(fit.covariance, fit.x)[order][:, order] / np.outer(errors, errors)
+    ax.set(title="Correlations of the estimates", facecolor="lightgray")
+    canvas.figure_of(ax).colorbar(ax.imshow(table, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.8)
+    if len(variables) <= MOST_NAMED:
+        names = [one.name.removeprefix("x['").replace("']", "", 1) for one in variables]
+        ax.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
+        notes = (f"\n({one.reason})" * bool(one.reason) for one in variables)
+        ax.set_yticks(range(len(names)), list(map(str.__add__, names, notes)), fontsize="small")
+    for (row, column), value in np.ndenumerate(table if len(table) <= MOST_NUMBERED else table[:0]):
+        if np.isfinite(value):
+            color = "white" if abs(value) > 0.6 else "black"
+            ax.text(
+                column, row, f"{value:.2f}", ha="center", va="center", color=color, size="small"
+            )
