@@ -51,6 +51,22 @@ def test_epidemic():
     assert Path("epidemic.png").exists()
 
 
+def test_welded_beam():
+    result = run("welded_beam")["result"]
+    assert result.fun == pytest.approx(1.724852, abs=1e-5)  # The best design that is known.
+    assert result.constraints.active.tolist() == [True, True, True, False, True]
+
+
+def test_staffing():
+    found, rng = run("staffing"), np.random.default_rng(1)
+    for shift, agents in found["result"].x.items():
+        rate = found["ARRIVALS"][shift]
+        enough, fewer = (
+            [found["mean_wait"](n, rate, rng) for _ in range(300)] for n in (agents, agents - 2)
+        )
+        assert np.mean(enough) < 0.11 < np.mean(fewer)
+
+
 def test_mutant_network():
     found = run("mutant_network")
     assert found["result"].x.shape == (149,)

@@ -44,6 +44,7 @@ def as_request(
     history: Level,
     scale: PointLike | None,
     batch_size: int | None,
+    constraint_tol: float | None,
     polish: MethodLike | None = None,
     max_time: float | None = None,
     devices: DevicesLike = None,
@@ -52,6 +53,7 @@ def as_request(
     """Check the user's arguments. `box` is in float64."""
     check_choice("history", history, ("none", "values", "full"))
     check_number("max_time", None if max_time == math.inf else max_time, at_least=0)
+    check_number("constraint_tol", constraint_tol, at_least=0)
     count, polish = start_count(starts, given), None if polish is None else as_method(polish)
     if max_evals is None and max_iters is None and max_time is None:
         max_evals = DEFAULT_EVALS * box.dimension * (count or 1)
@@ -81,6 +83,7 @@ def as_request(
         max_iters=_limit("max_iters", max_iters),
         max_time=math.inf if max_time is None else float(max_time),
         target=_target(target, objective),
+        constraint_tol=None if constraint_tol is None else float(constraint_tol),
         history=history,
         mesh=as_mesh(devices),
     )
@@ -102,20 +105,16 @@ def _search_box(
     return box
 
 
-def with_constraints_counted(request: Request, count: int | None = None) -> Request:
+def with_constraints_counted(request: Request, *, resumed: bool = False) -> Request:
     """Return the request with the number of a host objective's margins, which a method needs."""
     if not request.task.constraints or request.objective.traced is not None:
         return request
-    if count:
-        task = dataclasses.replace(
-            request.task, form=request.task.form._replace(inequalities=count)
-        )
-    else:
-        first = request.box.snap(request.given[:1]) if len(request.given) else None
-        if first is None:
-            first = request.origins(1 if request.generator else request.default_count())
-        task = request.task.measured_at(None if is_traced(first) else np.asarray(first[0]))
-    return dataclasses.replace(request, objective=dataclasses.replace(request.objective, task=task))
+    first = request.box.admit(request.given[:1]) if len(request.given) else None
+    if first is None:
+        first = request.origins(1 if request.generator else request.default_count())
+    task = request.task.measured_at(None if resumed or is_traced(first) else np.asarray(first[0]))
+    objective = dataclasses.replace(request.objective, task=task)
+    return dataclasses.replace(request, objective=objective).with_form(task.form)
 
 
 def seed_words(seed: Any) -> Seed:

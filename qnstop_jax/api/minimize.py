@@ -7,6 +7,7 @@ from collections.abc import Callable
 from jax.typing import DTypeLike
 
 from qnstop_jax.api.arguments import SeedLike, as_request, with_constraints_counted
+from qnstop_jax.api.linear_constraints import built_in
 from qnstop_jax.arrays import is_traced
 from qnstop_jax.driver import checkpoint as checkpoints
 from qnstop_jax.driver.hardware.devices import DevicesLike, process_count
@@ -49,6 +50,7 @@ def minimize(
     common_random_numbers: bool = False,
     maximize: bool = False,
     constraints: ConstraintsLike = None,
+    constraint_tol: float | None = None,
     polish: MethodLike | None = None,
     evaluation: Evaluation = "auto",
     vectorized: bool = False,
@@ -64,7 +66,7 @@ def minimize(
     """Search for the minimum of `fun(x, *args)`, from a start, within bounds, or both.
 
     Args:
-        fun: Returns a number; NaN, infinity or a masked value marks a failed evaluation. A
+        fun: Returns a number or a `Response`; NaN, infinity or a masked value marks a failure. A
             parameter named `key` gets a fresh JAX key, and one named `rng` a NumPy generator.
         bounds: (low, high) pairs, `qn.Real` or `qn.Integer`, in a list or a dict; or a `Bounds`.
             A limit may be None or infinite.
@@ -84,7 +86,9 @@ def minimize(
         noisy: Whether a point can give different values. None finds out.
         common_random_numbers: Give all points of an iteration the same `key` or `rng` seed.
         maximize: Search for the maximum.
-        constraints: Inequality constraints in SciPy's forms, for a method that honors them.
+        constraints: Inequalities and equalities in SciPy's forms.
+        constraint_tol: The violation up to which a point is feasible. The default is 1e-8 (1e-5 in
+            float32), or that share of the size of a constraint that stays below 1.
         polish: A second method, which spends a fifth of the budget close to the first's answer.
         evaluation: "jax" compiles `fun`, "host" calls it as Python, and "auto" finds out.
         vectorized: `fun` takes (n, p) points and returns (n,) values.
@@ -116,6 +120,7 @@ def minimize(
     task = as_task(
         fun, box.layout, args, vectorized, common_random_numbers, maximize, on_error, constraints
     )
+    task, box = built_in(task, box, given, method, polish)
     dtype = settled.get("dtype") if dtype is None else dtype
     needs_jax = method.needs_gradients or devices is not None
     objective = as_objective(task, box.layout.size, evaluation, noisy, dtype, needs_jax=needs_jax)
@@ -132,13 +137,14 @@ def minimize(
         history=history,
         scale=scale,
         batch_size=batch_size,
+        constraint_tol=constraint_tol,
         polish=polish,
         max_time=max_time,
         devices=devices,
     )
     if parallel or not _repays_compiling(request, saved):
         request = dataclasses.replace(request, objective=objective.on_host_if_plain())
-    request = with_constraints_counted(request, settled.get("constraint count"))
+    request = with_constraints_counted(request, resumed=saved is not None)
     _check_placement(request, parallel)
     run = (
         Run(request)

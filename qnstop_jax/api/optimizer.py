@@ -10,9 +10,11 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from qnstop_jax.api.arguments import SeedLike, as_request
+from qnstop_jax.api.arguments import SeedLike, as_request, with_constraints_counted
+from qnstop_jax.api.linear_constraints import built_in
 from qnstop_jax.driver import checkpoint
 from qnstop_jax.driver.run import Run
+from qnstop_jax.evaluation.constraints import ConstraintsLike, as_constraints
 from qnstop_jax.evaluation.objective import Objective, check_noisy, float_type
 from qnstop_jax.evaluation.response import Response
 from qnstop_jax.evaluation.task import Task
@@ -20,6 +22,7 @@ from qnstop_jax.methods.registry import MethodLike, as_method
 from qnstop_jax.results.history import Level
 from qnstop_jax.results.result import Result
 from qnstop_jax.space.bounds import BoundsLike
+from qnstop_jax.space.box import Box
 from qnstop_jax.space.starts import AdaptiveStarts, PointLike, StartsLike, box_and_points
 from qnstop_jax.storage import archive, identity
 
@@ -46,14 +49,19 @@ class Optimizer:
         seed: SeedLike = 0,
         noisy: bool | None = None,
         maximize: bool = False,
+        constraints: ConstraintsLike = None,
+        constraint_tol: float | None = None,
         polish: MethodLike | None = None,
         dtype: DTypeLike | None = None,
         history: Level = "values",
     ) -> None:
+        (box, given), method = box_and_points(bounds, x0, starts), as_method(method)
+        task, box = built_in(_task(box, maximize, constraints), box, given, method, polish)
         request = as_request(
-            _objective(noisy, maximize, dtype),
-            *box_and_points(bounds, x0, starts),
-            as_method(method),
+            Objective(task, float_type(dtype, np.float64), check_noisy(noisy)),
+            box,
+            given,
+            method,
             starts,
             seed,
             max_evals=max_evals,
@@ -62,9 +70,10 @@ class Optimizer:
             history=history,
             scale=scale,
             batch_size=batch_size,
+            constraint_tol=constraint_tol,
             polish=polish,
         )
-        self._run, self._asked = Run(request), False
+        self._run, self._asked = Run(with_constraints_counted(request)), False
 
     @property
     def done(self) -> bool:
@@ -94,11 +103,11 @@ class Optimizer:
             if len(values) != len(rows):
                 raise ValueError(f"tell needs {len(rows)} responses, but got {len(values)}")
             for i, one in enumerate(values):
-                told.fill(
-                    slice(i, i + 1), *task.read(np.nan if one is None else one, None, "tell needs")
+                task.enter(
+                    np.nan if one is None else one, told, slice(i, i + 1), None, "tell needs"
                 )
         else:
-            told.fill(slice(None), *task.read(values, len(rows), "tell needs"))
+            task.enter(values, told, slice(None), len(rows), "tell needs")
         batch.fill(rows, told.response, told.form)
         self._asked = False
         self._run.proceed()
@@ -121,22 +130,33 @@ class Optimizer:
         method: MethodLike | None = None,
         polish: MethodLike | None = None,
         starts: AdaptiveStarts | None = None,
+        constraints: ConstraintsLike = None,
     ) -> Self:
         """Continue a saved run, perhaps with larger limits.
 
-        A file holds no code, so a method of your own, one with a schedule, and `AdaptiveStarts`
-        have to be passed again.
+        A file holds no code, so a method of your own, one with a schedule, `AdaptiveStarts` and
+        `constraints` have to be passed again.
         """
         header, arrays = content = checkpoint.read(path)
         with archive.complete(path):
             saved, limits = header["identity"], header["limits"]
             if saved["adaptive starts"] and starts is None:
                 raise ValueError(f"{path} has adaptive starts; pass them again as starts=")
+            if (saved["linear constraints"] or header["form"]["counts"]) and not constraints:
+                raise ValueError(f"{path} has constraints; pass them again as constraints=")
+            box, given = identity.saved_box(saved, arrays), arrays["identity/given"]
+            method = as_method(method or identity.saved_method(saved["method"], "method"))
+            polish = polish or (
+                saved["polish"] and identity.saved_method(saved["polish"], "polish")
+            )
+            task, box = built_in(
+                _task(box, saved["maximize"], constraints), box, given, method, polish
+            )
             request = as_request(
-                _objective(saved["noisy"], saved["maximize"], saved["dtype"]),
-                box := identity.saved_box(saved, arrays),
-                arrays["identity/given"],
-                as_method(method or identity.saved_method(saved["method"], "method")),
+                Objective(task, np.dtype(saved["dtype"]), saved["noisy"]),
+                box,
+                given,
+                method,
                 starts or saved["starts"],
                 arrays["identity/seed"],
                 max_evals=limits["max_evals"] if max_evals is None else max_evals,
@@ -145,8 +165,8 @@ class Optimizer:
                 history=saved["history"],
                 scale=saved["scale"] and identity.shaped_like(box, saved["scale"]),
                 batch_size=None,
-                polish=polish
-                or (saved["polish"] and identity.saved_method(saved["polish"], "polish")),
+                constraint_tol=saved["constraint_tol"],
+                polish=polish,
             )
         optimizer = object.__new__(cls)
         optimizer._run = run = checkpoint.resume(request, content, path)
@@ -163,6 +183,6 @@ class Optimizer:
         vars(self).update(state, _run=checkpoint.resume(request, content, "of a copy"))
 
 
-def _objective(noisy: bool | None, maximize: bool, dtype: DTypeLike | None) -> Objective:
-    task = Task(None, sign=-1.0 if maximize else 1.0)
-    return Objective(task, float_type(dtype, np.float64), check_noisy(noisy))
+def _task(box: Box, maximize: bool, constraints: ConstraintsLike) -> Task:
+    unravel, given = box.layout.unravel, as_constraints(constraints, box.layout.size)
+    return Task(None, unravel=unravel, sign=-1.0 if maximize else 1.0, constraints=given)

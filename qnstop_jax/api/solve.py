@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
 from qnstop_jax.api.arguments import SeedLike, as_request, with_constraints_counted
+from qnstop_jax.api.linear_constraints import built_in
 from qnstop_jax.arrays import is_traced
 from qnstop_jax.driver.engines import traced
 from qnstop_jax.driver.hardware.devices import DevicesLike
@@ -49,6 +50,7 @@ def solve(
     common_random_numbers: bool = False,
     maximize: bool = False,
     constraints: ConstraintsLike = None,
+    constraint_tol: float | None = None,
     evaluation: Evaluation = "auto",
     vectorized: bool = False,
     on_error: OnError = "raise",
@@ -78,6 +80,7 @@ def solve(
     task = as_task(
         fun, box.layout, args, vectorized, common_random_numbers, maximize, on_error, constraints
     )
+    task, box = built_in(task, box, given, method)
     # Under jit even a new array is traced.
     eager = not is_traced((box, given, scale, key, args, method, target, jnp.zeros(())))
     traced_type = float_type(dtype, jax.dtypes.canonicalize_dtype(float))
@@ -107,6 +110,7 @@ def solve(
             history=history,
             scale=scale,
             batch_size=batch_size,
+            constraint_tol=constraint_tol,
             devices=devices,
             can_probe=stepped,
         )

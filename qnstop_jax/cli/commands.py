@@ -66,7 +66,12 @@ def run(arguments: Namespace) -> int:
     if arguments.json:
         status = qn.Status(int(result.status)).name.lower()
         fields = _REPORTED + _OF_A_FIT * (result.residuals is not None)
-        _print_json({"problem": problem.name, "status": status, **_named(result, *fields)})
+        shown = {"problem": problem.name, "status": status, **_named(result, *fields)}
+        if result.constraints is not None:
+            shown |= _named(result, "constraint_violation") | {
+                "constraints": vars(result.constraints)
+            }
+        _print_json(shown)
     else:
         print(result)
         if minimum is not None:

@@ -35,7 +35,9 @@ def snapshot(run: Run) -> Content:
     header["noise"] = {"present": run.noise.present, "excluded": run.noise.excluded}
     arrays |= own | {"probed_value": np.array(run.probed_value)}
     form = max([request.task.form, *(b.form for b in run.batches.values())], key=lambda f: f.known)
-    header["form"] = forms.pack(form, arrays) | {"in use": request.task.form.known}
+    header["form"] = forms.pack(form, arrays)
+    if form != request.task.form:  # The first responses have come, but their batch is not complete.
+        header["form in use"] = forms.pack(request.task.form, arrays, "guess")
     for i, stage in enumerate(run.stages):
         place = {"lower": stage.box.lower, "upper": stage.box.upper, "origins": stage.origins}
         arrays |= nested(f"stages/{i}", place | nested("starts", stage.arrays()))
@@ -57,8 +59,12 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
     header, arrays = saved
     with archive.complete(path):
         form = forms.unpack(header["form"], arrays)
-        if header["form"]["in use"] and not request.task.form.known:
-            request = request.with_form(form)
+        used = forms.unpack(header["form in use"], arrays) if "form in use" in header else form
+        if not request.task.form.known:
+            # Separate constraints that the call lacks, or that the file does, show in the identity.
+            given, had = bool(request.task.constraints), bool(used.inequalities or used.equalities)
+            if given >= bool(used.counts) and had >= given:
+                request = request.with_form(used)
         request = _continued(request, header["identity"])
         identity.check(_identity(request), Content(header["identity"], arrays), path)
         run = Run(request, header["count"])
@@ -141,9 +147,11 @@ def _identity(request: Request) -> Content:
         "noisy": request.noise.present,
         "maximize": request.task.sign < 0,
         "common_random_numbers": request.task.common_random_numbers,
-        "constraint count": request.task.form.inequalities,
+        "constraint count": sum(request.task.form.sizes[1:]),
         "residual count": request.task.form.residuals.size,
         "sigma and loss": forms.describe_weighting(request.task.weighting),
+        "linear constraints": forms.describe_linear(request.task.built_in),
+        "constraint_tol": request.constraint_tol,
         "history": request.history,
         "scale": None if request.scale is None else request.scale.tolist(),
         "batch_size": request.batch_size,

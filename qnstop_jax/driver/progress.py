@@ -36,7 +36,10 @@ class Progress:
         if bar is None:
             bar = self._bar = _new_bar(share)
         bar.n = 1 if result.success else share
-        bar.set_postfix_str(f"{result.nfev:,} evaluations, fun {result.fun:.8g}")
+        violation = f", violation {result.constraint_violation:.2g}" * (
+            result.constraints is not None
+        )
+        bar.set_postfix_str(f"{result.nfev:,} evaluations, fun {result.fun:.8g}{violation}")
 
     def close(self) -> None:
         if self._bar is not None:

@@ -9,14 +9,17 @@ from jaxtyping import PyTree
 
 from qnstop_jax.arrays import AnyArray, namespace
 from qnstop_jax.driver.request import Request
-from qnstop_jax.driver.rules import status
+from qnstop_jax.driver.rules import differences, feasibility, status
 from qnstop_jax.driver.rules.answer import Answer
 from qnstop_jax.driver.rules.differences import Fit
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.driver.rules.noise import Noise
+from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.form import Form, Structure
+from qnstop_jax.evaluation.misfit import Misfit
 from qnstop_jax.results.history import History
 from qnstop_jax.results.result import Result, Starts
+from qnstop_jax.space.box import Box
 from qnstop_jax.space.layout import Layout
 
 
@@ -33,13 +36,25 @@ class Report(NamedTuple):
     form: Form
     absolute: bool
     """Whether a fit's errors follow from its sigma alone."""
+    rows: tuple[feasibility.Row, ...]
+    matrix: tuple[tuple[float, ...], ...]
+    """Of the built-in linear constraints."""
 
     @classmethod
     def of(cls, request: Request, noise: Noise) -> "Report":
         facts = request.task.sign, request.method.name, request.objective.evaluation
         limits, task = (request.max_iters, request.max_evals), request.task
         absolute = task.weighting is not None and task.weighting.absolute
-        return cls(request.box.layout, *facts, noise, *limits, task.form, absolute)
+        matrix = tuple(tuple(row) for one in task.built_in for row in np.asarray(one.matrix))
+        own = task.form, absolute, feasibility.rows_of(task), matrix
+        return cls(request.box.layout, *facts, noise, *limits, *own)
+
+    def fit(
+        self, batch: Batch, tally: Tally, answer: Answer, box: Box, misfit: Misfit
+    ) -> Fit | None:
+        judged = answer.judged(tally, noisy := bool(self.noise.present))
+        active = feasibility.active(*judged, self.form) if judged else None
+        return differences.fit(batch, answer, box, misfit, noisy, self.absolute, active)
 
     def result(
         self,
@@ -52,15 +67,20 @@ class Report(NamedTuple):
     ) -> Result:
         xp, winner, fun = namespace(answer.value), answer.winner, self.sign * answer.value
         each, code = status.statuses(tally, answer, forced, first, self.max_iters, self.max_evals)
-        stderr = xp.where(self.noise.is_ruled_out(code), 0, answer.stderr).astype(fun.dtype)
+        stderr = answer.errors.value if answer.errors else np.nan
+        stderr = xp.where(self.noise.is_ruled_out(code), 0, stderr).astype(fun.dtype)
+        constraints, violation, x = None, answer.violation[winner], answer.x[winner]
+        if self.rows:
+            matrix = np.array(self.matrix, x.dtype).reshape(-1, len(x))
+            judged = answer.judged(tally, bool(self.noise.present))
+            constraints = feasibility.described(self.rows, self.form, judged, matrix, x)
+            violation = xp.fmax(constraints.violation.max(), violation).astype(fun.dtype)
         counts = tally.nfev.copy(), tally.nit.copy(), tally.nfailed.copy()
         return Result(
             x=self.layout.unravel(answer.x[winner].copy()),
             fun=_plain(fun[winner]),
             fun_stderr=_plain(stderr),
-            constraint_violation=_plain(
-                xp.where(answer.value < xp.inf, answer.violation, 0)[winner]
-            ),
+            constraint_violation=_plain(xp.where(answer.value[winner] < xp.inf, violation, 0)),
             nfev=_plain(tally.nfev.sum()),
             nit=_plain(tally.nit.max()),
             nfailed=_plain(tally.nfailed.sum()),
@@ -71,6 +91,7 @@ class Report(NamedTuple):
             evaluation=self.evaluation,
             noisy=bool(self.noise.present),
             maximize=self.sign < 0,
+            constraints=constraints,
             **({} if fit is None else self._shaped(fit)),
         )
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from qnstop_jax.arrays import AnyArray, Seed
 from qnstop_jax.driver.rules.budget import is_scarce
+from qnstop_jax.driver.rules.feasibility import Standing
 from qnstop_jax.driver.rules.noise import Noise
 from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.objective import Objective
@@ -21,6 +22,7 @@ from qnstop_jax.space import starts
 from qnstop_jax.space.box import Box
 
 _STREAMS = ("method", "evaluations", "closing", "starts")
+_DEFAULT_CAN = 'method="adaptive" can'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Request:
     max_time: float
     target: Any
     """For the value to minimize; -inf if there is none. It may be traced."""
+    constraint_tol: float | None
     history: str
     mesh: Mesh | None
 
@@ -59,6 +62,13 @@ class Request:
     def fitted_variables(self) -> int | None:
         """The number of variables that get error bars, or None without residuals."""
         return len(self.box.continuous) if self.task.form.residuals.size else None
+
+    @property
+    def standing(self) -> Standing | None:
+        """That of a start before any evaluation. Other methods have no tolerance by default."""
+        default = None if self.method.honors_equalities else 0.0
+        given = default if self.constraint_tol is None else self.constraint_tol
+        return Standing.of(self.task.form, given, self.box.dtype)
 
     def stream(self, name: str) -> Seed:
         """Return the seed of one use of random numbers."""
@@ -75,6 +85,9 @@ class Request:
             common_random_numbers=self.task.common_random_numbers,
             differentiable=self.objective.traced is not None,
             constraints=form.inequalities,
+            equalities=form.equalities,
+            walls=box.walls,
+            tolerance=standing.tolerances[0] if (standing := self.standing) else 0.0,
             residuals=form.residuals.size * method.takes_residuals,
             has_value=form.has_value,
             loss=self.task.misfit().loss,
@@ -93,8 +106,13 @@ class Request:
         """Return the request for responses of this form, with the batch size that suits them."""
         for each in filter(None, (self.method, self.polish)):
             if (self.task.constraints or any(form.sizes[1:])) and not each.honors_constraints:
+                raise ValueError(f"method {each.name!r} cannot honor constraints; {_DEFAULT_CAN}")
+            equal = form.equalities or any(
+                (c.lower == c.upper).any() for c in self.task.constraints
+            )
+            if equal and not each.honors_equalities:
                 raise ValueError(
-                    f'method {each.name!r} cannot honor constraints; method="surrogate" can'
+                    f"method {each.name!r} cannot honor equality constraints; {_DEFAULT_CAN}"
                 )
         task = dataclasses.replace(self.task, form=form)
         new = dataclasses.replace(self, objective=dataclasses.replace(self.objective, task=task))
@@ -109,10 +127,12 @@ class Request:
 
     def _is_scarce(self) -> bool:
         sizes = self.count or 1, self.box.dimension
-        return is_scarce(self.max_evals, self.max_iters, *sizes, self.task.form.residuals.size > 0)
+        parts = any(self.task.form.sizes) or self.box.walls is not None
+        return is_scarce(self.max_evals, self.max_iters, *sizes, parts)
 
     def origins(self, count: int) -> Float[AnyArray, "starts P"]:
         shape = (count, self.box.dimension)
         cells = np.arange(math.prod(shape) if len(self.given) < count else count)
         bits = sampling.fold_in(self.stream("starts"), cells).reshape(count, -1, 2)
-        return starts.fill(self.box, self.given, bits)
+        points = starts.fill(self.box, self.given, bits)
+        return points if self.box.linear is None else self.box.admit(points)

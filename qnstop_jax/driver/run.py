@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from qnstop_jax.driver import interrupts
@@ -20,7 +21,6 @@ from qnstop_jax.driver.rules.budget import Allowance, Budget
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.driver.rules.measurement import Averaging, Sampler
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.misfit import Misfit
 from qnstop_jax.evaluation.task import NEVER, Deadline
 from qnstop_jax.methods.protocol import Method
 from qnstop_jax.methods.stateful import StatefulMethod
@@ -137,7 +137,9 @@ class Run:
 
     def tally(self) -> Tally:
         """Return that of all starts, with every finished evaluation counted."""
-        tally = Tally(*map(np.concatenate, zip(*(s.tally() for s in self.stages), strict=True)))
+        tally = jax.tree.map(
+            lambda *parts: np.concatenate(parts), *(s.tally() for s in self.stages)
+        )
         for batch in self._loose_batches():
             tally = incumbent.count_batch(tally, batch)
         return tally
@@ -151,7 +153,7 @@ class Run:
         report = Report.of(self.request, self.noise)
         chosen, fit = self._answer(tally), None
         if (batch := self.batches.get(Phase.DIFFERENCES)) and batch.form.known:
-            fit = differences.fit(batch, chosen, *self._differencing(), report.absolute)
+            fit = report.fit(batch, tally, chosen, self.request.box, self.request.task.misfit())
         return report.result(tally, chosen, fit, record, int(forced), self.engine.first)
 
     def add_stage(self, box: Box, origins: np.ndarray) -> None:
@@ -251,7 +253,7 @@ class Run:
         elif self.phase is not Phase.DIFFERENCES and self.budget.fitted is not None:
             count = int(self._left().differences(self.budget.fitted, self.noise.present))
             steps, chosen = self.stages[0].read("difference_steps"), self._answer(self.tally())
-            box, _, noisy = self._differencing()
+            box, noisy = self.request.box, bool(self.noise.present)
             batch = differences.design(self._sampler(), box, chosen, steps, count, noisy)
             self._enter(Phase.DIFFERENCES, batch)
         else:
@@ -275,7 +277,7 @@ class Run:
             point = self.request.exact_box.point(
                 generator.generate(self.result()), "the generated start"
             )
-            origins = np.asarray(box.snap(point))[None]
+            origins = np.asarray(box.admit(point))[None]
         else:
             origins = np.asarray(self._answer(self.tally()).winning()[0])
             box = box.around(origins[0], POLISH_REACH)
@@ -295,9 +297,6 @@ class Run:
 
     def _has_seen(self, flag: str) -> bool:
         return any(np.any(stage.read(flag)) for stage in self.stages)
-
-    def _differencing(self) -> tuple[Box, Misfit, bool]:
-        return self.request.box, self.request.task.misfit(), bool(self.noise.present)
 
     def _overdue(self) -> bool:
         deadline = self.deadline()

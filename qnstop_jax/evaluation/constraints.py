@@ -1,6 +1,5 @@
-"""Inequality constraints in SciPy's forms, as margins that are satisfied where they are >= 0."""
+"""Constraints in SciPy's forms, as margins: inequalities are >= 0 and equalities 0."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -8,8 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from qnstop_jax.evaluation.form import Form
-from qnstop_jax.evaluation.response import FlatResponse, with_gaps_as_nan
-from qnstop_jax.warn import warn
+from qnstop_jax.evaluation.response import BadValueError, FlatResponse, with_gaps_as_nan
 
 if TYPE_CHECKING:
     from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -19,75 +17,110 @@ ConstraintsLike: TypeAlias = "_SciPyForm | Sequence[_SciPyForm] | None"
 
 
 class Constraint(NamedTuple):
-    """`lower <= fun(x, *args) <= upper`."""
+    """`lower <= fun(x, *args) <= upper`, or the same for `matrix @ x` with a flat x."""
 
-    fun: Callable[..., object]
+    fun: Callable[..., object] | None
     args: tuple[object, ...]
     lower: np.ndarray
     upper: np.ndarray
+    name: str
+    keep_feasible: bool
+    matrix: np.ndarray | None = None
+
+    def limits(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        if {self.lower.size, self.upper.size} - {1, count}:
+            size = max(self.lower.size, self.upper.size)
+            raise BadValueError(f"{self.name} has limits for {size} values, but gives {count}")
+        return np.broadcast_to(self.lower, count), np.broadcast_to(self.upper, count)
+
+    def sides(self, count: int) -> list[np.ndarray]:
+        """Return the entries with a margin: for a lower limit, an upper one, and an equality."""
+        lower, upper = self.limits(count)
+        finite = (np.isfinite(limits) & (lower < upper) for limits in (lower, upper))
+        return [*map(np.flatnonzero, finite), np.flatnonzero(lower == upper)]
+
+    def names(self, count: int) -> list[str]:
+        return [self.name + f"[{i}]" * (count > 1) for i in range(count)]
 
 
-def as_constraints(given: ConstraintsLike) -> tuple[Constraint, ...]:
+class Margins(NamedTuple):
+    inequalities: Any
+    equalities: Any
+    counts: tuple[int, ...]
+    """How many values each constraint gave."""
+
+
+def as_constraints(given: ConstraintsLike, size: int) -> tuple[Constraint, ...]:
+    """Check the constraints of a problem in `size` variables."""
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    if any(np.any(getattr(one, "keep_feasible", False)) for one in listed):
-        warn("keep_feasible=True is not honored: fun is also called where constraints are violated")
-    return tuple(map(_as_constraint, listed))
+    return tuple(_as_constraint(one, f"constraints[{i}]", size) for i, one in enumerate(listed))
 
 
-def margins(constraints: tuple[Constraint, ...], x: object, xp: ModuleType) -> np.ndarray:
-    """Return the margin of each finite limit at the point `x`, in the array module `xp`."""
-    parts = []
-    for fun, args, lower, upper in constraints:
-        values = xp.ravel((with_gaps_as_nan if xp is np else xp.asarray)(fun(x, *args)))
+def margins(constraints: tuple[Constraint, ...], flat: Any, x: object, xp: ModuleType) -> Margins:
+    """Call each constraint once, at a point that is given `flat` and as `x`."""
+    inequalities, equalities, counts = [], [], []
+    for one in constraints:
+        given = (one.matrix * flat).sum(axis=-1) if one.fun is None else one.fun(x, *one.args)
+        values = xp.ravel((with_gaps_as_nan if xp is np else xp.asarray)(given))
+        if xp is np and values.size == 1 and np.isnan(values[0]):
+            return Margins(values, values, ())  # One NaN stands for any number of values.
         eps = float(xp.finfo(xp.result_type(values, 1.0)).eps)
-        for sign, limits in ((1, lower), (-1, upper)):
-            limits = np.broadcast_to(limits, values.shape)
-            finite = np.flatnonzero(np.isfinite(limits))
-            margin = sign * (values[finite] - limits[finite])
-            # A sum that should equal its limit misses it by rounding as often as not. Any absolute
-            # allowance would depend on the units of the box or of the constraint.
-            parts.append(xp.where(abs(margin) <= 4 * eps * abs(limits[finite]), 0, margin))
-    return xp.concatenate(parts)
+        (lower, upper), (above, below, equal) = one.limits(len(values)), one.sides(len(values))
+        for sign, limits, rows in ((1, lower, above), (-1, upper, below)):
+            margin = sign * (values[rows] - limits[rows])
+            # A sum that should equal its limit misses it by rounding as often as not.
+            inequalities.append(xp.where(abs(margin) <= 4 * eps * abs(limits[rows]), 0, margin))
+        equalities.append(values[equal] - lower[equal])
+        counts.append(len(values))
+    return Margins(xp.concatenate(inequalities), xp.concatenate(equalities), tuple(counts))
 
 
 def with_margins(
-    response: FlatResponse, form: Form | None, table: np.ndarray, xp: ModuleType
+    response: FlatResponse, form: Form | None, found: list[Margins], xp: ModuleType
 ) -> tuple[FlatResponse, Form | None]:
-    """Put the margins of separate constraints before the response's own."""
-    if form is None or not table.shape[1]:
-        return response, form
-    if response.inequalities is not None:
-        table = xp.concatenate([table, response.inequalities], axis=1)
-    return response._replace(inequalities=table), form._replace(inequalities=table.shape[1])
+    """Put each point's margins from separate constraints before those of its response."""
+    like = max(found, key=lambda one: one.counts)
+    if form is None or not like.counts:
+        return response, None
+    for name in ("inequalities", "equalities"):
+        rows = [getattr(one, name) if one.counts else np.nan * getattr(like, name) for one in found]
+        parts = [xp.stack(rows), getattr(response, name)]
+        table = xp.concatenate([part for part in parts if part is not None], axis=1)
+        if size := table.shape[1]:
+            response, form = response._replace(**{name: table}), form._replace(**{name: size})
+    return response, form._replace(counts=like.counts)
 
 
-def limit_count(constraints: tuple[Constraint, ...]) -> int:
-    """Return the number of margins, if no function returns more numbers than it has limits."""
-    return sum(int(np.isfinite(np.broadcast_arrays(c.lower, c.upper)).sum()) for c in constraints)
+def guessed(constraints: tuple[Constraint, ...], form: Form, counts: tuple[int, ...]) -> Form:
+    """Return `form` with the margins of `counts` values, or else of one for each limit."""
+    counts = counts or tuple(max(one.lower.size, one.upper.size) for one in constraints)
+    sizes = [list(map(len, one.sides(n))) for one, n in zip(constraints, counts, strict=True)]
+    above, below, equal = np.sum(sizes, axis=0).tolist()
+    return form._replace(inequalities=above + below, equalities=equal, counts=counts)
 
 
-def _as_constraint(given: Any) -> Constraint:
+def _as_constraint(given: Any, name: str, size: int) -> Constraint:
     kind = str(given.get("type")).lower() if isinstance(given, Mapping) else None
-    if kind in ("ineq", "eq") and "fun" in given:
+    fun, args, matrix = None, (), None
+    if kind in ("ineq", "eq") and callable(given.get("fun")):
         fun, args = given["fun"], tuple(given.get("args", ()))
         limits = 0, (np.inf if kind == "ineq" else 0)
     elif hasattr(given, "lb") and hasattr(given, "fun"):
-        fun, args, limits = given.fun, (), (given.lb, given.ub)
+        fun, limits = given.fun, (given.lb, given.ub)
     elif hasattr(given, "lb") and hasattr(given, "A"):
-        matrix = given.A.toarray() if hasattr(given.A, "toarray") else np.asarray(given.A)
-        fun, args, limits = functools.partial(_product, matrix), (), (given.lb, given.ub)
+        matrix = np.array(given.A.toarray() if hasattr(given.A, "toarray") else given.A, float)
+        if matrix.shape[1:] != (size,):
+            raise ValueError(f"{name} has a matrix of shape {matrix.shape}, for {size} variables")
+        if not np.isfinite(matrix).all():
+            raise ValueError(f"{name} has a matrix with NaN or infinite entries")
+        limits = np.broadcast_arrays(given.lb, given.ub, matrix[:, 0])[:2]
     else:
         raise TypeError(
-            "a constraint must be {'type': 'ineq', 'fun': ...}, a NonlinearConstraint or a "
+            "a constraint must be {'type': 'ineq' or 'eq', 'fun': ...}, a NonlinearConstraint or a "
             f"LinearConstraint, got {given!r}"
         )
-    lower, upper = (np.asarray(limit, float) for limit in limits)
-    if np.any(lower >= upper):
-        raise ValueError(
-            "constraints must be inequalities with lb < ub; equality constraints are not supported"
-        )
-    return Constraint(fun, args, lower, upper)
-
-
-def _product(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return (matrix * x).sum(axis=-1)
+    lower, upper = (np.array(limit, float).ravel() for limit in limits)
+    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        raise ValueError(f"{name} is contradictory: no number lies between {lower} and {upper}")
+    keep_feasible = bool(np.any(getattr(given, "keep_feasible", False)))
+    return Constraint(fun, args, lower, upper, name, keep_feasible, matrix)

@@ -86,6 +86,8 @@ class Form(NamedTuple):
     """Whether the objective is more than its residuals."""
     known: bool = False
     """A Python objective's form is a guess until one of its calls has answered."""
+    counts: tuple[int, ...] = ()
+    """How many values each separate constraint gives."""
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -139,8 +141,8 @@ def flattened(
     has_value = returned.value is not None or not residuals.size
     given = xp.zeros(rows or 1) if returned.value is None else returned.value
     value = as_values(given, rows or 1, "the value of a Response must be", xp)
-    counts = {name: structure.size for name, structure in structures.items()}
-    form = Form(residuals, **counts, has_value=has_value, known=True)
+    counts: dict[str, Any] = {name: structure.size for name, structure in structures.items()}
+    form = Form(residuals, has_value=has_value, known=True)._replace(**counts)
     parts = {"value": value, **tables}.values()
     # One NaN, where there are usually many numbers, is the natural way to report a failure.
     bare = xp is np and all(a.ndim == 1 or a.shape[1] == 1 for a in parts) and residuals.size < 2

@@ -85,7 +85,7 @@ def as_task(
         vectorized=bool(vectorized),
         common_random_numbers=bool(common_random_numbers),
         sign=-1.0 if maximize else 1.0,
-        constraints=as_constraints(constraints),
+        constraints=as_constraints(constraints, layout.size),
         weighting=weighting,
         form=Form(Structure(((1,),)), has_value=False) if weighting else Form(),
         skip_errors=on_error == "skip",
@@ -110,8 +110,9 @@ def as_objective(
     """
     check_choice("evaluation", evaluation, ("auto", "jax", "host"))
     noisy = True if check_noisy(noisy) is None and task.randomness else check_noisy(noisy)
-    known = [leaf for leaf in jax.tree.leaves(task.args) if not is_traced(leaf)]
-    code = inspection.Code(task.fun, known, [constraint[:2] for constraint in task.constraints])
+    arguments = jax.tree.leaves((task.args, [one.args for one in task.constraints]))
+    known = [leaf for leaf in arguments if not is_traced(leaf)]
+    code = inspection.Code(task.fun, known, [one.fun for one in task.constraints])
     on_host = Objective(task, float_type(dtype, np.float64), noisy, code)
     if task.randomness == "rng" and evaluation == "jax":
         raise ValueError('an objective that takes rng runs on the host; evaluation="jax" needs key')
@@ -144,7 +145,7 @@ def as_objective(
                 'Give it a `key` parameter, or use evaluation="host".'
             )
         return dataclasses.replace(on_host, noisy=(differs or None) if noisy is None else noisy)
-    if not (forced or task.randomness) and first.ignores_point:
+    if not (forced or task.randomness or any(first.form.sizes[1:])) and first.ignores_point:
         return on_host  # It has probably caught the tracer's error and returned a penalty.
     task = dataclasses.replace(task, form=first.form)
     return Objective(task, dtype, bool(noisy), code, first, not (forced or in_jax))

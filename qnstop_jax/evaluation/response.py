@@ -49,6 +49,12 @@ class FlatResponse(NamedTuple):
     inequalities: Float[AnyArray, "*points inequalities"] | None = None
     equalities: Float[AnyArray, "*points equalities"] | None = None
 
+    @property
+    def margins(self) -> Float[AnyArray, "*points C"] | None:
+        """The inequalities and then the equalities."""
+        parts = [part for part in (self.inequalities, self.equalities) if part is not None]
+        return parts[0].__array_namespace__().concat(parts, axis=-1) if parts else None
+
     def map(self, function: Callable[..., AnyArray], *others: FlatResponse) -> FlatResponse:
         """Apply `function` to each part, together with the same part of the `others`."""
         columns = zip(self, *others, strict=True)

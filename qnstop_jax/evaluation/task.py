@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.constraints import Constraint, limit_count, margins, with_margins
+from qnstop_jax.evaluation.constraints import Constraint, Margins, guessed, margins, with_margins
 from qnstop_jax.evaluation.form import PLAIN, UNKNOWN, Form, flattened
 from qnstop_jax.evaluation.misfit import Misfit, Weighting
 from qnstop_jax.evaluation.response import BadValueError, FlatResponse, Response
@@ -57,11 +57,13 @@ class Task:
     common_random_numbers: bool = False
     sign: float = 1.0
     constraints: tuple[Constraint, ...] = ()
+    built_in: tuple[Constraint, ...] = ()
+    """Linear constraints that shape the search space, and so are never evaluated."""
     weighting: Weighting | None = None
     """If there is one, what `fun` returns are residuals."""
     form: Form = UNKNOWN
     skip_errors: bool = False
-    known_margins: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict)
+    known_margins: dict[bytes, Margins] = dataclasses.field(default_factory=dict)
     """Those that `measured_at` has paid for, until the search evaluates their point."""
 
     def call(self, x: object, source: object = None) -> object:
@@ -105,9 +107,9 @@ class Task:
         known = {}
         if start is not None:
             with contextlib.suppress(Exception):  # The search's own call will meet it again.
-                known[start.tobytes()] = margins(self.constraints, self.shaped(start.copy()), np)
-        count = max([limit_count(self.constraints), *map(len, known.values())])
-        form = self.form._replace(inequalities=count)
+                known[start.tobytes()] = self._margins(start)
+        counts = max((found.counts for found in known.values()), default=())
+        form = guessed(self.constraints, self.form, counts)
         return dataclasses.replace(self, form=form, known_margins=known)
 
     def fill(self, batch: Batch, deadline: Deadline, notify: Callable[[], object]) -> None:
@@ -135,6 +137,21 @@ class Task:
         with np.printoptions(floatmode="unique"):
             return f"x = {x!r}{source.get(self.randomness or '', '')}"
 
+    def enter(
+        self,
+        returned: object,
+        batch: Batch,
+        rows: np.ndarray | slice,
+        count: int | None,
+        demand: str,
+    ) -> None:
+        """Fill rows with what `fun` gave for them, and with their separate constraints."""
+        response, form = self.read(returned, count, demand)
+        if self.constraints:
+            found = list(map(self._margins, np.asarray(batch.points[rows])))
+            response, form = with_margins(response, form, found, np)
+        batch.fill(rows, response, form)
+
     def _respond(self, batch: Batch, rows: np.ndarray | slice) -> None:
         """Fill rows from one call of `fun`, which takes one point unless vectorized."""
         points: Any = batch.points[rows]
@@ -145,11 +162,7 @@ class Task:
             if isinstance(returned, float) and batch.form is PLAIN and not self.vectorized:
                 return batch.fill(rows, FlatResponse(self.sign * returned), PLAIN)  # type: ignore[arg-type]
             count = len(points) if self.vectorized else None
-            response, form = self.read(returned, count, "the objective must return")
-            if self.constraints:
-                table = np.array(list(map(self._margins, points)))
-                response, form = with_margins(response, form, table, np)
-            batch.fill(rows, response, form)
+            self.enter(returned, batch, rows, count, "the objective must return")
         except Exception as error:
             if self.skip_errors and not isinstance(error, BadValueError):
                 batch.done[rows] = True
@@ -157,9 +170,9 @@ class Task:
             error.add_note(f"The objective was called with {self.describe(points)}")
             raise
 
-    def _margins(self, point: np.ndarray) -> np.ndarray:
+    def _margins(self, point: np.ndarray) -> Margins:
         found = self.known_margins.pop(point.tobytes(), None)
-        return margins(self.constraints, self.shaped(point.copy()), np) if found is None else found
+        return found or margins(self.constraints, point, self.shaped(point.copy()), np)
 
     def _source(self, seed: np.ndarray) -> object:
         if self.randomness == "key":

@@ -153,8 +153,8 @@ def _response(x: Array, seed: Array, task: Task, forms: list[Form]) -> FlatRespo
         returned, 1 if task.vectorized else None, "the objective must return", jnp
     )
     if task.constraints:
-        table = margins(task.constraints, task.shaped(x), jnp)[None]
-        response, form = with_margins(response, form, table, jnp)
+        found = margins(task.constraints, x, task.shaped(x), jnp)
+        response, form = with_margins(response, form, [found], jnp)
     assert form is not None
     forms.append(form)
     return response.map(lambda part: part.reshape(part.shape[1:]).astype(x.dtype))

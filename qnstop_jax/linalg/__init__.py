@@ -1,11 +1,13 @@
 """Products and factorizations that are fast and safe under vmap on every backend."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from qnstop_jax.arrays import ratio
+from qnstop_jax.arrays import namespace, ratio
 from qnstop_jax.linalg import jacobi, stacked, unrolled
 from qnstop_jax.linalg.batching import dispatch
 from qnstop_jax.linalg.shapes import Matrix, Points, Scalar, Vector
@@ -23,6 +25,11 @@ def matmul(a: Array, b: Array) -> Array:
     if max(a.ndim, b.ndim) > 2 or a.size * (b.shape[-1] if b.ndim == 2 else 1) > FUSED_PRODUCT:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return jnp.sum(a[..., None] * b, axis=-2) if b.ndim == 2 else jnp.sum(a * b, axis=-1)
+
+
+def product(a: Any, b: Any) -> Any:
+    """Return `matmul(a, b)`, in NumPy if both are."""
+    return a @ b if namespace(a, b) is np else matmul(jnp.asarray(a), jnp.asarray(b))
 
 
 def gram(a: Points) -> Matrix:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from qnstop_jax.losses import SQUARES, Loss
+from qnstop_jax.space.walls import Walls
 from qnstop_jax.status import Status
 
 jax.tree_util.register_static(Loss)
@@ -41,6 +42,11 @@ class Setting:
     """Whether the objective runs in JAX, so that the driver can supply its gradient."""
     constraints: int = static(0)
     """The number of inequality constraints."""
+    equalities: int = static(0)
+    walls: Walls | None = None
+    """Linear inequalities that all points of a method that `honors_equalities` have to satisfy."""
+    tolerance: ArrayLike = 0.0
+    """The violation up to which a point is feasible."""
     residuals: int = static(0)
     """Their number, for a method that `takes_residuals`."""
     has_value: bool = static(True)
@@ -57,6 +63,14 @@ class Setting:
     scale: ArrayLike = 1.0
     """(p,) changes that matter at the start, in the same coordinates."""
 
+    @property
+    def constrained(self) -> bool:
+        return bool(self.constraints or self.equalities or self.walls)
+
+    @property
+    def has_parts(self) -> bool:
+        return self.constrained or self.residuals > 0
+
 
 @dataclasses.dataclass(frozen=True)
 class Method:
@@ -70,6 +84,7 @@ class Method:
 
     name: ClassVar[str] = "custom"
     honors_constraints: ClassVar[bool] = False
+    honors_equalities: ClassVar[bool] = False
     takes_open_limits: ClassVar[bool] = False
     takes_batch_size: ClassVar[bool] = False
     takes_residuals: ClassVar[bool] = False
@@ -93,8 +108,9 @@ class Method:
         """Return the state after seeing the (n,) `values`, where NaN marks a failed evaluation.
 
         A method that `needs_gradients` also takes `gradients=`, (n, p), with respect to the unit
-        cube. In a run with constraints it takes `constraints=`, (n, m), satisfied where >= 0. One
-        that `takes_residuals` gets them as `residuals=`, (n, m), divided by their sigma.
+        cube. In a run with constraints it takes `constraints=`, (n, m), satisfied where >= 0, or
+        in the last `setting.equalities` columns at 0. One that `takes_residuals` gets them as
+        `residuals=`, (n, m), divided by their sigma.
         """
         raise NotImplementedError
 

@@ -15,7 +15,7 @@ ALLOWED_BYTES = {"values": 2**27, "full": 2**30}
 # Files hold the fields under these names.
 _VALUES = ("center_value", "best_site_value", "best_value")
 _POINTS = ("center", "best_site", "best_x", "estimate")
-_FIELDS = ("iteration", "nfev", *_VALUES, *_POINTS, "radius", "shape")
+_FIELDS = ("iteration", "nfev", *_VALUES, *_POINTS, "radius", "shape", "violation")
 
 Level = Literal["none", "values", "full"]
 
@@ -26,7 +26,7 @@ class History:
     """One row for each of T iterations and one column for each of S starts.
 
     Floats are NaN once a start has ended. Points are flat and in the user's coordinates. The fields
-    from `center` on need `history="full"`, and the last two a method that has an ellipsoid.
+    from `center` to `shape` need `history="full"`, the last two a method with an ellipsoid.
     """
 
     iteration: Int[AnyArray, " T"]
@@ -48,6 +48,8 @@ class History:
     """The radius of the iteration's design, in the unit cube."""
     shape: Float[AnyArray, "T S p p"] | None = None
     """The W of its ellipsoid (x - center)ᵀW(x - center) ≤ radius², likewise."""
+    violation: Float[AnyArray, "T S"] | None = None
+    """With constraints, the largest at the start's best point so far; 0 once that is feasible."""
 
     def __repr__(self) -> str:
         rows, starts = np.shape(self.best_value)[-2:]
@@ -58,10 +60,14 @@ class History:
         return {name: array for name in _FIELDS if (array := getattr(self, name)) is not None}
 
 
-def row(level: str, values: Sequence[Any], points: Sequence[Any]) -> dict[str, Any]:
+def row(
+    level: str, values: Sequence[Any], points: Sequence[Any], violation: Any = None
+) -> dict[str, Any]:
     """Return one iteration's fields, from the values and the points in the order of `History`."""
     shown = [namespace(value).where(value < np.inf, value, np.nan) for value in values]
     named = dict(zip(_VALUES, shown, strict=True)) if level != "none" else {}
+    if named and violation is not None:
+        named["violation"] = namespace(violation).where(violation < np.inf, violation, np.nan)
     return named | (dict(zip(_POINTS, points, strict=True)) if level == "full" else {})
 
 
@@ -112,7 +118,10 @@ class Recorder:
             old = self._buffers.get(name, array[:0])
             if name not in self._buffers or len(old) < end:
                 self._buffers[name] = np.empty((2 * end, *array.shape[1:]), array.dtype)
-                self._buffers[name][: self._count] = old[: self._count]
+                # A run from an earlier release's checkpoint may record a field that it lacked.
+                self._buffers[name][: self._count] = (
+                    old[: self._count] if len(old) >= self._count else np.nan
+                )
             self._buffers[name][self._count : end] = array
         self._count = end
 

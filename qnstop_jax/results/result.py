@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from qnstop_jax.arrays import AnyArray, is_traced, nested, part
-from qnstop_jax.results import estimates
+from qnstop_jax.results import constraints, estimates
+from qnstop_jax.results.constraints import Constraints
 from qnstop_jax.results.history import History, side_by_side
 from qnstop_jax.results.plots import plot_result
 from qnstop_jax.space.key_order import key_order, with_key_order
@@ -98,6 +99,8 @@ class Result:
     """Of the estimates, with the structure of `x` within that of `x`."""
     x_stderr: PyTree = None
     """NaN for a variable on a bound, and infinite for one that the data do not determine."""
+    constraints: Constraints | None = None
+    """Each one's value at `x`, and whether it is active."""
 
     @property
     def status(self) -> Status:
@@ -113,7 +116,8 @@ class Result:
     def message(self) -> str:
         """`status` in words; from vmap, an array of them."""
         if self._is_single:
-            return " ".join([self.status.message, *estimates.remarks(self)])
+            remarks = estimates.remarks(self) + constraints.remarks(self.constraints)
+            return " ".join([self.status.message, *remarks])
         return np.array([status.message for status in Status])[np.asarray(self.code)]
 
     def save(self, path: archive.Path) -> None:
@@ -142,7 +146,8 @@ class Result:
             "status": f"{self.status.name}: {message}",
             "success": self.success,
             "fun": f"{self.fun:.10g}",
-            "x": x.replace("\n", "\n" + " " * 11),
+            "x": x,
+            "limits": self.constraints and constraints.table(self.constraints),
             "violation": f"{self.constraint_violation:.3g}" if self.constraint_violation else None,
             "nfev": f"{self.nfev:,}" + (f" ({self.nfailed:,} failed)" if self.nfailed else ""),
             "nit": f"{self.nit:,}",
@@ -153,7 +158,8 @@ class Result:
             rows["fun"] = f"{self.fun:.6g} ± {self.fun_stderr:.2g}"
         elif np.isnan(self.fun_stderr) and np.isfinite(self.fun):
             rows["fun"] = f"{self.fun:.10g} (the best draw, if there is noise)"
-        return "\n".join(f"{name:>9}: {text}" for name, text in rows.items() if text is not None)
+        lines = (f"{name:>9}: {text}" for name, text in rows.items() if text is not None)
+        return "\n".join(line.replace("\n", "\n" + " " * 11) for line in lines)
 
     @property
     def _is_single(self) -> bool:
@@ -182,6 +188,10 @@ def content_of(
     header["x"] = pytrees.pack(result.x, "result/x", arrays)
     header["starts"] = pytrees.pack(result.starts.x, "result/starts/x", arrays)
     header |= {k: pytrees.pack(getattr(result, k), f"result/{k}", arrays) for k in _OF_A_FIT}
+    if result.constraints is not None:
+        header["constraints"] = result.constraints.name
+        parts = {k: np.asarray(getattr(result.constraints, k)) for k in constraints.ARRAYS}
+        arrays |= nested("result/constraints", parts)
     header["histories"] = [count for _, count in histories]
     return archive.Content({"result": header}, arrays)
 
@@ -191,7 +201,9 @@ def _result_in(content: archive.Content) -> Result:
     numbers: dict[str, Any] = {name: arrays[f"result/{name}"] for name in _NUMBERS}
     starts = {name: arrays[f"result/starts/{name}"] for name in _OF_STARTS}
     histories = [(part(f"history/{i}", arrays), n) for i, n in enumerate(header["histories"])]
+    names, limits = header.get("constraints"), cast(Any, part("result/constraints", arrays))
     return Result(
+        constraints=Constraints(tuple(names), **limits) if names else None,
         x=pytrees.unpack(header["x"], arrays),
         starts=Starts(pytrees.unpack(header["starts"], arrays), **starts),
         history=side_by_side(histories) if histories else None,

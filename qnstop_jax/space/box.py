@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from qnstop_jax.arrays import AnyArray, is_traced, namespace
 from qnstop_jax.space.bounds import TWO_ARRAYS_HINT, BoundsLike, as_bounds
 from qnstop_jax.space.layout import Layout
+from qnstop_jax.space.walls import Linear, Walls
 
 # A continuous variable with fewer floats than this between its limits is a staircase.
 MIN_DISTINCT_VALUES = 256
@@ -38,7 +39,7 @@ class Frame(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Box(Generic[LimitT]):
-    """Limits of all P variables as flat vectors. The p that are not pinned span the unit cube."""
+    """Limits of all P variables as flat vectors. The p not pinned or tied span the unit cube."""
 
     lower: Float[LimitT, " P"]
     upper: Float[LimitT, " P"]
@@ -47,6 +48,7 @@ class Box(Generic[LimitT]):
     log: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     integer: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     frame: Frame | None = None
+    linear: Linear | None = None
 
     @classmethod
     def of(cls, bounds: BoundsLike | None, x0: PyTree = None) -> "Box":
@@ -95,7 +97,8 @@ class Box(Generic[LimitT]):
             if not is_traced(self):
                 lower = np.where(lower < self.lower, np.nextafter(lower, upper), lower)
                 upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
-        return Box(lower, upper, self.layout, self.free, self.log, self.integer)
+        linear = jax.tree.map(lambda array: array.astype(dtype), self.linear)
+        return dataclasses.replace(self, lower=lower, upper=upper, frame=None, linear=linear)
 
     def point(self, x: PyTree, name: str) -> Float[LimitT, " P"]:
         """Check a point that the user gave, and return it as a flat vector, traced if it is."""
@@ -117,7 +120,21 @@ class Box(Generic[LimitT]):
         if any(self.integer):
             # Adding zero turns the -0.0 that rounding can give into 0.0.
             x = xp.where(np.array(self.integer), xp.round(x) + 0.0, x)
-        return xp.clip(x.astype(self.dtype), self.lower, self.upper)
+        x = xp.clip(x.astype(self.dtype), self.lower, self.upper)
+        return x if self.linear is None else xp.clip(self.linear.tie(x), self.lower, self.upper)
+
+    def admit(self, x: Float[AnyArray, "*batch P"]) -> Float[AnyArray, "*batch P"]:
+        """Return `snap(x)`, moved within the walls."""
+        x, walls = self.snap(x), self.linear and self.linear.walls
+        return self.snap(walls.contain(x, walls.inner)) if walls else x
+
+    @property
+    def walls(self) -> Walls | None:
+        """In the coordinates that methods see."""
+        if self.linear is None or not len((walls := self.linear.walls).heights):
+            return None
+        heights = -walls.slack(self.spread(self.select(self._ends()[0])))
+        return Walls(self.select(walls.normals) * self.widths, heights, self.to_unit(walls.inner))
 
     def to_user(self, unit: Float[ArrayT, "*batch p"]) -> Float[ArrayT, "*batch P"]:
         """Map (..., p) points of the unit cube to (..., P) points that lie within the limits."""

@@ -48,7 +48,9 @@ def following_start(
 ) -> Box:
     """Return the box in the run's type, with a frame for the `given` start points."""
     box, xp = box.astype(dtype), namespace(box.lower, given, scale)
-    starts = box.snap(given if len(given) else _default_start(box)[None])
+    starts = dataclasses.replace(box, linear=None).snap(
+        given if len(given) else default_start(box)[None]
+    )
     size, (low, high) = _sizes(box, starts, scale), box.ends()
     side, told = high - low, bool(len(given)) or scale is not None
     loose = side / LOOSE > (xp.maximum(size, 1) if scale is None else size)
@@ -92,7 +94,7 @@ def _farthest(box: Box, origin: AnyArray, unit: AnyArray) -> Float[AnyArray, " P
     return xp.minimum(room / unit, FARTHEST[box.dtype.name])
 
 
-def _default_start(box: Box) -> Float[AnyArray, " P"]:
+def default_start(box: Box) -> Float[AnyArray, " P"]:
     """Return the middle of each side, or in an open one what is nearest zero and 1 inside."""
     xp, lower, upper = namespace(box.lower), box.lower, box.upper
     return xp.where(

@@ -53,8 +53,9 @@ def _from_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
     }
     header["identity"] |= {"scale": None, "batch_size": None, "follows start": False}
     header["identity"] |= {"residual count": 0, "sigma and loss": None}
+    header["identity"] |= {"linear constraints": None, "constraint_tol": None}
     plain = PLAIN._replace(inequalities=header["identity"]["constraint count"])
-    header["form"] = forms.pack(plain, arrays) | {"in use": True}
+    header["form"] = forms.pack(plain, arrays)
     header["phase"] = "probe" if probing else next(iter(closing), "search")
     for i in range(header["stages"]):
         stage = part(f"stages/{i}", arrays)

@@ -21,6 +21,7 @@ ITERATION = table(
 _START = (
     table("number origin unit_origin unit_x", field="0/")
     | table(_TALLY, field="0/tally/")
+    | table("margins sizes tolerances floors", "standing/", "0/tally/standing/")
     | table("units points seeds", "asked/", "1/")
 )
 _PUBLISHED = """key iteration center radius shape whitener gradient hessian mu step secant_gradient
@@ -38,7 +39,12 @@ _STATES = {
         repeat/point repeat/value repeat/stuck repeat/waited repeat/patience record/steps
         descent/memory/residuals descent/planes/level descent/planes/slopes descent/planes/excess
         descent/planes/rest/level descent/planes/rest/slopes descent/planes/rest/hessian
-        descent/straight""",
+        descent/forecast/length descent/forecast/promise descent/forecast/gained
+        descent/memory/constraints descent/constraints/models/level
+        descent/constraints/models/slopes descent/constraints/models/hessian
+        descent/constraints/equal descent/constraints/multipliers descent/constraints/prices
+        descent/constraints/active descent/constraints/scatter/variances
+        descent/constraints/scatter/count descent/constraints/lean""",
     "global": _PUBLISHED,
     "stochastic": _PUBLISHED,
     "strong": """key center trust_radius iteration inner phase/testing phase/done phase/at_center

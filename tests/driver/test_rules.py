@@ -39,7 +39,7 @@ def test_the_incumbent_is_the_lowest_of_the_points_that_violate_least(xp, count)
 def test_a_mean_leaves_out_failures_penalties_and_rows_that_are_not_done():
     values = np.array([1, 2, np.nan, 4, 1e20, 3, 50], FLOAT)
     mean, error = Averaging(FLOAT).mean(FlatResponse(values), np.arange(7) < 6)
-    assert mean.value == 2.5 and error == pytest.approx(np.std([1, 2, 3, 4], ddof=1) / 2)
+    assert mean.value == 2.5 and error.value == pytest.approx(np.std([1, 2, 3, 4], ddof=1) / 2)
 
 
 @pytest.mark.parametrize("noisy", [None, False, True])

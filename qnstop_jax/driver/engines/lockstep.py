@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from qnstop_jax.arrays import Arrays, nbytes
+from qnstop_jax.arrays import Arrays, nbytes, nested
 from qnstop_jax.driver.engines import compiled
 from qnstop_jax.driver.engines import start as one
 from qnstop_jax.driver.engines.engine import Engine
@@ -119,6 +119,9 @@ class LockstepEngine(Engine):
         shapes = self._start_shapes, self._proposal_shapes if "asked/points" in arrays else None
         # Format 1 has no count, as all of a start's iterations cost the same.
         arrays = {"nfev": arrays["nit"].astype(int) * self.batch_size, **arrays}
+        if (standing := self.request.standing) is not None:  # Nor has it the constraints' values.
+            blank = {k: np.tile(a, (len(self.origins), 1)) for k, a in standing._asdict().items()}
+            arrays = nested("standing", blank) | arrays
         padding = {"number": -1, "status": Status.CONVERGED.value, "violation": np.inf}
         with precision(self.box.dtype):
             columns = [
@@ -159,7 +162,9 @@ class LockstepEngine(Engine):
         return self._starts
 
     def _tally_of(self, starts: Sequence[Start]) -> Tally:
-        tally = Tally(*map(self.groups.join, zip(*(group.tally for group in starts), strict=True)))
+        tally = jax.tree.map(
+            lambda *parts: self.groups.join(parts), *(group.tally for group in starts)
+        )
         # The programs count in 32 bits, which a long run can wrap around.
         before = np.zeros(1, int) if self._tally is None else self._tally.nfev
         nfev = before + (tally.nfev - before.astype(np.int32))

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int, PyTree, UInt32
 from qnstop_jax.arrays import Seed, choose, is_key, namespace, nbytes, typed_like
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import incumbent, stopping
+from qnstop_jax.driver.rules.feasibility import Standing
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.misfit import Misfit
 from qnstop_jax.evaluation.objective import precision
@@ -37,6 +38,7 @@ class Setup:
     method_seed: Seed
     evaluation_seed: Seed
     misfit: Misfit
+    standing: Standing | None
     history: str = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -49,7 +51,7 @@ class Setup:
         method = request.placed(with_float_options(method), box, float(max_evals))
         streams = request.stream("method"), request.stream("evaluations")
         method, misfit = jax.tree.map(in_type, (method, request.task.misfit()))
-        return cls(method, box, *streams, misfit, request.history)
+        return cls(method, box, *streams, misfit, request.standing, request.history)
 
 
 class Start(NamedTuple):
@@ -81,7 +83,7 @@ def begin(setup: Setup, number: Int[Array, ""], origin: Float[Array, " P"]) -> S
         setup.method.init(key, unit),
     )
     status = jnp.where(number < 0, Status.CONVERGED.value, jnp.int32(0))
-    tally = Tally.at(origin, origin.dtype)._replace(status=status)
+    tally = Tally.at(origin, origin.dtype, setup.standing)._replace(status=status)
     return Start(state, number, origin, unit, unit, tally)
 
 
@@ -112,7 +114,7 @@ def tell(
     method, box, tally = setup.method, setup.box, start.tally
     ranked = jnp.asarray(incumbent.score(response, box.dtype).value)
     worked = ranked < jnp.inf
-    extras = {} if response.inequalities is None else {"constraints": response.inequalities}
+    extras = {} if response.margins is None else {"constraints": response.margins}
     if response.residuals is not None and method.setting.residuals:
         extras["residuals"] = setup.misfit.whiten(response.residuals)
     if response.gradient is not None:
@@ -174,17 +176,19 @@ def objective_for(request: Request, method: Method) -> Traced | None:
 
 def _to_user(box: Box, start: Start, units: Array) -> Array:
     """Map points out of the unit cube. The start point comes back exactly as it was given."""
-    return jnp.where(box.spread(units == start.unit_origin), start.origin, box.to_user(units))
+    points = jnp.where(box.spread(units == start.unit_origin), start.origin, box.to_user(units))
+    return points if box.linear is None else box.snap(points)
 
 
 def _row(setup: Setup, start: Start, designed: PyTree, points: Array, ranked: Array) -> Row:
     first = min(1, len(ranked) - 1)
     values = ranked[0], jnp.min(ranked[first:]), start.tally.value
+    violation = None if start.tally.standing is None else start.tally.violation
     if setup.history != "full":
-        return history.row(setup.history, values, ())
+        return history.row(setup.history, values, (), violation)
     best_site = points[first + jnp.argmin(ranked[first:])]
     estimate = with_estimate(setup, start).tally.estimate
-    row = history.row("full", values, (points[0], best_site, start.tally.x, estimate))
+    row = history.row("full", values, (points[0], best_site, start.tally.x, estimate), violation)
     for name, shape in (("radius", ()), ("shape", (setup.box.dimension,) * 2)):
         value = getattr(designed, name, None)
         if isinstance(value, jax.Array) and value.shape == shape:

@@ -38,9 +38,8 @@ class StatefulEngine(Engine):
         return any(start.active for start in self._started())
 
     def tally(self) -> Tally:
-        return Tally(
-            *map(np.array, zip(*(start.tally() for start in self._started()), strict=True))
-        )
+        tallies = (start.tally() for start in self._started())
+        return jax.tree.map(lambda *fields: np.array(fields), *tallies)
 
     def ask(self) -> Batch:
         self._fit_now()

@@ -169,5 +169,5 @@ def _close(
     count = max(int(largest.differences(variables, noisy)), 1)
     batch = differences.design(sampler(), box, chosen(), learned.difference_steps, count, noisy)
     batch = fill(batch, jnp.arange(count) < left().differences(variables, noisy))
-    fit = differences.fit(batch, chosen(), box, misfit, noisy, shapes.report.absolute)
+    fit = shapes.report.fit(batch, tally, chosen(), box, misfit)
     return tally, chosen(), fit, raised

@@ -1,12 +1,13 @@
 """Which point a run returns, and with which value."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from qnstop_jax.arrays import AnyArray, namespace
+from qnstop_jax.driver.rules.feasibility import SIGMAS, Standing
 from qnstop_jax.driver.rules.incumbent import Score, Tally, beats, best_of, score
 from qnstop_jax.driver.rules.measurement import BASELINE, Averaging
 from qnstop_jax.evaluation.batch import Batch
@@ -20,13 +21,27 @@ class Answer(NamedTuple):
     value: Float[AnyArray, " starts"]
     violation: Float[AnyArray, " starts"]
     winner: Int[AnyArray, ""]
-    stderr: ArrayLike = np.nan
     mean: FlatResponse | None = None
-    """Under noise, the response that was measured at the run's point."""
+    errors: FlatResponse | None = None
+    """Under noise, the response that was measured at the run's point, and its standard errors."""
 
     def winning(self) -> tuple[Float[AnyArray, "1 P"], Int[AnyArray, "1"]]:
         """Return the run's point, and the start that owns it."""
         return self.x[self.winner][None], self.winner[None]
+
+    def judged(self, tally: Tally, noisy: bool) -> tuple[Standing, Float[AnyArray, " C"]] | None:
+        """Return the standing of the run's point, and the standard errors of its margins."""
+        if tally.standing is None:
+            return None
+        own = Standing(*(array[self.winner] for array in tally.standing))
+        xp, errors = namespace(own.sizes), 0 * own.sizes + (np.nan if noisy else 0)
+        if self.mean is None or self.errors is None:
+            return own, errors
+        pairs = (self.mean.margins, own.margins), (self.errors.margins, errors)
+        margins, errors = (
+            xp.where(self.mean.value < xp.inf, *pair).astype(errors.dtype) for pair in pairs
+        )
+        return own._replace(margins=margins), errors
 
     def put(self, start: ArrayLike, x: AnyArray, found: Score, only_if: ArrayLike) -> "Answer":
         """Make `x` the answer of a start, and that start the winner."""
@@ -75,7 +90,7 @@ def _ranked(tally: Tally, ranking: Batch, averaging: Averaging) -> Answer:
     table = ranking.rows(np.arange(len(ranking.done)).reshape(-1, starts + has_baseline))
     whole_rounds = xp.all(table.done, axis=1, keepdims=True)
     response, errors = averaging.mean(table.response, whole_rounds)
-    means = score(response, averaging.dtype)
+    means = _judged(response, errors, tally, np.maximum(table.owners[0], 0))
     unranked = tally.recent, tally.violation
     own = (
         xp.where(whole_rounds.any(), a[:starts], b) for a, b in zip(means, unranked, strict=True)
@@ -84,16 +99,32 @@ def _ranked(tally: Tally, ranking: Batch, averaging: Averaging) -> Answer:
     if not has_baseline:
         return answer
     # The start point has to win by a standard error, which is more than one outlier can give it.
-    margin = xp.nan_to_num(xp.hypot(errors[answer.winner], errors[-1]))
+    margin = xp.nan_to_num(xp.hypot(errors.value[answer.winner], errors.value[-1]))
     baseline, winner = (Score(means.value[i], means.violation[i]) for i in (-1, answer.winner))
+    # Nor does it get the benefit of the doubt on an inequality.
+    doubted = _judged(response._replace(equalities=None), errors, tally, 0, -1).violation[-1]
+    baseline = baseline._replace(violation=xp.maximum(baseline.violation, doubted))
     better = beats(baseline._replace(value=baseline.value + margin), winner)
     return answer.put(0, table.points[0, -1], baseline, better)
 
 
 def _measured(answer: Answer, tally: Tally, final: Batch, averaging: Averaging) -> Answer:
-    response, stderr = averaging.mean(final.response, final.done)
-    mean = score(response, averaging.dtype)
+    response, errors = averaging.mean(final.response, final.done)
+    mean = _judged(response, errors, tally, final.owners[0])
     winner, works = final.owners[0], mean.value < np.inf
     incumbent = Score(tally.value[winner], tally.violation[winner])
     answer = answer.put(winner, tally.x[winner], incumbent, final.done.any() & ~works)
-    return answer.put(winner, final.points[0], mean, works)._replace(stderr=stderr, mean=response)
+    return answer.put(winner, final.points[0], mean, works)._replace(mean=response, errors=errors)
+
+
+def _judged(
+    mean: FlatResponse, errors: FlatResponse, tally: Tally, owners: Any, sign: int = 1
+) -> Score:
+    """Score a mean, which violates a constraint only beyond its standard errors."""
+    if tally.standing is None or mean.margins is None or errors.margins is None:
+        return score(mean, tally.value.dtype)
+    xp, count = namespace(mean.value), mean.margins.shape[-1]
+    doubt = sign * SIGMAS * xp.nan_to_num(errors.margins)
+    allowances = (tally.standing.allowances[owners] + doubt)[..., :count]
+    value, violation = score(mean, tally.value.dtype, True, allowances)
+    return Score(value, abs(violation))

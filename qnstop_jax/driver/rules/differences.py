@@ -8,15 +8,16 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from qnstop_jax.arrays import AnyArray, namespace
 from qnstop_jax.driver.rules import error_bars
 from qnstop_jax.driver.rules.answer import Answer
-from qnstop_jax.driver.rules.incumbent import best_of, score
+from qnstop_jax.driver.rules.incumbent import score
 from qnstop_jax.driver.rules.measurement import Sampler
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.misfit import Misfit
+from qnstop_jax.linalg import product
 from qnstop_jax.space.box import Box
 
 # The longest step, as a share of a variable's size, without noise and with it.
@@ -52,7 +53,7 @@ def design(
         step = xp.where(own >= 0, own, step)
     step = xp.minimum(step, size * (LONGEST_IN_NOISE if noisy else LONGEST))
     step = xp.maximum(step * (1 if count > 2 * len(varied) else ONE_SIDED), size * _shortest(eps))
-    above, below = box.upper - x[0], x[0] - box.lower
+    above, below = _rooms(box, x[0])
     first = xp.minimum(step, xp.maximum(above, below) / 2) * xp.where(above >= below, 1, -1)
     second = xp.where(xp.minimum(above, below) >= abs(first), -first, 2 * first)
     axes = np.eye(x.shape[1], dtype=box.dtype)[varied]
@@ -64,7 +65,13 @@ def design(
 
 @np.errstate(all="ignore")
 def fit(
-    batch: Batch, answer: Answer, box: Box, misfit: Misfit, noisy: bool, absolute: bool
+    batch: Batch,
+    answer: Answer,
+    box: Box,
+    misfit: Misfit,
+    noisy: bool,
+    absolute: bool,
+    active: Bool[AnyArray, " C"] | None,
 ) -> Fit | None:
     """Return what the finished rows show. What they do not is NaN."""
     table, varied, xp = batch.response.residuals, box.continuous, namespace(batch.points)
@@ -72,13 +79,13 @@ def fit(
     if table is None or not len(table):
         blank = xp.full((batch.form.residuals.size, len(x)), xp.nan, x.dtype)
         return None if measured is None else Fit(measured, blank, xp.outer(x, x) * xp.nan)
-    value, violation = score(batch.response, box.dtype, batch.done)
+    value = score(batch.response, box.dtype, batch.done).value
     # A step may have found a lower value, and is then the answer. Where all failed, show why.
-    best = table[best_of(value, violation)]
+    best = table[(batch.points == x).all(axis=1).argmax()]
     best = xp.where((value < xp.inf).any(), best, _least_missing(table, batch.done))
     residuals = best if measured is None else xp.where(answer.mean.value < xp.inf, measured, best)  # type: ignore[union-attr]
     worked = dataclasses.replace(batch, done=value < xp.inf)
-    rounds, bends, steps = _slopes(worked, varied)
+    rounds, bends, steps = _slopes(worked, table, varied)
 
     known = xp.isfinite(rounds).all(axis=2, keepdims=True)
     count = known.sum(axis=0).astype(table.dtype)
@@ -97,6 +104,7 @@ def fit(
         errors,
         weighted(scatter) if noisy else None,
         held=depth <= ON_BOUND * xp.minimum(steps, LONGEST * sizes),
+        normals=_active_normals(worked, box, x, active, steps),
         total=None if absolute else misfit.loss.total(white),
     )
     # The variables that were not varied take an added row of NaN.
@@ -104,21 +112,59 @@ def fit(
     places[varied] = np.arange(len(varied))
     covariance = xp.pad(covariance, (0, 1), constant_values=xp.nan)[places][:, places]
     slopes = xp.pad(slopes, ((0, 1), (0, 0)), constant_values=xp.nan)[places]
-    return Fit(residuals, slopes.T, covariance)
+    return Fit(residuals, slopes.T, _with_ties(box, covariance))
+
+
+def _rooms(box: Box, x: Float[AnyArray, " P"]) -> tuple[AnyArray, AnyArray]:
+    """Return how far each variable alone can rise, and fall."""
+    xp, rooms = namespace(x), (box.upper - x, x - box.lower)
+    if box.linear is None:
+        return rooms
+    walls = box.linear.walls
+    reach = xp.maximum(walls.slack(x), 0)[:, None] / xp.where(
+        walls.normals == 0, 1, abs(walls.normals)
+    )
+    above, below = (xp.where(sign * walls.normals < 0, reach, xp.inf) for sign in (1, -1))
+    above, below = (side.min(axis=0, initial=xp.inf) for side in (above, below))
+    return xp.minimum(rooms[0], above), xp.minimum(rooms[1], below)
+
+
+def _active_normals(
+    batch: Batch, box: Box, x: AnyArray, active: AnyArray | None, steps: Float[AnyArray, " q"]
+) -> Float[AnyArray, "k q"] | None:
+    """Return the slopes of the constraints that hold the answer, and zeros for the others."""
+    xp, rows = namespace(x), []
+    if active is not None and (margins := batch.response.margins) is not None:
+        rounds = _slopes(batch, margins, box.continuous)[0]
+        rows.append(xp.where(active, xp.nansum(rounds, axis=0), 0).T)
+    if box.linear is not None:
+        normals, slack = box.linear.walls.normals[:, box.continuous], box.linear.walls.slack(x)
+        rows.append(normals * (slack <= ON_BOUND * (abs(normals) * steps).sum(axis=1))[:, None])
+    return xp.concatenate(rows) if rows else None
+
+
+def _with_ties(box: Box, covariance: Float[AnyArray, "P P"]) -> Float[AnyArray, "P P"]:
+    """Fill in the variables that linear equalities tie to the others."""
+    if box.linear is None:
+        return covariance
+    xp, tied, ties = namespace(covariance), np.array(box.linear.tied), box.linear.ties
+    mapping, variances = ties + np.diag(~tied), covariance.diagonal()
+    whole = product(mapping.T, product(xp.where(xp.isfinite(covariance), covariance, 0), mapping))
+    vague = ((ties != 0) & xp.isinf(variances)[:, None]).any(axis=0)
+    unknown = xp.where(tied, vague | xp.isnan(variances).all(), ~xp.isfinite(variances))
+    whole = xp.where(unknown | unknown[:, None], xp.where(xp.diag(vague), xp.inf, xp.nan), whole)
+    return xp.where(tied | tied[:, None], whole, covariance)
 
 
 def _slopes(
-    batch: Batch, varied: np.ndarray
+    batch: Batch, responses: Float[AnyArray, "n m"], varied: np.ndarray
 ) -> tuple[Float[AnyArray, "rounds q m"], Float[AnyArray, "q m"], Float[AnyArray, " q"]]:
     """Return each round's slopes, the mean change of them over a step, and the steps' lengths."""
     xp, q = namespace(batch.points), len(varied)
     rows = np.arange(-(-len(batch.done) // (2 * q + 1)) * (2 * q + 1)).reshape(-1, 2 * q + 1)
-    whole = batch.rows(np.minimum(rows, len(batch.done) - 1))
-    assert whole.response.residuals is not None
-    table = xp.where(
-        (whole.done & (rows < len(batch.done)))[..., None], whole.response.residuals, xp.nan
-    )
-    moves = (whole.points[0, 1:] - whole.points[0, 0])[np.arange(2 * q), np.tile(varied, 2)]
+    places = np.minimum(rows, len(batch.done) - 1)
+    table = xp.where((batch.done[places] & (rows == places))[..., None], responses[places], xp.nan)
+    moves = (batch.points[places[0, 1:]] - batch.points[0])[np.arange(2 * q), np.tile(varied, 2)]
     a, b = moves[:q, None], moves[q:, None]
     first, second = (table[:, 1 : q + 1] - table[:, :1]) / a, (table[:, q + 1 :] - table[:, :1]) / b
     bends = (first - second) * a / (a - b)

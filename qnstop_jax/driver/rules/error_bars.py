@@ -17,6 +17,7 @@ def covariance(
     errors: Float[AnyArray, " q"],
     scatter: Float[AnyArray, "rounds q m"] | None,
     held: Bool[AnyArray, " q"],
+    normals: Float[AnyArray, "k q"] | None,
     total: Float[AnyArray, ""] | None,
 ) -> Float[AnyArray, "q q"]:
     """Return (JᵀJ)⁻¹, times the `total` for each degree of freedom if one is given.
@@ -26,6 +27,7 @@ def covariance(
         errors: The relative error of each of its rows.
         scatter: Rows whose products sum to what noise has added to JᵀJ.
         held: The variables on a bound. Their entries are NaN, and undetermined ones' infinite.
+        normals: The estimates cannot move along these, the slopes of active constraints.
     """
     xp, (q, m), eps = namespace(slopes), slopes.shape, np.finfo(slopes.dtype).eps
     lengths: Any = norms(slopes)
@@ -38,16 +40,22 @@ def covariance(
         rows = xp.where(absent[:, None], 0, scatter * factors)
         noise = _gram(xp.moveaxis(rows, 0, 1).reshape(q, len(rows) * m))
         gram, floors = gram - noise, floors + noise.diagonal()
-    gram = gram + xp.diag(absent)
-    values, vectors = np.linalg.eigh(gram) if xp is np or not q else linalg.eigh(gram)
+    free, fixed = xp.eye(q, dtype=gram.dtype), 0
+    if normals is not None:
+        rows = normals * factors.T
+        squares, axes = _eigh(_gram(xp.nan_to_num(rows / norms(rows)[:, None]).T))
+        free, fixed = _gram(axes * (squares < eps**0.5)), (squares >= eps**0.5).sum()
+        gram = linalg.product(free, linalg.product(gram, free)) + xp.eye(q, dtype=gram.dtype) - free
+    values, vectors = _eigh(gram + xp.diag(absent))
+    vectors = linalg.product(free, vectors)
     floors = (vectors**2 * xp.where(absent, 0, floors)[:, None]).sum(axis=0) + 10 * q * eps
     clear = values > floors
     # A variable is undetermined if even at best the unclear directions would set its error.
     parts = vectors**2 / xp.maximum(values, floors)
     vague = (parts * ~clear).sum(axis=1) > (parts * clear).sum(axis=1)
-    freedom = m - (clear.sum() - absent.sum())
+    freedom = m - (clear.sum() - absent.sum() - fixed)
     variance = 1 if total is None else total / freedom.astype(slopes.dtype)
-    vague |= absent | (m < (~held).sum() + (total is not None))
+    vague |= absent | (m < (~held).sum() - fixed + (total is not None))
     inverse = variance * _gram(vectors * factors * xp.where(clear, values, xp.inf) ** -0.5)
     inverse = xp.where(vague | vague[:, None], xp.where(np.eye(q), xp.inf, xp.nan), inverse)
     return xp.where(held | held[:, None] | missing, xp.nan, inverse)
@@ -61,4 +69,10 @@ def norms(rows: Float[AnyArray, "*n m"]) -> Float[AnyArray, "*n"]:
 
 
 def _gram(rows: Any) -> Any:
-    return rows @ rows.T if isinstance(rows, np.ndarray) else linalg.matmul(rows, rows.T)
+    return linalg.product(rows, rows.T)
+
+
+def _eigh(matrix: Any) -> Any:
+    if namespace(matrix) is not np and len(matrix):
+        return linalg.eigh(matrix)
+    return np.linalg.eigh(np.nan_to_num(matrix) if len(matrix) else np.eye(0, dtype=matrix.dtype))

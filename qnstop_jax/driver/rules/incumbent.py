@@ -1,11 +1,13 @@
 """The best point so far, and the one place that counts evaluations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qnstop_jax.arrays import AnyArray, namespace
+from qnstop_jax.driver.rules.feasibility import Standing
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.response import FlatResponse
 
@@ -27,12 +29,16 @@ class Tally(NamedTuple):
     nfailed: Int[AnyArray, "*starts"]
     status: Int[AnyArray, "*starts"]
     """The method's own, whatever the limits say."""
+    standing: Standing | None = None
+    """With constraints."""
 
     @classmethod
-    def at(cls, origin: Float[AnyArray, " P"], dtype: np.dtype) -> "Tally":
+    def at(
+        cls, origin: Float[AnyArray, " P"], dtype: np.dtype, standing: Standing | None = None
+    ) -> "Tally":
         xp = namespace(origin)
         none, zero = xp.full((), xp.inf, dtype), xp.zeros((), int if xp is np else np.int32)
-        return cls(origin, none, none, origin, none, zero, zero, zero, zero)
+        return cls(origin, none, none, origin, none, zero, zero, zero, zero, standing)
 
 
 class Score(NamedTuple):
@@ -42,14 +48,19 @@ class Score(NamedTuple):
     violation: Float[AnyArray, "*points"]
 
 
-def score(response: FlatResponse, dtype: np.dtype, done: AnyArray | bool = True) -> Score:
-    """Return the score in the run's type, so that no comparison depends on who evaluated."""
-    xp, value = namespace(response.value), response.value
+def score(
+    response: FlatResponse, dtype: np.dtype, done: AnyArray | bool = True, allowances: Any = 0
+) -> Score:
+    """Return the score in the run's type, so that no comparison depends on who evaluated.
+
+    A violation within its entry of `allowances` counts as none.
+    """
+    xp, value, margins = namespace(response.value), response.value, response.margins
     violation = xp.zeros_like(value)
-    if response.inequalities is not None:
-        violation = xp.maximum(-response.inequalities.min(axis=-1), violation)
-    if response.equalities is not None:
-        violation = xp.maximum(xp.abs(response.equalities).max(axis=-1), violation)
+    if margins is not None:
+        above = 0 if response.inequalities is None else response.inequalities.shape[-1]
+        excess = xp.where(np.arange(margins.shape[-1]) < above, -margins, abs(margins))
+        violation = xp.where(excess <= allowances, 0, excess).max(axis=-1)
     if value.dtype != dtype:
         with np.errstate(over="ignore"):
             value, violation = value.astype(dtype), violation.astype(dtype)
@@ -80,14 +91,25 @@ def count(
 ) -> Tally:
     """Return the tally after the evaluations that are `done`."""
     xp = namespace(tally.value, response.value)
-    value, violation = score(response, tally.value.dtype, done)
-    constrained = response.inequalities is not None or response.equalities is not None
+    standing, margins, allowances = tally.standing, response.margins, cast(Any, 0)
+    if standing is not None and margins is not None:
+        with np.errstate(over="ignore"):
+            margins = margins.astype(standing.sizes.dtype)
+        seen = xp.where(xp.isfinite(margins) & xp.asarray(done)[..., None], abs(margins), 0)
+        standing = standing._replace(sizes=xp.maximum(standing.sizes, seen.max(axis=-2)))
+        allowances = standing.allowances[..., None, :]
+    value, violation = score(response, tally.value.dtype, done, allowances)
     # Without constraints one pass finds the same point as two, and this is the innermost loop.
-    best = best_of(value, violation) if constrained else value.argmin(axis=-1)
+    best = value.argmin(axis=-1) if margins is None else best_of(value, violation)
     at = (np.arange(len(value)), best) if value.ndim > 1 else best
     better = beats(Score(value[at], violation[at]), tally)
     made = value.shape[-1] if done is True else xp.sum(done, axis=-1, dtype=tally.nfev.dtype)
+    if standing is not None and margins is not None:
+        standing = standing._replace(
+            margins=xp.where(better[..., None], margins[at], standing.margins)
+        )
     return tally._replace(
+        standing=standing,
         x=xp.where(better[..., None], points[at], tally.x),
         value=xp.where(better, value[at], tally.value),
         violation=xp.where(better, violation[at], tally.violation),
@@ -111,12 +133,14 @@ def count_batch(tally: Tally, batch: Batch) -> Tally:
         owners, rows = batch.owners[:1], np.arange(len(batch.done))[None]
         valid = np.ones(rows.shape, bool)
     xp, table = namespace(tally.value), batch.rows(rows)
-    new = count(
-        Tally(*(a[owners] for a in tally)), table.points, table.response, table.done & valid
-    )
-    if xp is not np:
-        return Tally(*(xp.asarray(a).at[owners].set(b) for a, b in zip(tally, new, strict=True)))
-    tally = Tally(*map(np.array, tally))
-    for whole, part in zip(tally, new, strict=True):
-        whole[owners] = part  # type: ignore[index]
-    return tally
+    own = jax.tree.map(lambda a: a[owners], tally)
+    new = count(own, table.points, table.response, table.done & valid)
+
+    def put(whole: Any, part: AnyArray) -> AnyArray:
+        if xp is not np:
+            return xp.asarray(whole).at[owners].set(part)
+        whole = np.array(whole)
+        whole[owners] = part
+        return whole
+
+    return jax.tree.map(put, tally, new)

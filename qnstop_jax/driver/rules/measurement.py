@@ -62,19 +62,26 @@ class Averaging(NamedTuple):
     @np.errstate(all="ignore")
     def mean(
         self, response: FlatResponse, done: Bool[AnyArray, " rounds *points"]
-    ) -> tuple[FlatResponse, Float[AnyArray, "*points"]]:
-        """Return the mean over the rounds that worked, and the standard error of its value."""
+    ) -> tuple[FlatResponse, FlatResponse]:
+        """Return the mean over the rounds that worked, and the errors of its value and margins."""
         xp, values = namespace(response.value), score(response, self.dtype, done).value
         worked = values < xp.inf
         worked &= ~penalties.is_penalty(xp.abs(values), penalties.usual_size(values))
         worked &= ~(self.glitches & penalties.is_outlier(xp.where(worked, values, xp.inf)))
         count, bias = worked.sum(axis=0).astype(self.dtype), 0
+        some = count / count  # NaN where no round has worked.
 
         def average(part: AnyArray) -> AnyArray:
             axes = (..., *[None] * (part.ndim - worked.ndim))
-            return (xp.where(worked[axes], part, 0) / count[axes]).sum(axis=0) * (count / count)[
-                axes
-            ]
+            return (xp.where(worked[axes], part, 0) / count[axes]).sum(axis=0) * some[axes]
+
+        def error(part: AnyArray) -> AnyArray:
+            axes = (..., *[None] * (part.ndim - worked.ndim))
+            deviations = xp.where(worked[axes], part - average(part), 0)
+            # Scaled, since squares of a small or a large objective leave float32's range.
+            scale = xp.maximum(abs(deviations).max(axis=0, initial=0), xp.finfo(self.dtype).tiny)
+            squares = ((deviations / scale) ** 2).sum(axis=0)
+            return scale * xp.sqrt(squares / (count * (count - 1))[axes])
 
         mean = response.map(average)
         if response.residuals is not None and (residuals := mean.residuals) is not None:
@@ -85,8 +92,5 @@ class Averaging(NamedTuple):
             mean = mean._replace(value=average(response.value - squares) + total(residuals))
             bias = (average(squares) - total(residuals)) / others
             values = values - squares - others * (total(left_out) - total(residuals))
-        deviations = xp.where(worked, values - average(values), 0)
-        # Scaled, since squares of a small or a large objective leave float32's range.
-        scale = xp.maximum(abs(deviations).max(axis=0, initial=0), xp.finfo(self.dtype).tiny)
-        error = scale * xp.sqrt(((deviations / scale) ** 2).sum(axis=0) / (count * (count - 1)))
-        return mean, error if response.residuals is None else xp.hypot(error, bias)
+        errors = response._replace(value=values, residuals=None).map(error)
+        return mean, errors._replace(value=xp.hypot(errors.value, bias))

@@ -46,4 +46,6 @@ def after_probe(probe: Batch, reference: float, dtype: np.dtype, *, method_saw: 
     rounding = max(ROUNDING, 8 * float(np.finfo(dtype).eps)) * abs(reference)
     # Noise with few distinct values can pass the probe by chance.
     found = method_saw or bool(np.any((changes > rounding) & ~is_penalty(changes, abs(reference))))
+    if (margins := probe.response.margins) is not None and len(kept := margins[values < np.inf]):
+        found |= bool(np.any(np.ptp(kept, axis=0) > ROUNDING * np.abs(kept[0])))
     return Noise(found, not found)

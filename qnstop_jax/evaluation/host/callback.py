@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, UInt32
 
 from qnstop_jax.arrays import is_key, is_traced
 from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.evaluation.task import NEVER, Task
 from qnstop_jax.evaluation.tracing import with_args
@@ -30,7 +31,7 @@ class _Call:
         depth = arrays[2].ndim - 1
         solves = np.broadcast_shapes(*(array.shape[:depth] for array in arrays))
         arrays = [np.broadcast_to(array, solves + array.shape[depth:]) for array in arrays]
-        table = np.full((*arrays[2].shape, 1 + self.task.form.inequalities), np.nan)
+        table = np.full((*arrays[2].shape, 1 + sum(self.task.form.sizes[1:])), np.nan)
         done = ~arrays[2]
         for index in np.ndindex(solves):
             points, seeds, wanted, *data = (array[index] for array in arrays)
@@ -47,7 +48,7 @@ class _Call:
             try:
                 task.fill(batch, NEVER, lambda: None)
             finally:
-                _enter(batch, table)
+                _enter(batch, table, self.task.form)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             # An exception would lose its type here, and end every solve of the batch.
             text = "".join(traceback.format_exception(error))
@@ -76,8 +77,8 @@ class HostCallback:
         self, points: Float[Array, "n p"], seeds: UInt32[Array, "n 2"], wanted: Bool[Array, " n"]
     ) -> tuple[FlatResponse, Bool[Array, " n"]]:
         """Return the response, and the points that have one: all `wanted`, unless `fun` raised."""
-        count = self.call.task.form.inequalities
-        shape = (len(points), 1 + count, points.dtype.itemsize // 4)
+        _, above, equal = self.call.task.form.sizes
+        shape = (len(points), 1 + above + equal, points.dtype.itemsize // 4)
         data = [_to_bits(a) if a.dtype == np.float64 else a for a in self.data]
         bits, done = jax.pure_callback(
             self.call,
@@ -86,19 +87,29 @@ class HostCallback:
             vmap_method="expand_dims",
         )
         table = lax.bitcast_convert_type(bits, points.dtype).reshape(shape[:2])
-        return FlatResponse(table[:, 0], inequalities=table[:, 1:] if count else None), done
+        parts = (part if part.shape[1] else None for part in jnp.split(table[:, 1:], [above], 1))
+        return FlatResponse(table[:, 0], None, None, *parts), done
 
 
-def _enter(batch: Batch, table: np.ndarray) -> None:
-    """Write values and margins into a table whose width was fixed before any call."""
-    margins, width = batch.response.inequalities, table.shape[1] - 1
-    if (margins is not None and not width) or batch.form.equalities:
+def _enter(batch: Batch, table: np.ndarray, form: Form) -> None:
+    """Write values and margins into a table whose `form` was fixed before any call."""
+    response, parts = batch.response, np.split(table[:, 1:], [form.inequalities], axis=1)
+    table[:, 0] = response.value
+    if not batch.form.known:
+        return
+    if (
+        batch.form.equalities != form.equalities
+        or bool(batch.form.inequalities) > form.inequalities
+    ):
         batch.done[:] = False
-        raise TypeError("under jit or vmap, only a JAX objective can return constraints")
-    table[:, 0] = batch.response.value
-    if margins is not None:
-        # If there are more than was known, the worst stands for all, which keeps feasibility true.
-        table[:, 1:] = margins if margins.shape[1] == width else margins.min(axis=1, keepdims=True)
+        raise TypeError(
+            "under jit or vmap, the number of a Python function's constraints has to be known "
+            "beforehand: use a NonlinearConstraint with a limit for each value"
+        )
+    for part, found in zip(parts, (response.inequalities, response.equalities), strict=True):
+        if found is not None:
+            # If there are more than was known, the worst stands for all, so feasibility stays true.
+            part[:] = found if found.shape == part.shape else found.min(axis=1, keepdims=True)
 
 
 def _to_bits(floats: Array) -> tuple[Array]:

@@ -39,6 +39,11 @@ def draw_traces(
     if starts is None:
         starts = range(count) if count <= MAX_COLORED else [best]
     colored = [canvas.check_start(start, count) for start in np.atleast_1d(starts)]
+    if ax is None and history.violation is not None:
+        ax, below = canvas.new_figure(path, 6.4, 5.5).subplots(2, sharex=True, height_ratios=[3, 2])
+        _draw_violation(
+            below, np.asarray(history.iteration), np.asarray(history.violation)[:, colored]
+        )
     ax = ax or canvas.new_figure(path, 6.4, 4).add_subplot()
     sites, centers = _scale_axis(ax, np.stack([sites, centers]))
 
@@ -62,6 +67,17 @@ def draw_traces(
     ax.legend(loc=corner, fontsize="small", framealpha=0.85, edgecolor="none")
     canvas.tidy(ax)
     return canvas.figure_of(ax)
+
+
+def _draw_violation(
+    ax: "Axes", iterations: Int[np.ndarray, " T"], violations: Float[np.ndarray, "T S"]
+) -> None:
+    ax.set_prop_cycle(color=canvas.COLORS)
+    ax.plot(iterations, violations, drawstyle="steps-post")
+    least = np.min(violations, where=violations > 0, initial=1.0)
+    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
+    ax.set(xlabel="iteration", ylabel="violation at the best point")
+    canvas.tidy(ax)
 
 
 def _draw_crowd(

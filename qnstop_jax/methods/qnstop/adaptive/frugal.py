@@ -15,6 +15,8 @@ from qnstop_jax.methods.qnstop.adaptive import (
     gauss_newton,
     mirrored,
     model_descent,
+    model_design,
+    model_state,
     progress,
     repeats,
 )
@@ -26,7 +28,8 @@ from qnstop_jax.methods.qnstop.adaptive.state import POLISH, AdaptiveState, Queu
 
 # A batch beyond this makes the memory too large, as too many variables do.
 MOST_POINTS = 500
-# Only a descent with a memory can use residuals, so for them it goes this many times as far.
+# Only a descent with a memory can use residuals or constraints, so for them it goes this
+# many times as far.
 WITH_PARTS = 10
 # Such a descent lasts for the whole run, and one chance underestimate of the noise would upset it.
 DIFFERENCES = 15
@@ -35,15 +38,16 @@ LEAST_DESIGNS = 60.0
 
 
 def has_memory(setting: Setting, dimension: int) -> bool:
-    """Return whether descents use the memory, whose model cannot step on a lattice."""
-    factor = WITH_PARTS if setting.residuals else 1
+    """Return whether descents use the memory. For values on a lattice they do not."""
+    factor = WITH_PARTS if setting.has_parts else 1
     fits = setting.batch_size is not None and setting.batch_size <= factor * MOST_POINTS
-    return fits and jnp.ndim(setting.steps) == 0 and dimension <= factor * MOST_VARIABLES
+    suits = setting.has_parts or jnp.ndim(setting.steps) == 0
+    return fits and suits and dimension <= factor * MOST_VARIABLES
 
 
 def can_mirror(state: AdaptiveState, setting: Setting) -> Flag | bool:
     """Return whether an episode of mirrored designs may begin. False leaves their code out."""
-    if state.descent is None or setting.scarce or setting.residuals:
+    if state.descent is None or setting.scarce or setting.has_parts:
         return state.descent is None
     return mirrored.designs(setting, state) - state.record.iterations >= LEAST_DESIGNS
 
@@ -56,11 +60,27 @@ def equip(state: AdaptiveState, setting: Setting) -> AdaptiveState:
     if not has_memory(setting, len(center)):
         return state
     lengths = jnp.sqrt(jnp.sum(state.arms**2, axis=0))
-    descent = model_descent.begin(center, lengths, setting)
-    if setting.residuals and state.record.steps is None:
-        unknown, steps = noises.unknown(center, DIFFERENCES), jnp.full_like(center, jnp.nan)
-        state = state._replace(record=state.record._replace(noise=unknown, steps=steps))
+    if jnp.ndim(setting.steps):
+        lengths = jnp.maximum(lengths, jnp.asarray(setting.steps, center.dtype))
+    descent, record = model_state.begin(center, lengths, setting), state.record
+    if setting.has_parts and len(record.noise.differences) != DIFFERENCES:
+        steps = jnp.full_like(center, jnp.nan) if setting.residuals else None
+        state = state._replace(
+            record=record._replace(noise=noises.unknown(center, DIFFERENCES), steps=steps)
+        )
     return state._replace(descent=descent, repeat=repeats.begin(center))
+
+
+def carried_over(old: AdaptiveState, new: AdaptiveState) -> AdaptiveState:
+    """Return the `new` episode's state with what the `old` one has learned of the noise."""
+    if not (old.repeat and old.descent and new.repeat and new.descent):
+        return new
+    descent, limits = new.descent, new.descent.constraints
+    if limits and old.descent.constraints:
+        descent = descent._replace(
+            constraints=limits._replace(scatter=old.descent.constraints.scatter)
+        )
+    return new._replace(descent=descent, repeat=new.repeat._replace(patience=old.repeat.patience))
 
 
 def ask(state: AdaptiveState, setting: Setting) -> tuple[Points, AdaptiveState]:
@@ -79,7 +99,7 @@ def ask(state: AdaptiveState, setting: Setting) -> tuple[Points, AdaptiveState]:
 
     if state.descent is None or state.repeat is None:
         return serve((state.center, state))
-    points = model_descent.ask(state.descent, draw, region, count)
+    points = model_design.ask(state.descent, draw, region, count)
     last = jnp.where(state.repeat.reason == repeats.NONE, points[-1], state.repeat.point)
     asked = points.at[-1].set(last), state
     if can_mirror(state, setting) is False:
@@ -129,12 +149,14 @@ def _descend(state: AdaptiveState, new: Memory, setting: Setting) -> tuple[Adapt
         descent, new._replace(values=values), judged, record.noise.size, setting
     )
     descent = choose(waits, descent, told)
+    if descent.constraints is not None:
+        record = record._replace(noisy=record.noisy | (descent.constraints.deviations > 0).any())
 
     size = mirrored.size(setting, len(state.center))
     record = record.after(state.episode.phase, len(values) / size, descent.model.variation)
     if descent.planes is not None and record.steps is not None:
         steps = gauss_newton.difference_steps(descent.planes, descent.inverse)
-        leads = descent.fitted & (descent.model.level < record.value)
+        leads = descent.fitted & (descent.value < record.value)
         record = record._replace(steps=jnp.where(leads, steps, record.steps))
     # A larger batch brings a descent farther, but not in proportion.
     elapsed = len(values) ** 0.5 / size
@@ -143,7 +165,7 @@ def _descend(state: AdaptiveState, new: Memory, setting: Setting) -> tuple[Adapt
         base=descent.center,
         base_value=descent.model.level,
         arms=descent.arms,
-        episode=progress.follow_model(state.episode, descent, record, elapsed),
+        episode=progress.follow_model(state.episode, descent, record, elapsed, setting.tolerance),
         record=record,
         descent=descent,
         repeat=repeat,

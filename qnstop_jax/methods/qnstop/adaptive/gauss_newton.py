@@ -7,6 +7,7 @@ Hessian where they stay large, and along the step, which bends it to follow a cu
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -20,7 +21,6 @@ from qnstop_jax.methods.qnstop.adaptive.memory import Memory, Quadratic, Regress
 
 # The residuals stay large if Gauss and Newton's step promises less than this share of their sum.
 LARGE = 0.1
-DAMP = 1.0
 # Curvature can be seen if the noise is within this share of the model's.
 CLEAR = 0.03
 # A last design changes the residuals by this share of their length, or this many times their noise.
@@ -61,14 +61,16 @@ def fit(
     """
     z, used, plane, table = regression.z, regression.weights > 0, regression.plane, known.residuals
     assert table is not None
-    # Without noise this row is the center's.
-    nearest = jnp.argmin(jnp.where(used, jnp.sum(z**2, axis=1), jnp.inf))
-    level = table[nearest] - matmul(z[nearest], old.slopes)
+    level = table[regression.nearest] - matmul(z[regression.nearest], old.slopes)
     change = matmul(plane, table - level - matmul(z, old.slopes))
     new = old._replace(level=level + (noise > 0) * change[0], slopes=old.slopes + rate * change[1:])
     if setting.has_value:
-        rest = known.values - setting.loss.total(table)
-        new = new._replace(rest=memory.corrected(old.rest, rest, regression))
+        rests, stack = (
+            known.values - setting.loss.total(table),
+            jax.tree.map(lambda a: a[None], old.rest),
+        )
+        stack = memory.corrected(stack, rests[:, None], regression)
+        new = new._replace(rest=jax.tree.map(lambda a: a[0], stack))
     model = _objective(new, table, regression, noise, setting)
     above = jnp.where(used, known.values - model.level - model.rise(z), 0)
     excess = (noise > 0) * matmul(plane[0], above)
@@ -103,7 +105,8 @@ def _objective(
     slopes = matmul(planes.slopes, pull) + rest.slopes
     hessian = 2 * matmul(planes.slopes * second, planes.slopes.T) + rest.hessian
     # Far from the fit the correction misleads, since the residuals that weight it will vanish.
-    damped = hessian + DAMP * linalg.norm(slopes) * jnp.eye(len(slopes), dtype=slopes.dtype)
+    # The damping is for a minimum at which the Jacobian is singular.
+    damped = hessian + linalg.norm(slopes) / 100 * jnp.eye(len(slopes), dtype=slopes.dtype)
     small = jnp.sum(slopes * linalg.solve_semidefinite(damped, slopes)) / 2 > LARGE * total
     small |= noise > CLEAR * linalg.magnitude(hessian)
     correction = regression.hessian(matmul(table - planes.level, pull))

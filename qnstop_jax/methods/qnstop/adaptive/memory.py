@@ -4,6 +4,7 @@ The fit is a kernel regression: the least change of the Hessian that explains th
 point may disagree by its noise and, the farther out it is, by third and fourth derivatives.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -34,6 +35,7 @@ class Memory(NamedTuple):
     """Infinite in an empty place."""
     ages: Float[Array, " m"]
     residuals: Float[Array, "m residuals"] | None = None
+    constraints: Float[Array, "m constraints"] | None = None
 
 
 class Quadratic(NamedTuple):
@@ -46,6 +48,12 @@ class Quadratic(NamedTuple):
     def rise(self, z: Float[Array, "*n p"]) -> Float[Array, "*n"]:
         return jnp.sum(z * (self.slopes + matmul(z, self.hessian) / 2), axis=-1)
 
+    def moved(self, z: Vector) -> "Quadratic":
+        """Return the model around the point `z`."""
+        return Quadratic(
+            self.level + self.rise(z), self.slopes + matmul(self.hessian, z), self.hessian
+        )
+
     def turned(self, change: Matrix) -> "Quadratic":
         """Return the model in arms that are `change` times the present ones."""
         hessian = matmul(change, matmul(self.hessian, change))
@@ -55,6 +63,9 @@ class Quadratic(NamedTuple):
     def variation(self) -> Scalar:
         """About how much the model varies over the ellipsoid."""
         return linalg.norm(self.slopes) + linalg.magnitude(self.hessian)
+
+
+Change = Callable[[Quadratic, Array], Quadratic]
 
 
 class Blindness(NamedTuple):
@@ -83,17 +94,27 @@ class Regression(NamedTuple):
         """The same for a response as it is."""
         return linalg.solve_lower(self.factor, self.solver.T, transpose=True).T * self.weights
 
-    def hessian(self, values: Float[Array, " m"]) -> Matrix:
-        return 2 * matmul(self.z.T * self._multipliers(values), self.z)
+    @property
+    def nearest(self) -> Array:
+        """The row nearest to the center. Without noise it is the center's."""
+        return jnp.argmin(jnp.where(self.weights > 0, jnp.sum(self.z**2, axis=1), jnp.inf))
+
+    def hessian(self, values: Float[Array, " m *k"]) -> Float[Array, "*k p p"]:
+        return 2 * matmul(self.z.T * self._multipliers(values).T[..., None, :], self.z)
 
     def along(self, step: Vector) -> Float[Array, " m"]:
         """Return the weights that take a response to its second-order term at `step`."""
         return self._multipliers(matmul(self.z, step) ** 2)
 
-    def _multipliers(self, values: Float[Array, " m"]) -> Float[Array, " m"]:
-        whitened = linalg.solve_lower(self.factor, self.weights * values)
+    def _multipliers(self, values: Float[Array, " m *k"]) -> Float[Array, " m *k"]:
+        whitened = linalg.solve_lower(self.factor, (self.weights * values.T).T)
         left = whitened - matmul(self.columns, matmul(self.solver, whitened))
-        return self.weights * linalg.solve_lower(self.factor, left, transpose=True)
+        return (self.weights * linalg.solve_lower(self.factor, left, transpose=True).T).T
+
+
+def constraint_count(setting: Setting) -> int:
+    """With walls alone, one constraint that always holds spares the code a special case."""
+    return max(setting.constraints + setting.equalities, int(setting.constrained))
 
 
 def empty(like: Vector, setting: Setting) -> Memory:
@@ -102,11 +123,12 @@ def empty(like: Vector, setting: Setting) -> Memory:
     Residuals tell the Hessian by their slopes, so they need far fewer, unless there is noise.
     """
     assert setting.batch_size is not None
-    few = setting.residuals and not (setting.has_value or setting.noisy)
+    few = setting.residuals and not (setting.has_value or setting.noisy or setting.constrained)
     designs = 1 if few or len(like) > MOST_VARIABLES else 5
     zeros = jnp.zeros(designs * (2 * len(like) + 4) + setting.batch_size, like.dtype)
-    table = jnp.zeros((len(zeros), setting.residuals), like.dtype) if setting.residuals else None
-    return Memory(jnp.tile(like, (len(zeros), 1)), zeros + jnp.inf, zeros, table)
+    widths = setting.residuals, constraint_count(setting)
+    tables = (jnp.zeros((len(zeros), width), like.dtype) if width else None for width in widths)
+    return Memory(jnp.tile(like, (len(zeros), 1)), zeros + jnp.inf, zeros, *tables)
 
 
 def remember(memory: Memory, z: Float[Array, "m p"], new: Memory, noise: Scalar) -> Memory:
@@ -122,9 +144,16 @@ def remember(memory: Memory, z: Float[Array, "m p"], new: Memory, noise: Scalar)
 
 
 def fit(
-    values: Float[Array, " m"], z: Float[Array, "m p"], old: Quadratic, noise: Scalar
+    values: Float[Array, " m"],
+    z: Float[Array, "m p"],
+    old: Quadratic,
+    noise: Scalar,
+    blur: Scalar | None = None,
 ) -> tuple[Quadratic, Blindness, Regression]:
-    """Correct the `old` model by the `values` at `z`."""
+    """Correct the `old` model by the `values` at `z`.
+
+    `blur` is the noise of further responses, as a share of their variation.
+    """
     eps = jnp.finfo(z.dtype).eps
     # Beyond this a point has no weight, and its eighth power would overflow in float32.
     used = jnp.isfinite(values) & (jnp.sum(z**2, axis=1) < 1e8)
@@ -136,6 +165,9 @@ def fit(
     size = jnp.maximum(CHANGE * size, noise)
     errors = noise + eps * jnp.abs(old.level) + (noise > 0) * RELATIVE_NOISE * jnp.abs(rises)
     nuggets = jnp.minimum(ratio(errors, size), 1e8) ** 2 + eps**1.5
+    if blur is not None:
+        # The level of a flat objective is all rounding, which says nothing of the constraints.
+        nuggets = jnp.maximum(jnp.where(noise > 0, nuggets, eps**1.5), (blur / CHANGE) ** 2)
 
     factor, weights = _factorize(z, nuggets, used)
     columns = jnp.column_stack([jnp.ones_like(misfits), z, misfits])
@@ -147,11 +179,12 @@ def fit(
     return jax.tree.map(jnp.add, old, change), blindness, regression
 
 
-def corrected(old: Quadratic, values: Float[Array, " m"], regression: Regression) -> Quadratic:
-    """Return what `fit` does, for a further response."""
-    misfits = jnp.where(regression.weights > 0, values - old.level - old.rise(regression.z), 0)
+def corrected(old: Quadratic, values: Float[Array, "m k"], regression: Regression) -> Quadratic:
+    """Return what `fit` does, for a stack of further responses."""
+    rises = jax.vmap(Quadratic.rise, (0, None), 1)(old, regression.z)
+    misfits = jnp.where(regression.weights[:, None] > 0, values - old.level - rises, 0)
     plane = matmul(regression.plane, misfits)
-    return jax.tree.map(jnp.add, old, Quadratic(plane[0], plane[1:], regression.hessian(misfits)))
+    return jax.tree.map(jnp.add, old, Quadratic(plane[0], plane[1:].T, regression.hessian(misfits)))
 
 
 def _factorize(

@@ -10,7 +10,14 @@ from jax.typing import ArrayLike
 
 from qnstop_jax.methods import parts, sampling
 from qnstop_jax.methods.protocol import Method, check_number
-from qnstop_jax.methods.qnstop.adaptive import averaging, descent, frugal, mirrored, schedule
+from qnstop_jax.methods.qnstop.adaptive import (
+    averaging,
+    descent,
+    frugal,
+    mirrored,
+    model_design,
+    schedule,
+)
 from qnstop_jax.methods.qnstop.adaptive.memory import MOST_VARIABLES, Memory
 from qnstop_jax.methods.qnstop.adaptive.progress import Verdict
 from qnstop_jax.methods.qnstop.adaptive.region import Region
@@ -39,6 +46,8 @@ class AdaptiveQNSTOP(Method):
     takes_open_limits: ClassVar[bool] = True
     takes_batch_size: ClassVar[bool] = True
     takes_residuals: ClassVar[bool] = True
+    honors_constraints: ClassVar[bool] = True
+    honors_equalities: ClassVar[bool] = True
 
     radius: ArrayLike = schedule.RADIUS
 
@@ -48,6 +57,11 @@ class AdaptiveQNSTOP(Method):
     def init(self, key: Array, x0: Array) -> AdaptiveState:
         key, x0 = parts.begin(key, x0)
         p, radius = x0.size, jnp.asarray(self.radius, x0.dtype)
+        if self.setting.constrained and not frugal.has_memory(self.setting, p):
+            raise ValueError(
+                f"with constraints there can be {frugal.WITH_PARTS * MOST_VARIABLES} variables and "
+                f"a batch_size of {frugal.WITH_PARTS * frugal.MOST_POINTS} at most"
+            )
         usual = schedule.MODEL_STEP if frugal.has_memory(self.setting, p) else radius * p**0.5
         region, chosen = Region.of(self.setting, x0), jnp.minimum(radius, mirrored.WIDEST) * p**0.5
         lengths = jnp.where(radius == schedule.RADIUS, usual * region.scale, chosen)
@@ -60,13 +74,20 @@ class AdaptiveQNSTOP(Method):
         return mirrored.design(state, self.setting), state
 
     def tell(
-        self, state: AdaptiveState, points: Array, values: Array, residuals: Array | None = None
+        self,
+        state: AdaptiveState,
+        points: Array,
+        values: Array,
+        residuals: Array | None = None,
+        constraints: Array | None = None,
     ) -> AdaptiveState:
         points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
         if state.queue is None:
             moved, verdict = mirrored.tell(state, points, values, self.setting)
         else:
-            new = Memory(points, values, jnp.zeros_like(values), residuals)
+            if self.setting.constrained and constraints is None:
+                constraints = jnp.ones_like(points[:, :1])
+            new = Memory(points, values, jnp.zeros_like(values), residuals, constraints)
             moved, verdict = frugal.tell(state, new, self.setting)
         return parts.when(verdict.over, lambda state: self._restart(state, verdict), moved)
 
@@ -78,7 +99,11 @@ class AdaptiveQNSTOP(Method):
         if mirrored.may_be_noisy(self.setting):
             settled = averaging.onto_faces(point, state.arms, Region.of(self.setting, point))
             point = jnp.where(episode.phase == AVERAGING, settled, point)
-        return jnp.where(episode.value < record.value, point, record.point)
+        leads = episode.value < record.value
+        if state.descent is not None and self.setting.has_parts:
+            point = model_design.rounded(state.descent, point, Region.of(self.setting, point))
+            leads |= jnp.isinf(record.value) & state.descent.fitted
+        return jnp.where(leads, point, record.point)
 
     def default_starts(self, dimension: int, max_evals: float) -> int:
         # Starts share nothing, so their number grows only as fast as the budget of each.
@@ -94,7 +119,7 @@ class AdaptiveQNSTOP(Method):
             return None
         if scarce and dimension <= MOST_VARIABLES:
             return 1
-        return 2 * dimension + 1 if single.residuals else None
+        return 2 * dimension + 1 if single.has_parts else None
 
     def _restart(self, state: AdaptiveState, verdict: Verdict) -> AdaptiveState:
         p, dtype = state.center.size, state.center.dtype
@@ -107,9 +132,7 @@ class AdaptiveQNSTOP(Method):
         plan = schedule.next_plan(state, verdict, draws, budget, mirrors, region, self.radius)
         arms = jnp.where(plan.keeps_arms, state.arms, jnp.eye(p, dtype=dtype))
         new = self._begin(state.key, plan._replace(point=region.snap(plan.point)), arms)
-        if state.repeat is None or new.repeat is None:
-            return new
-        return new._replace(repeat=new.repeat._replace(patience=state.repeat.patience))
+        return frugal.carried_over(state, new)
 
     def _begin(self, key: Array, plan: schedule.Plan, arms: Array) -> AdaptiveState:
         """Return the state at the start of the planned episode."""

@@ -43,7 +43,7 @@ def unknown(like: Scalar, kept: int = 5) -> Noise:
     return Noise(jnp.full(kept, jnp.inf, like.dtype), jnp.full(2, jnp.inf, like.dtype))
 
 
-def difference(first: Scalar, again: Scalar) -> Scalar:
+def difference(first: Float[Array, "*k"], again: Float[Array, "*k"]) -> Float[Array, "*k"]:
     """Return by how much two values of one point differ, beyond rounding and failures."""
     change = jnp.abs(again - first)
     # A sum may round differently in another row of the batch.

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from qnstop_jax.arrays import choose
 from qnstop_jax.methods.qnstop.adaptive import frame
-from qnstop_jax.methods.qnstop.adaptive.model_descent import SIGMAS, Descent
+from qnstop_jax.methods.qnstop.adaptive.model_descent import SIGMAS
+from qnstop_jax.methods.qnstop.adaptive.model_state import Descent
 from qnstop_jax.methods.qnstop.adaptive.region import Region
 from qnstop_jax.methods.qnstop.adaptive.responses import Responses
 from qnstop_jax.methods.qnstop.adaptive.state import (
@@ -45,7 +47,8 @@ HEAVY_SHARE = 0.0005
 # no budget.
 EXPLORING_SHARE = 0.25
 MOST_EXPLORING = 5000
-# Under noise a fit's answer is a mean over about the last 1 / MEAN_WINDOW of its episode.
+# Under noise, with residuals or constraints, the answer is a mean of the centers over about
+# the last 1 / MEAN_WINDOW of its episode.
 MEAN_WINDOW = 3.0
 
 
@@ -125,44 +128,52 @@ def judge(
     )
 
 
-def follow_model(episode: Episode, descent: Descent, record: Record, elapsed: float) -> Episode:
-    """Return the episode after a batch of a descent with a memory."""
-    value = descent.model.level
-    # Across a valley of residuals the model varies by far more than any step along it can gain.
-    spread = descent.model.variation if descent.planes is None else descent.promise
-    needed = PROGRESS * jnp.maximum(spread, value - record.value)
-    progress = episode.mark - value > jnp.maximum(needed, record.noise.size)
-    point = descent.center
-    if descent.planes is not None:
-        point, value = (
-            _mean_center(episode, descent, record, elapsed),
-            value - descent.planes.excess,
-        )
+def follow_model(
+    episode: Episode, descent: Descent, record: Record, elapsed: float, tolerance: ArrayLike
+) -> Episode:
+    """Return the episode after a batch of a descent with a memory. Infeasible, it has no value."""
+    point, value, noise = descent.center, descent.value, descent.noise(record.noise.size)
+    level, spread, gap = value, descent.model.variation, value - record.value
+    if descent.forecast is not None:
+        # Across a valley or a constraint the model varies by far more than any step can gain.
+        level, spread = -descent.forecast.gained, descent.promise
+        point = _mean_center(episode, descent, noise, elapsed)
+    if descent.constraints is not None:
+        value = jnp.where(descent.constraints.satisfied(tolerance), value, jnp.inf)
+    progress = episode.mark - level > jnp.maximum(PROGRESS * jnp.maximum(spread, gap), noise)
     return episode._replace(
         age=episode.age + elapsed,
         point=point,
         value=value,
-        mark=jnp.where(progress, descent.model.level, episode.mark),
+        mark=jnp.where(progress, level, episode.mark),
         stalled=jnp.where(progress, 0, episode.stalled + elapsed),
     )
 
 
-def _mean_center(episode: Episode, descent: Descent, record: Record, elapsed: float) -> Array:
+def _mean_center(episode: Episode, descent: Descent, noise: Array, elapsed: float) -> Array:
     """Return the mean of the centers under noise, which draws on more points than the memory."""
-    behind = descent.model.rise(descent.in_arms(episode.point)) >= SIGMAS * record.noise.size
     weight = MEAN_WINDOW * elapsed / (episode.age + MEAN_WINDOW * elapsed)
     mean = episode.point + weight * (descent.center - episode.point)
-    return jnp.where(behind | (record.noise.size == 0), descent.center, mean)
+    return jnp.where(
+        (descent.rise(episode.point) < SIGMAS * noise) & (noise > 0), mean, descent.center
+    )
 
 
 def judge_model(
     state: AdaptiveState, descent: Descent, region: Region, budget: Array, mirrors: Array | bool
 ) -> Verdict:
     episode, record, model = state.episode, state.record, descent.model
-    p, eps, noise = len(state.center), jnp.finfo(state.center.dtype).eps, record.noise.size
+    p, eps, noise = (
+        len(state.center),
+        jnp.finfo(state.center.dtype).eps,
+        descent.noise(record.noise.size),
+    )
     converged = jnp.all(frame.extents(descent.arms) < region.resolution(descent.center))
-    converged |= model.variation <= 100 * (eps * jnp.abs(model.level) + jnp.finfo(eps).tiny)
-    gap = episode.value - record.value
+    flat = model.variation <= 100 * (eps * jnp.abs(model.level) + jnp.finfo(eps).tiny)
+    converged |= flat & (
+        (descent.constraints is None) | (jnp.isfinite(episode.value) & (noise == 0))
+    )
+    gap = descent.value - record.value
     hopeless = (episode.age > 2) & (gap > HOPELESS * (model.variation + noise))
     stalled = episode.stalled > _descent_patience(p) / 2 + episode.age / 10
     heavy = noise > HEAVY_SHARE * record.widest_spread

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from qnstop_jax.linalg.shapes import Vector
 from qnstop_jax.methods import parts
 from qnstop_jax.methods.protocol import Setting
+from qnstop_jax.space.walls import Walls
 
 # The fold's parabola covers this share of a variable's size. Wider, it bends valleys that run near
 # a face; narrower, it is a kink to all but the smallest designs.
@@ -22,12 +23,13 @@ class Region(NamedTuple):
     scale: Vector
     steps: Float[Array, "*p"]
     """As in `Setting`: a scalar if no variable is an integer."""
+    walls: Walls | None = None
 
     @classmethod
     def of(cls, setting: Setting, like: Vector) -> "Region":
         given = setting.lower, setting.upper, setting.scale
         vectors = (jnp.broadcast_to(jnp.asarray(a, like.dtype), like.shape) for a in given)
-        return cls(*vectors, jnp.asarray(setting.steps, like.dtype))  # type: ignore[call-arg]
+        return cls(*vectors, jnp.asarray(setting.steps, like.dtype), setting.walls)  # type: ignore[call-arg]
 
     @property
     def has_integers(self) -> bool:
@@ -55,6 +57,8 @@ class Region(NamedTuple):
         return jnp.clip(points, self.lower, self.upper)
 
     def snap(self, points: Places) -> Places:
+        if self.walls is not None:
+            points = jnp.asarray(self.walls.contain(self.clip(points), self.walls.inner))
         return parts.snap(points, self.steps, self.lower, self.upper)
 
     def depth(self, point: Vector) -> Vector:

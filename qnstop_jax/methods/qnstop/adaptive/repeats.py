@@ -10,7 +10,7 @@ from qnstop_jax.linalg.shapes import Count, Flag, Points, Scalar, Values, Vector
 from qnstop_jax.methods.penalties import OUTLIER
 from qnstop_jax.methods.qnstop.adaptive import model_descent
 from qnstop_jax.methods.qnstop.adaptive import noise as noises
-from qnstop_jax.methods.qnstop.adaptive.model_descent import Descent
+from qnstop_jax.methods.qnstop.adaptive.model_state import Descent
 from qnstop_jax.methods.qnstop.adaptive.noise import Noise
 
 # Why a point is repeated. Checkpoints store the numbers.

@@ -7,7 +7,7 @@ from jax import Array
 
 from qnstop_jax import linalg
 from qnstop_jax.methods.qnstop.adaptive.frame import Reshaping
-from qnstop_jax.methods.qnstop.adaptive.model_descent import Descent
+from qnstop_jax.methods.qnstop.adaptive.model_state import Descent
 from qnstop_jax.methods.qnstop.adaptive.noise import Noise
 from qnstop_jax.methods.qnstop.adaptive.repeats import Repeat
 from qnstop_jax.methods.qnstop.trust_region import step_in_ball

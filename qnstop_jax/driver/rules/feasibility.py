@@ -1,0 +1,116 @@
+"""When a point counts as feasible, and what a result says of each constraint."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from qnstop_jax.arrays import AnyArray, namespace
+from qnstop_jax.evaluation.form import Form
+from qnstop_jax.evaluation.task import Task
+from qnstop_jax.linalg import product
+from qnstop_jax.results.constraints import Constraints
+
+DEFAULT_TOLERANCE = {"float32": 1e-5, "float64": 1e-8}
+# A measured mean violates a limit beyond this many standard errors, and is active within them.
+SIGMAS = 3.0
+ACTIVE_SIGMAS = 4.0
+# Without noise a constraint is active within this many times √eps of its size.
+ACTIVE = 5.0
+
+
+class Standing(NamedTuple):
+    """The margins of a start's incumbent, the inequalities first, and how they are judged."""
+
+    margins: Float[AnyArray, "*starts C"]
+    sizes: Float[AnyArray, "*starts C"]
+    """The largest magnitudes so far."""
+    tolerances: Float[AnyArray, "*starts C"]
+    floors: Float[AnyArray, "*starts C"]
+
+    @classmethod
+    def of(cls, form: Form, given: float | None, dtype: np.dtype) -> "Standing | None":
+        """Return the standing before any evaluation, for the user's tolerance or the default."""
+        equal = np.arange(form.inequalities + form.equalities) >= form.inequalities
+        tolerance = DEFAULT_TOLERANCE[dtype.name] if given is None else given
+        # An equality that others imply shows nothing but rounding.
+        floors = equal * 32 * np.finfo(dtype).eps if given is None else given
+        parts = (np.full(len(equal), part, dtype) for part in (np.nan, 0, tolerance, floors))
+        return cls(*parts) if len(equal) else None
+
+    @property
+    def allowances(self) -> Float[AnyArray, "*starts C"]:
+        """The default shrinks for a constraint that stays small, or its units would decide."""
+        xp = namespace(self.sizes)
+        return xp.maximum(self.tolerances * xp.minimum(self.sizes, 1), self.floors)
+
+
+def active(standing: Standing, errors: Float[AnyArray, " C"], form: Form) -> Bool[AnyArray, " C"]:
+    """Return which of one point's margins hold it back."""
+    xp, eps = namespace(standing.margins), np.finfo(standing.margins.dtype).eps
+    reach = ACTIVE * eps**0.5 * standing.sizes + ACTIVE_SIGMAS * xp.nan_to_num(errors)
+    return (standing.margins <= reach) | (np.arange(len(errors)) >= form.inequalities)
+
+
+class Row(NamedTuple):
+    """One value of a constraint, and the places of its one or two margins."""
+
+    name: str
+    lower: float
+    upper: float
+    first: int
+    last: int
+
+
+def rows_of(task: Task) -> tuple[Row, ...]:
+    """Return the user's constraints in their order. The built-in ones have the last places."""
+    form, rows = task.form, []
+    places = [*range(form.inequalities)], [*range(form.inequalities, sum(form.sizes[1:]))]
+    for one, count in zip(task.constraints, form.counts, strict=False):
+        own: dict[int, list[int]] = {}
+        for side, entries in enumerate(one.sides(count)):
+            for entry in entries.tolist():
+                own.setdefault(entry, []).append(places[side == 2].pop(0))
+        names, (lower, upper) = one.names(count), one.limits(count)
+        rows += [Row(names[i], lower[i], upper[i], own[i][0], own[i][-1]) for i in sorted(own)]
+    place = sum(form.sizes[1:])
+    for one in task.built_in:
+        for name, low, high in zip(one.names(len(one.lower)), one.lower, one.upper, strict=True):
+            rows, place = [*rows, Row(name, low, high, place, place)], place + 1
+    rows.sort(key=lambda row: int(row.name.split("[")[1][:-1]))
+    for name, upper, left in (("inequalities", np.inf, places[0]), ("equalities", 0, places[1])):
+        rows += [Row(f"{name}[{i}]", 0, upper, place, place) for i, place in enumerate(left)]
+    return tuple(rows)
+
+
+@np.errstate(invalid="ignore")
+def described(
+    rows: tuple[Row, ...],
+    form: Form,
+    judged: tuple[Standing, Float[AnyArray, " C"]] | None,
+    matrix: Float[AnyArray, "k P"],
+    x: Float[AnyArray, " P"],
+) -> Constraints:
+    """Return the constraints at `x`, from its standing and errors, and the built-in `matrix`."""
+    xp: Any = namespace(x, matrix)
+    names, *columns = zip(*rows, strict=True)
+    lower, upper = (np.array(column, x.dtype) for column in columns[:2])
+    first, last = map(np.array, columns[2:])
+    standing, errors = judged or (Standing(*[x[:0]] * 4), x[:0])
+    exact, measured = xp.zeros(len(matrix), x.dtype), first < len(errors)
+
+    def both(margins: AnyArray) -> AnyArray:
+        return xp.concatenate([margins, exact.astype(margins.dtype)])[np.stack([first, last])]
+
+    margins, error = both(standing.margins), both(errors)[0]
+    violation = xp.maximum(xp.where(lower == upper, abs(margins), -margins), 0).max(axis=0)
+    satisfied = violation <= both(standing.allowances).max(axis=0) + SIGMAS * xp.nan_to_num(error)
+    value = xp.where(np.isfinite(lower), lower + margins[0], upper - margins[0])
+    places = np.maximum(first - len(errors), 0)
+    near = both(active(standing, errors, form)).any(axis=0)
+    if len(matrix):
+        value = xp.where(measured, value, product(matrix, x)[places])
+        reach = ACTIVE * np.finfo(x.dtype).eps ** 0.5 * product(xp.abs(matrix), xp.abs(x))[places]
+        near |= ~measured & (xp.minimum(value - lower, upper - value) <= reach)
+    limits = xp.asarray(lower), xp.asarray(upper)
+    return Constraints(names, value, error, *limits, violation + 0, near & satisfied, satisfied)

@@ -1,0 +1,66 @@
+"""The constraints at the answer of a run."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from qnstop_jax.arrays import AnyArray
+
+# A printed table has at most this many rows, the violated and the active ones first.
+MOST_ROWS = 20
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraints:
+    """One entry for each value of each constraint, followed by those of the `Response`."""
+
+    name: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    """Such as "constraints[1][0]" or "inequalities[2]"."""
+    value: Float[AnyArray, " k"]
+    """Under noise, a mean of evaluations that took no part in choosing the answer."""
+    stderr: Float[AnyArray, " k"]
+    lower: Float[AnyArray, " k"]
+    upper: Float[AnyArray, " k"]
+    violation: Float[AnyArray, " k"]
+    active: Bool[AnyArray, " k"]
+    satisfied: Bool[AnyArray, " k"]
+    """Within the tolerance, and under noise within three standard errors."""
+
+
+ARRAYS = tuple(field.name for field in dataclasses.fields(Constraints))[1:]
+
+
+def table(constraints: Constraints) -> str:
+    order = np.lexsort([~np.asarray(constraints.active), constraints.satisfied])
+    shown, width = sorted(order[:MOST_ROWS]), max(map(len, constraints.name))
+    lines = [f"{constraints.name[i]:<{width}}  {_state(constraints, i)}" for i in shown]
+    return "\n".join(lines + [f"and {len(order) - len(shown)} more"] * (len(order) > len(shown)))
+
+
+def remarks(constraints: Constraints | None) -> list[str]:
+    """Return a sentence that names the most violated constraint, if there is one."""
+    if constraints is None:
+        return []
+    excess = np.where(constraints.satisfied, 0, np.nan_to_num(constraints.violation))
+    worst = int(np.argmax(excess))
+    text = f"The most violated is {constraints.name[worst]}, by {excess[worst]:.3g}."
+    return [text] * bool(excess[worst])
+
+
+def _state(constraints: Constraints, i: int) -> str:
+    lower, upper, error = constraints.lower[i], constraints.upper[i], constraints.stderr[i]
+    text = f"{constraints.value[i]:.6g}" + f" ± {error:.2g}" * bool(error > 0)
+    if lower == upper:
+        text += f" = {lower:.6g}"
+    elif np.isfinite(upper):
+        text = f"{lower:.6g} ≤ " * bool(np.isfinite(lower)) + f"{text} ≤ {upper:.6g}"
+    else:
+        text += f" ≥ {lower:.6g}"
+    return (
+        text
+        + " (active)" * bool(constraints.active[i])
+        + " (violated)" * (not constraints.satisfied[i])
+    )
