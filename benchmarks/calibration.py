@@ -195,13 +195,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--nist", type=Path, help="a folder with the .dat files of NIST's fits")
+    parser.add_argument("--files", default="*.dat", help="a pattern for the ones to use")
     parser.add_argument("--residuals", type=int, help="measure one size, in this process")
     options = parser.parse_args()
     if options.residuals:
         return one_size(options.residuals)
     if not options.nist and {"certified", "noise"} & set(options.parts):
         parser.error("the parts certified and noise need --nist")
-    fits = [nist.read(path) for path in sorted(options.nist.glob("*.dat"))] if options.nist else []
+    fits = (
+        [nist.read(path) for path in sorted(options.nist.glob(options.files))]
+        if options.nist
+        else []
+    )
     print(describe_machine())
     with threadpool_limits(1):  # On matrices this small, more threads only slow the peers down.
         for name in options.parts:

@@ -1,4 +1,4 @@
-"""Staff three shifts for the least pay, with a limit on each one's mean wait in a simulated queue."""
+"""Staff three shifts for the least pay, with a limit on the mean wait in each simulated queue."""
 
 import heapq
 

@@ -13,11 +13,15 @@ import numpy as np
 import pytest
 
 import qnstop_jax as qn
-from qnstop_jax.driver.hardware import compiler
 from qnstop_jax.methods import sampling
 
-# Unoptimized code compiles in under half the time. Tests in subprocesses keep the real setting.
-compiler._WANTED["xla_backend_optimization_level"] = 0
+# Unoptimized code compiles in under half the time. One test keeps the real settings.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+if jax.__version_info__[:2] == (0, 10):  # A flag that XLA does not know ends the process.
+    os.environ["XLA_FLAGS"] += (
+        " --xla_cpu_use_fusion_emitters=false"
+        " --xla_cpu_experimental_ynn_fusion_type=LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    )
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -44,3 +44,13 @@ def test_norm_survives_the_ends_of_float32():
     for scale in (1e-30, 1e30):
         vector = np.float32([3 * scale, 4 * scale])
         assert linalg.norm(vector) == pytest.approx(5 * scale, rel=1e-6, abs=0)
+
+
+def test_a_large_stack_is_factorized_and_solved_as_numpy_does():
+    rng = np.random.default_rng(0)
+    roots, sides = rng.normal(size=(300, 5, 9)), rng.normal(size=(300, 5, 2))
+    matrices = roots @ roots.swapaxes(1, 2)
+    solved = jax.jit(jax.vmap(lambda a, b: linalg.cho_solve(linalg.cholesky(a), b)))(
+        matrices, sides
+    )
+    np.testing.assert_allclose(solved, np.linalg.solve(matrices, sides), rtol=1e-2, atol=1e-3)

@@ -5,6 +5,7 @@ import importlib.metadata
 import inspect
 
 import qnstop_jax as qn
+from qnstop_jax.driver.hardware.compiler import cpu_options
 
 
 def written_docstring(thing):
@@ -65,3 +66,17 @@ def test_importing_and_calling_changes_no_global_state(run_script):
         """
     )
     assert output.split() == ["True", "float32"]
+
+
+def test_a_run_compiles_with_our_own_settings_unless_xla_flags_has_others(run_script):
+    source = """
+        import os
+        del os.environ["XLA_FLAGS"]
+        import jax.numpy as jnp, qnstop_jax as qn
+        from qnstop_jax.driver.hardware.compiler import cpu_options
+
+        result = qn.minimize(lambda x: jnp.sum((x - 0.3) ** 2), [(-1, 1)] * 2, max_iters=40)
+        print(result.fun < 1e-9, cpu_options()["xla_backend_optimization_level"])
+        """
+    assert run_script(source).split() == ["True", "2"]
+    assert "xla_backend_optimization_level" not in cpu_options()

@@ -107,7 +107,7 @@ def _search_box(
 
 def with_constraints_counted(request: Request, *, resumed: bool = False) -> Request:
     """Return the request with the number of a host objective's margins, which a method needs."""
-    if not request.task.constraints or request.objective.traced is not None:
+    if not request.task.constraints or request.task.form.known:
         return request
     first = request.box.admit(request.given[:1]) if len(request.given) else None
     if first is None:

@@ -59,7 +59,11 @@ def least_squares(
     )
     # Under jit even a new array is traced. Under vmap perhaps only what the function refers to is.
     traced = is_traced((x0, bounds, sigma, options, jnp.zeros(())))
-    entry = solve if traced or Code(residuals).holds(jax.core.Tracer) else minimize
+    entry = (
+        solve
+        if traced or Code(residuals, options.get("constraints")).holds(jax.core.Tracer)
+        else minimize
+    )
     if entry is solve:
         options["key"] = options.pop("seed", 0)
     if unknown := sorted(options.keys() - inspect.signature(entry).parameters.keys()):

@@ -10,6 +10,7 @@ from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.progress import Progress
 from qnstop_jax.driver.run import Phase, Run
 from qnstop_jax.evaluation.evaluator import Evaluator
+from qnstop_jax.results.estimates import flat
 from qnstop_jax.results.result import Result
 from qnstop_jax.status import Status
 from qnstop_jax.warn import warn
@@ -63,7 +64,8 @@ class Loop:
         run = self._run
         if run.request.task.form.residuals.size and not (run.tally().value < np.inf).any():
             result = run.result(history=False)
-            if result.status == Status.NO_FINITE_VALUE:
+            missing = result.residuals is None or not np.isfinite(flat(result.residuals)).all()
+            if result.status == Status.NO_FINITE_VALUE and missing:
                 raise ValueError(result.message)
 
     def _warn_of_idle_workers(self, evaluator: Evaluator) -> None:

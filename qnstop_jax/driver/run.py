@@ -4,7 +4,6 @@ import dataclasses
 import enum
 import math
 import time
-from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -152,7 +151,7 @@ class Run:
         record = side_by_side(parts) if history and self.request.history != "none" else None
         report = Report.of(self.request, self.noise)
         chosen, fit = self._answer(tally), None
-        if (batch := self.batches.get(Phase.DIFFERENCES)) and batch.form.known:
+        if (batch := self.batches.get(Phase.DIFFERENCES)) and self.request.task.form.known:
             fit = report.fit(batch, tally, chosen, self.request.box, self.request.task.misfit())
         return report.result(tally, chosen, fit, record, int(forced), self.engine.first)
 
@@ -197,33 +196,24 @@ class Run:
     def _learn_form(self, batch: Batch) -> None:
         """Take up the form of the first responses. If the guess was wrong, begin again with it."""
         request, guess = self.request.with_form(batch.form), self.request.task.form
-        if batch.form.sizes == guess.sizes and batch.form.has_value == guess.has_value:
+        if batch.form.sizes == guess.sizes and not guess.residuals.size:
             self.request = dataclasses.replace(request, batch_size=self.request.batch_size)
             return
         # All earlier evaluations have failed, and would again from the same start.
-        failures, origins = self._searched(), None
-        if failures:
-            origins = np.asarray(self.tally().x[-self.budget.each :])
+        failures = self._searched()
+        origins = np.asarray(self.tally().x[-self.budget.each :]) if failures else None
         batch.owners = batch.owners - self.engine.first
         lost = batch.rows(np.zeros(failures, int))
         lost.response = batch.form.failed((failures,))
         self.engine.close()
         self._plan(request, self.count, origins)
-        self.retired = Batch.joined([*filter(None, [self.retired]), lost])
-        self.retire(Phase.SEARCH)
+        self.retired = paid = Batch.joined([*filter(None, [self.retired]), lost, batch])
+        del self.batches[Phase.SEARCH]
         self.set_limits()
         # The new search begins with some of the same points, which are not paid for twice.
-        known = {(point.tobytes(), owner): row for row, (point, owner) in _numbered(self.retired)}
-        fresh = self.engine.ask().adopt(batch.form)
-        pairs = {known.get((point.tobytes(), owner)): i for i, (point, owner) in _numbered(fresh)}
-        pairs.pop(None, None)
-        old = np.array(list(pairs), int)
-        if len(fresh.done) - len(old) <= request.max_evals - len(self.retired.done):
-            fresh.fill(
-                np.array(list(pairs.values()), int), self.retired.rows(old).response, batch.form
-            )
-            self.retired = self.retired.rows(np.setdiff1d(np.arange(len(self.retired.done)), old))
-            self.batches[Phase.SEARCH] = fresh
+        if self.engine.can_step():
+            self.batches[Phase.SEARCH] = fresh = self.engine.ask().adopt(batch.form)
+            self.retired = paid.hand_over(fresh)
             self.set_limits()
 
     def _leave_search(self) -> None:
@@ -322,7 +312,3 @@ class Run:
     def _sampler(self) -> Sampler:
         task, seed = self.request.task, self.request.stream("closing")
         return Sampler(seed, self._closing_size(), task.common_random_numbers, task.form)
-
-
-def _numbered(batch: Batch) -> Iterator[tuple[int, tuple[np.ndarray, int]]]:
-    return enumerate(zip(np.asarray(batch.points), batch.owners.tolist(), strict=True))

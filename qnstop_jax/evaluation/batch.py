@@ -54,6 +54,17 @@ class Batch:
                     own[rows] = new
         self.done[rows] = True
 
+    def hand_over(self, other: Batch) -> Batch:
+        """Fill the rows of `other` that this batch has evaluated, and return what is left of it."""
+        own = {key: row for row, key in enumerate(self._keys())}
+        pairs = {own[key]: row for row, key in enumerate(other._keys()) if key in own}
+        given, taken = np.array(list(pairs), int), np.array(list(pairs.values()), int)
+        other.fill(taken, self.rows(given).response, self.form)
+        return self.rows(np.setdiff1d(np.arange(len(self.done)), given))
+
+    def _keys(self) -> list[tuple[bytes, int]]:
+        return list(zip(map(np.ndarray.tobytes, self.points), self.owners.tolist(), strict=True))
+
     def rows(self, which: AnyArray | slice) -> Batch:
         arrays = self.points[which], self.seeds[which], self.owners[which]
         return Batch(*arrays, self.response.map(lambda a: a[which]), self.done[which], self.form)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import LinearConstraint
 
 import qnstop_jax as qn
 
@@ -72,6 +73,12 @@ def jax_valley(x):
     return jnp.sum(jnp.cosh(x - 0.3)) + 0.4 * x[0] * x[1]
 
 
+def jax_fit(x):
+    return qn.Response(
+        residuals={"b": jnp.sinh(x - 0.3), "a": x[0] * x[1]}, inequalities=x[0] - 0.6
+    )
+
+
 def plain_bowl(x):
     return ((x - 0.3) ** 2).sum()
 
@@ -100,6 +107,9 @@ def summary(result):
     found = {name: flat(getattr(result, name)) for name in ["x", *names]}
     for name in ("x", "fun", "nfev", "nit", "nfailed", "status"):
         found[f"starts.{name}"] = flat(getattr(result.starts, name))
+    for name in ("residuals", "jacobian", "covariance", "x_stderr", "constraints"):
+        if leaves := jax.tree.leaves(getattr(result, name, None)):
+            found[name] = flat(np.concatenate([np.ravel(leaf) for leaf in leaves]))
     for name in HISTORY:
         if (array := getattr(result.history, name)) is not None:
             weighted = np.ravel(array) * np.linspace(1, 2, np.size(array))
@@ -254,6 +264,7 @@ def solved(key):
 GENERATED = qn.AdaptiveStarts(3, lambda result: 0.5 - 0.5 * result.x)
 SCHEDULED = qn.GlobalQNSTOP(radius=optax.exponential_decay(0.2, 1, 0.7))
 LIMITS = {"type": "ineq", "fun": lambda x: np.array([x[0] - 0.6, x[0] + 2 * x[1] - 1.5])}
+FIT_LIMITS = LinearConstraint([1, 1], ub=3)
 CASES = {
     **{f"checkpoint-{name}": OnHost({"method": name}, after(47)) for name in METHODS},
     **{f"compiled-{name}": Compiled({"method": name}) for name in TRACEABLE},
@@ -261,6 +272,7 @@ CASES = {
     "plain-arithmetic": Compiled({"method": OwnMethod()}, plain_bowl),
     "no-bounds": OnHost({"method": "adaptive", "bounds": None, "scale": [1, 3]}, after(5)),
     "batch-size": OnHost({"method": "adaptive", "batch_size": 4, "max_evals": 600}, after(202)),
+    "compiled-fit": Compiled({"constraints": FIT_LIMITS}, jax_fit),
     "own-method": OnHost({}, after(46)),
     "starts": OnHost({"starts": 3}, after(41)),
     "starts-host-state": OnHost({"method": "pattern", "starts": 3}, after(41)),
@@ -288,6 +300,7 @@ CASES = {
         {"method": OwnMethod(), "starts": 3}, 2, points_out=True, again={"method": OwnMethod()}
     ),
     "result": Saved(noisy_named_result),
+    "result-fit": Saved(lambda: qn.minimize(jax_fit, BOX, constraints=FIT_LIMITS, max_iters=9)),
     "result-solve": Saved(lambda: jax.jit(solved)(jax.random.key(0))),
     "result-solve-vmap": Saved(lambda: jax.vmap(solved)(jax.random.split(jax.random.key(0), 3))),
 }

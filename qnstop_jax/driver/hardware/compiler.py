@@ -1,6 +1,7 @@
 """XLA's settings for our own programs on the CPU. They hold for those programs alone."""
 
 import functools
+import os
 from typing import Any
 
 import jax
@@ -18,10 +19,11 @@ _WANTED: dict[str, Any] = {
 
 @functools.cache
 def cpu_options() -> dict[str, Any]:
-    """Return the wanted options that this XLA knows, as they come and go between releases."""
-    if _accepted(_WANTED):
-        return _WANTED
-    return {name: value for name, value in _WANTED.items() if _accepted({name: value})}
+    """Return the wanted options that `XLA_FLAGS` leaves open and that this release of XLA knows."""
+    wanted = {k: v for k, v in _WANTED.items() if k not in os.environ.get("XLA_FLAGS", "")}
+    if _accepted(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _accepted({name: value})}
 
 
 def _accepted(options: dict[str, Any]) -> bool:
