@@ -46,8 +46,8 @@ class Report(NamedTuple):
         limits, task = (request.max_iters, request.max_evals), request.task
         absolute = task.weighting is not None and task.weighting.absolute
         matrix = tuple(tuple(row) for one in task.built_in for row in np.asarray(one.matrix))
-        own = task.form, absolute, feasibility.rows_of(task), matrix
-        return cls(request.box.layout, *facts, noise, *limits, *own)
+        fields = *facts, noise, *limits, task.form, absolute, feasibility.rows_of(task), matrix
+        return cls(request.box.layout, *fields)
 
     def fit(
         self, batch: Batch, tally: Tally, answer: Answer, box: Box, misfit: Misfit

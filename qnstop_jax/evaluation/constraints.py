@@ -102,6 +102,7 @@ def guessed(constraints: tuple[Constraint, ...], form: Form, counts: tuple[int, 
 def _as_constraint(given: Any, name: str, size: int) -> Constraint:
     kind = str(given.get("type")).lower() if isinstance(given, Mapping) else None
     fun, args, matrix = None, (), None
+    limits: Any
     if kind in ("ineq", "eq") and callable(given.get("fun")):
         fun, args = given["fun"], tuple(given.get("args", ()))
         limits = 0, (np.inf if kind == "ineq" else 0)

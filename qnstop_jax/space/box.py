@@ -98,7 +98,7 @@ class Box(Generic[LimitT]):
                 lower = np.where(lower < self.lower, np.nextafter(lower, upper), lower)
                 upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
         linear = jax.tree.map(lambda array: array.astype(dtype), self.linear)
-        return dataclasses.replace(self, lower=lower, upper=upper, frame=None, linear=linear)
+        return Box(lower, upper, self.layout, self.free, self.log, self.integer, linear=linear)
 
     def point(self, x: PyTree, name: str) -> Float[LimitT, " P"]:
         """Check a point that the user gave, and return it as a flat vector, traced if it is."""

@@ -44,7 +44,7 @@ _STATES = {
         descent/constraints/models/slopes descent/constraints/models/hessian
         descent/constraints/equal descent/constraints/multipliers descent/constraints/prices
         descent/constraints/active descent/constraints/scatter/variances
-        descent/constraints/scatter/count descent/constraints/lean""",
+        descent/constraints/scatter/repeats descent/constraints/lean""",
     "global": _PUBLISHED,
     "stochastic": _PUBLISHED,
     "strong": """key center trust_radius iteration inner phase/testing phase/done phase/at_center

@@ -126,5 +126,4 @@ def _judged(
     xp, count = namespace(mean.value), mean.margins.shape[-1]
     doubt = sign * SIGMAS * xp.nan_to_num(errors.margins)
     allowances = (tally.standing.allowances[owners] + doubt)[..., :count]
-    value, violation = score(mean, tally.value.dtype, True, allowances)
-    return Score(value, abs(violation))
+    return score(mean, tally.value.dtype, True, allowances)

@@ -139,7 +139,7 @@ def _active_normals(
         rows.append(xp.where(active, xp.nansum(rounds, axis=0), 0).T)
     if box.linear is not None:
         normals, slack = box.linear.walls.normals[:, box.continuous], box.linear.walls.slack(x)
-        rows.append(normals * (slack <= ON_BOUND * (abs(normals) * steps).sum(axis=1))[:, None])
+        rows.append(normals * (slack <= ON_BOUND * (xp.abs(normals) * steps).sum(axis=1))[:, None])
     return xp.concatenate(rows) if rows else None
 
 
@@ -185,7 +185,7 @@ def _errors(
     """Return the relative error of each variable's slopes, from rounding and from curvature."""
     xp, lengths = namespace(slopes), error_bars.norms(slopes)
     # The model's output is not known, but each variable accounts for about this much of it.
-    output = (lengths * sizes).max(initial=0) + error_bars.norms(residuals)
+    output: AnyArray = xp.max(lengths * sizes, initial=0) + error_bars.norms(residuals)
     curved = (error_bars.norms(bends) / lengths) ** 2
     curved = xp.where(xp.isnan(curved), steps / sizes, curved)
     return float(np.finfo(dtype).eps) * output / (lengths * steps) + curved
@@ -204,7 +204,7 @@ def _sizes(box: Box, x: Float[AnyArray, " P"]) -> Float[AnyArray, " P"]:
     side = box.spread(box.unit_gradient(x, xp.ones_like(x)))
     start = side if box.frame is None else side * box.frame.scale
     # The answer tells more than the start, unless it is close to zero.
-    return xp.minimum(abs(x) + start / 10, box.upper - box.lower)
+    return xp.minimum(xp.abs(x) + start / 10, box.upper - box.lower)
 
 
 def _shortest(eps: float) -> float:

@@ -40,11 +40,12 @@ def covariance(
         rows = xp.where(absent[:, None], 0, scatter * factors)
         noise = _gram(xp.moveaxis(rows, 0, 1).reshape(q, len(rows) * m))
         gram, floors = gram - noise, floors + noise.diagonal()
-    free, fixed = xp.eye(q, dtype=gram.dtype), 0
+    free, fixed, pinned = xp.eye(q, dtype=gram.dtype), 0, held
     if normals is not None:
         rows = normals * factors.T
         squares, axes = _eigh(_gram(xp.nan_to_num(rows / norms(rows)[:, None]).T))
         free, fixed = _gram(axes * (squares < eps**0.5)), (squares >= eps**0.5).sum()
+        pinned = free.diagonal() < eps**0.5
         gram = linalg.product(free, linalg.product(gram, free)) + xp.eye(q, dtype=gram.dtype) - free
     values, vectors = _eigh(gram + xp.diag(absent))
     vectors = linalg.product(free, vectors)
@@ -58,6 +59,7 @@ def covariance(
     vague |= absent | (m < (~held).sum() - fixed + (total is not None))
     inverse = variance * _gram(vectors * factors * xp.where(clear, values, xp.inf) ** -0.5)
     inverse = xp.where(vague | vague[:, None], xp.where(np.eye(q), xp.inf, xp.nan), inverse)
+    held = held | pinned
     return xp.where(held | held[:, None] | missing, xp.nan, inverse)
 
 

@@ -78,8 +78,8 @@ def rows_of(task: Task) -> tuple[Row, ...]:
         for name, low, high in zip(one.names(len(one.lower)), one.lower, one.upper, strict=True):
             rows, place = [*rows, Row(name, low, high, place, place)], place + 1
     rows.sort(key=lambda row: int(row.name.split("[")[1][:-1]))
-    for name, upper, left in (("inequalities", np.inf, places[0]), ("equalities", 0, places[1])):
-        rows += [Row(f"{name}[{i}]", 0, upper, place, place) for i, place in enumerate(left)]
+    for name, most, left in (("inequalities", np.inf, places[0]), ("equalities", 0, places[1])):
+        rows += [Row(f"{name}[{i}]", 0, most, place, place) for i, place in enumerate(left)]
     return tuple(rows)
 
 

@@ -60,7 +60,7 @@ def score(
     if margins is not None:
         above = 0 if response.inequalities is None else response.inequalities.shape[-1]
         excess = xp.where(np.arange(margins.shape[-1]) < above, -margins, abs(margins))
-        violation = xp.where(excess <= allowances, 0, excess).max(axis=-1)
+        violation = xp.where(excess <= allowances, 0, abs(excess)).max(axis=-1)
     if value.dtype != dtype:
         with np.errstate(over="ignore"):
             value, violation = value.astype(dtype), violation.astype(dtype)

@@ -40,7 +40,7 @@ REPEATS = 15.0
 
 class Scatter(NamedTuple):
     variances: Margins
-    count: Scalar
+    repeats: Scalar
 
 
 class Constraints(NamedTuple):
@@ -116,7 +116,7 @@ def begin(flat: Quadratic, setting: Setting) -> Constraints:
 
 
 def with_repeat(old: Constraints, first: Margins, again: Margins, repeated: Flag) -> Constraints:
-    count = old.scatter.count + repeated
+    count = old.scatter.repeats + repeated
     change = noises.difference(first, again) ** 2 / 2 - old.scatter.variances
     variances = old.scatter.variances + jnp.where(repeated, change / jnp.minimum(count, REPEATS), 0)
     return old._replace(scatter=Scatter(variances, count))

@@ -56,7 +56,7 @@ class _Point(NamedTuple):
     """Each row's surplus, each one's shortfall, and the room in the ball."""
     duals: Float[Array, " 2r+1"]
     stride: Scalar
-    count: Count
+    iterations: Count
 
 
 def solve(problem: Problem) -> Solution:
@@ -69,7 +69,7 @@ def solve(problem: Problem) -> Solution:
     slacks = jnp.maximum(jnp.concatenate([levels, -levels, 0 * one[None]]), 0) + 1 / duals
     start = _Point(0 * problem.slopes, slacks.at[-1].set(0.5), duals, one / 2, jnp.int32(0))
     end = lax.while_loop(
-        lambda at: (jnp.mean(at.slacks * at.duals) > gap) & (at.count < MOST_ITERATIONS),
+        lambda at: (jnp.mean(at.slacks * at.duals) > gap) & (at.iterations < MOST_ITERATIONS),
         lambda at: _newton(problem, at),
         start,
     )
@@ -102,5 +102,5 @@ def _newton(problem: Problem, at: _Point) -> _Point:
     stride = 0.99 / jnp.max(jnp.maximum(-of_slacks / slacks, -of_duals / duals), initial=0.99)
     new = z + stride * move, slacks + stride * of_slacks, duals + stride * of_duals
     sound = jnp.isfinite(jnp.sum(new[0]) + jnp.sum(new[1] * new[2]))
-    count = jnp.where(sound, at.count + 1, MOST_ITERATIONS)
+    count = jnp.where(sound, at.iterations + 1, MOST_ITERATIONS)
     return _Point(*choose(sound, new, (z, slacks, duals)), stride, count)

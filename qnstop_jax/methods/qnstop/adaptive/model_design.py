@@ -48,7 +48,7 @@ def rounded(descent: Descent, point: Vector, region: Region) -> Vector:
     if not region.has_integers:
         return point
     shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (ROUNDINGS, len(point)))
-    shifts[:3] = [[0], [0.499], [-0.499]]
+    shifts[:3] = np.array([[0], [0.499], [-0.499]])
     options = region.snap(point + shifts.astype(point.dtype) * region.steps)
     return options[jnp.argmin(descent.rise(options, STRICTNESS))]
 
@@ -57,7 +57,7 @@ def allowed(descent: Descent, points: Places, region: Region) -> Places:
     if region.walls is None:
         return region.clip(points)
     # The center may lie on a wall, from where a point beyond it could only be pulled all the way.
-    inward = region.walls.inner - descent.center
+    inward = jnp.asarray(region.walls.inner) - descent.center
     share = jnp.minimum(ratio(0.5, linalg.norm(matmul(inward, descent.inverse))), 1)
     return jnp.asarray(region.walls.contain(region.clip(points), descent.center + share * inward))
 

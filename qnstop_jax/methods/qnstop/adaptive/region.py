@@ -28,8 +28,10 @@ class Region(NamedTuple):
     @classmethod
     def of(cls, setting: Setting, like: Vector) -> "Region":
         given = setting.lower, setting.upper, setting.scale
-        vectors = (jnp.broadcast_to(jnp.asarray(a, like.dtype), like.shape) for a in given)
-        return cls(*vectors, jnp.asarray(setting.steps, like.dtype), setting.walls)  # type: ignore[call-arg]
+        lower, upper, scale = (
+            jnp.broadcast_to(jnp.asarray(a, like.dtype), like.shape) for a in given
+        )
+        return cls(lower, upper, scale, jnp.asarray(setting.steps, like.dtype), setting.walls)
 
     @property
     def has_integers(self) -> bool:
