@@ -125,11 +125,13 @@ def peaks(count: int) -> tuple[np.ndarray, np.ndarray]:
     return truth, peak(truth.T[..., None], np) + 0.05 * rng.normal(size=(count, len(TIMES)))
 
 
-def fitter(**options: object) -> Callable:
+def fitter(max_evals: int, compiler_options: dict | None = None) -> Callable:
     def fit(data: jax.Array) -> qn.Result:
-        return qn.least_squares(lambda x: peak(x) - data, PEAK_START, history="none", **options)
+        return qn.least_squares(
+            lambda x: peak(x) - data, PEAK_START, history="none", max_evals=max_evals
+        )
 
-    return jax.jit(jax.vmap(fit))
+    return jax.jit(jax.vmap(fit), compiler_options=compiler_options)
 
 
 def coverage(_: object) -> None:
@@ -160,10 +162,12 @@ def batch(_: object) -> None:
     fitters = {
         "curve_fit in a loop": curve_fit,
         "qnstop-jax, max_evals=30": fitter(max_evals=30),
-        "qnstop-jax, max_evals=45, batch_size=5": fitter(max_evals=45, batch_size=5),
+        "The same with the compiler option": fitter(
+            30, {"xla_cpu_experimental_ynn_fusion_type": ""}
+        ),
         "Optimistix, with derivatives": jax.jit(jax.vmap(levenberg_marquardt)),
     }
-    speeds = rates({name: functools.partial(run, name, fit) for name, fit in fitters.items()}, 2)
+    speeds = rates({name: functools.partial(run, name, fit) for name, fit in fitters.items()}, 1)
     sums = {k: np.sum((peak(x.T[..., None], np) - data) ** 2, axis=1) for k, x in answers.items()}
     least = np.nanmin(list(sums.values()), axis=0)
     print_header("10,000 fits", "Fits a second", "Times curve_fit", "Solved")

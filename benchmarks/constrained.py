@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import json
 import re
 import warnings
@@ -53,7 +54,8 @@ def peer(method: str, problem: Problem, budget: int) -> list[np.ndarray]:
 
     options = {"maxfev": budget, "final_tr_radius": 1e-9} if method == "COBYQA" else {"ftol": 1e-14}
     given = {"bounds": problem.bounds, "constraints": problem.constraints, "method": method}
-    with contextlib.suppress(Spent), warnings.catch_warnings(action="ignore"):
+    # COBYQA raises a ValueError where a nonlinear constraint meets a pinned variable.
+    with contextlib.suppress(Spent, ValueError), warnings.catch_warnings(action="ignore"):
         options |= {"maxiter": 100 * budget}
         points.append(optimize.minimize(counted, problem.x0, **given, options=options).x)
     return points
@@ -100,8 +102,13 @@ def noise(options: argparse.Namespace) -> None:
         if len(it.beq) or it.m_nonlinear_eq:
             continue
 
-        def exact(x: np.ndarray, it: Any = it) -> np.ndarray:
+        @functools.lru_cache(maxsize=8)  # S2MPJ is slow, and each point is asked for twice.
+        def responses(point: tuple[float, ...], it: Any = it) -> np.ndarray:
+            x = np.array(point)
             return np.r_[it.fun(x) - LEAST[it.name], it.aub @ x - it.bub, it.cub(x)]
+
+        def exact(x: np.ndarray, responses: Callable = responses) -> np.ndarray:
+            return responses(tuple(x))
 
         rng, at_start = np.random.default_rng(0), np.abs(exact(problem.x0))
         sigma = NOISE * np.r_[at_start[0], np.maximum(at_start[1:], 1)]

@@ -204,9 +204,11 @@ def test_an_interrupted_fit_resumes_to_the_same_result(stop, tmp_path, same):
 @pytest.mark.parametrize("failure", [np.nan, np.full(24, np.nan), np.r_[np.inf, np.zeros(23)]])
 def test_nan_in_some_runs_is_a_failed_evaluation_even_at_the_start(failure):
     calls = []
-    result = fit(lambda x: calls.append(x) or (residuals(x) if len(calls) % 5 > 2 else failure))
+    result = fit(
+        lambda x: calls.append(x) or (residuals(x) if len(calls) % 9 not in (1, 2) else failure)
+    )
     assert result.nfev == len(calls)
-    assert result.nfailed == sum(count % 5 <= 2 for count in range(1, len(calls) + 1))
+    assert result.nfailed == sum(count % 9 in (1, 2) for count in range(1, len(calls) + 1))
     assert result.fun < 1.01 * fit().fun
 
 

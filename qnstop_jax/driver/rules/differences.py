@@ -22,7 +22,7 @@ from qnstop_jax.space.box import Box
 
 # The longest step, as a share of a variable's size, without noise and with it.
 LONGEST = 0.01
-LONGEST_IN_NOISE = 0.1
+LONGEST_IN_NOISE = 0.3
 # Without a second step to cancel the curvature, the first is this much shorter.
 ONE_SIDED = 0.01
 # A variable is on a bound if it lies within this share of its step.
@@ -46,11 +46,15 @@ def design(
     """Return `count` points. The method may have `proposed` steps, in its own coordinates."""
     (x, owner), varied = answer.winning(), box.continuous
     xp, eps, size = namespace(x), float(np.finfo(box.dtype).eps), _sizes(box, x[0])
-    step = size * (LONGEST_IN_NOISE if noisy else eps ** (1 / 3))
+    step, rounds = (
+        size * (LONGEST_IN_NOISE / 3 if noisy else eps ** (1 / 3)),
+        count / (2 * len(varied) + 1),
+    )
     if proposed is not None:
         own = proposed[xp.minimum(answer.winner, len(proposed) - 1)]
         own = box.spread(own * box.unit_gradient(x[0], xp.ones_like(x[0])))
-        step = xp.where(own >= 0, own, step)
+        # It is meant for two rounds. More of them average the noise, and allow for less curvature.
+        step = xp.where(own >= 0, own * (2 / max(rounds, 2)) ** 0.5, step)
     step = xp.minimum(step, size * (LONGEST_IN_NOISE if noisy else LONGEST))
     step = xp.maximum(step * (1 if count > 2 * len(varied) else ONE_SIDED), size * _shortest(eps))
     above, below = _rooms(box, x[0])
@@ -98,7 +102,9 @@ def fit(
 
     scatter = xp.where(known & (count > 1), (rounds - slopes) / (count * (count - 1)) ** 0.5, 0)
     sizes, depth = _sizes(box, x)[varied], xp.minimum(x - box.lower, box.upper - x)[varied]
-    errors = _errors(weighted(slopes), weighted(bends), steps, sizes, white, box.dtype)
+    # Under noise the bends are mostly that, and the scatter tells what can be seen.
+    bends = xp.zeros_like(bends) if noisy else weighted(bends)
+    errors = _errors(weighted(slopes), bends, steps, sizes, white, box.dtype)
     covariance = error_bars.covariance(
         weighted(slopes),
         errors,

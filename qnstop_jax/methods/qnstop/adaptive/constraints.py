@@ -88,9 +88,14 @@ class Constraints(NamedTuple):
         return jnp.sqrt(self.scatter.variances)
 
     @property
+    def weights(self) -> Margins:
+        """How much an error in each counts in the merit."""
+        return self.prices / 2 * self._near
+
+    @property
     def noise(self) -> Scalar:
         """That of the merit."""
-        return linalg.norm(self.prices / 2 * self.deviations * self._near)
+        return linalg.norm(self.weights * self.deviations)
 
     @property
     def blur(self) -> Scalar:

@@ -128,7 +128,7 @@ def _judge(
     errors, limits = descent.errors(new.points, new.values), descent.constraints
     if limits is not None and new.constraints is not None:
         missed = jnp.nan_to_num(new.constraints - limits.at(descent.in_arms(new.points)))
-        errors = jnp.abs(errors) + matmul(jnp.abs(missed), jnp.abs(limits.multipliers))
+        errors = jnp.abs(errors) + matmul(jnp.abs(missed), limits.weights)
     # Under noise the ellipsoid grows for as long as the model predicts within the noise.
     misfit = jnp.mean(jnp.minimum(ratio(jnp.abs(errors), slack), 3))
     designed = jnp.where(noise > 0, jnp.exp(NOISY_RATE * (1 - misfit)), jnp.where(blind, 1, SHORT))

@@ -88,7 +88,7 @@ def plan(
     routine = noisy & (waited > jnp.where(jnp.isinf(noise.differences[-3]), 0, 2 * p + 2))
     reason = jnp.select([surprising, suspect, routine], [SURPRISING, LOWEST, ROUTINE], NONE)
     # The noise that matters is that near the center, and the choice must not rest on a value.
-    rises = descent.model.rise(descent.in_arms(known.points))
+    rises = descent.rise(known.points)
     rises += descent.model.variation * known.ages / (100 * p)  # Of equals, take the latest.
     nearest = jnp.argmin(jnp.where(jnp.isfinite(known.values), rises, jnp.inf))
     row, place = jnp.argmax(errors), jnp.where(reason == LOWEST, lowest, nearest)
