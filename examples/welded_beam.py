@@ -1,7 +1,6 @@
 """Design a welded cantilever for the least cost, under limits on stress, buckling and deflection.
 
-This is the problem of Ragsdell and Phillips (1976), in inches and pounds, with the buckling load
-of its later form. One analysis gives the cost and all the margins.
+This is the textbook welded beam, in inches and pounds. One analysis gives the cost and all margins.
 """
 
 import numpy as np

@@ -34,12 +34,14 @@ def test_quick_start():
     assert abs(result.fun - true_value) < 4 * result.fun_stderr
 
 
+@pytest.mark.slow
 def test_tumor_model():
     found = run("tumor_model")
     # The Cramér-von Mises test does not reject the fit at the 5% level.
     assert 116 * found["problem"].true_value(found["result"].x) < 0.461
 
 
+@pytest.mark.slow
 def test_many_fits():
     np.testing.assert_allclose(run("many_fits")["covered"], 0.95, atol=0.015)
 
@@ -67,17 +69,20 @@ def test_staffing():
         assert np.mean(enough) < 0.11 < np.mean(fewer)
 
 
+@pytest.mark.slow
 def test_mutant_network():
     found = run("mutant_network")
     assert found["result"].x.shape == (149,)
     assert found["result"].fun >= found["matches"](found["guess"]) + 10
 
 
+@pytest.mark.slow
 def test_radius_and_gain():
     medians = np.asarray(run("radius_and_gain")["medians"])
     assert medians.min() < 0.1 * medians[0, 0]
 
 
+@pytest.mark.slow
 def test_kiefer_wolfowitz(capsys):
     run("kiefer_wolfowitz")
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
@@ -87,6 +92,7 @@ def test_kiefer_wolfowitz(capsys):
         assert medians[name, 0.001] < medians[name, 0.1] < 0.1  # The start's value is 11.25.
 
 
+@pytest.mark.slow
 def test_calibrate_ode():
     command = [sys.executable, EXAMPLES / "calibrate_ode.py"]
     printed = subprocess.run(

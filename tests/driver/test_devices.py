@@ -53,6 +53,7 @@ def test_sharded_starts_get_the_one_device_answer_without_communication(run_scri
     assert " while(" in entry and not re.search(collective, inner)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_on_one_result(tmp_path, script):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -19,6 +19,7 @@ def noisy_bowl(x, key):
     return bowl(x) + jax.random.normal(key)
 
 
+@pytest.mark.slow
 def test_two_standard_errors_cover_the_true_value():
     results = [qn.minimize(noisy_bowl, BOX, starts=2, max_evals=1100, seed=s) for s in range(200)]
     scores = np.array([(r.fun - bowl(r.x)) / r.fun_stderr for r in results])

@@ -191,6 +191,7 @@ def test_constraints_are_honored_or_refused_by_name(method):
 
 
 @pytest.mark.parametrize("name", LOCKSTEP)
+@pytest.mark.slow
 def test_noisy_float32_solves_run_under_jit_and_vmap_and_fail_alone(name):
     # The global mode is the paper's mode for objectives without noise.
     sigma = 0 if name == "global" else 0.01
