@@ -134,6 +134,9 @@ def _judge(
     designed = jnp.where(noise > 0, jnp.exp(NOISY_RATE * (1 - misfit)), jnp.where(blind, 1, SHORT))
     designed = jnp.where(jnp.isfinite(new.values).any(), designed, CUT)
     growth = jnp.where(descent.stepping, jnp.where(failed, cut, grown), designed)
+    if limits is not None:
+        # Where noise hides a constraint's slopes, steps fail because the ellipsoid is too small.
+        growth = jnp.maximum(growth, (SIGMAS * limits.blur > 1) * (1 + NOISY_RATE))
     if region.has_integers:
         # Only the neighbors of a lattice point can show whether they are better on average.
         least = jnp.minimum(1 / jnp.min(model_design.cells(descent, region)), 1 / CUT)
