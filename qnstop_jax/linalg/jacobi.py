@@ -37,15 +37,16 @@ def eigh(matrices: Float[Array, "b p p"]) -> tuple[Float[Array, "b p"], Float[Ar
 
 def _orthogonalize(columns: Float[Array, "c p b"]) -> Float[Array, "c p b"]:
     """Rotate pairs of an even number of columns until all are orthogonal."""
-    rounds = jnp.asarray(_tournament(len(columns)))
+    half = len(columns) // 2
 
-    def one_round(carry: tuple[Array, Array], partners: Array) -> tuple[tuple[Array, Array], None]:
-        columns, large = _rotate(carry[0], partners)
-        return (columns, carry[1] | large), None
+    def one_round(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, large = _rotate(carry[0])
+        return columns, carry[1] | large
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         old, unsettled, count = carry
-        new, large = lax.scan(one_round, (old, jnp.zeros(old[:, 0].shape, bool)), rounds)[0]
+        first = old, jnp.zeros((half, len(unsettled)), bool)
+        new, large = lax.fori_loop(0, len(old) - 1, one_round, first)
         # A settled matrix is left alone, or its result would depend on the rest of the stack.
         return jnp.where(unsettled, new, old), unsettled & jnp.any(large, axis=0), count + 1
 
@@ -56,22 +57,25 @@ def _orthogonalize(columns: Float[Array, "c p b"]) -> Float[Array, "c p b"]:
     )[0]
 
 
-def _tournament(size: int) -> Int[np.ndarray, "size-1 size"]:
-    """Return each column's partner in each round, such that every pair meets once."""
-    last, own = size - 1, np.arange(size - 1, dtype=np.int32)
-    partners = (2 * own[:, None] - own) % last
-    return np.column_stack([np.where(partners == own, last, partners), own])
+def _rotate(columns: Array) -> tuple[Array, Array]:
+    """Make the two halves orthogonal column by column, and say which pairs were far from that.
 
-
-def _rotate(columns: Array, partners: Array) -> tuple[Array, Array]:
-    """Return each column made orthogonal to its partner, and whether it was far from that."""
-    others, a = columns.at[partners].get(mode="promise_in_bounds"), jnp.sum(columns**2, axis=1)
-    b, c = a.at[partners].get(mode="promise_in_bounds"), jnp.sum(columns * others, axis=1)
-    # Both of a pair work out the same rotation.
-    first = (np.arange(len(partners)) < partners)[:, None]
-    cos, sin = rotation(jnp.where(first, a, b), jnp.where(first, b, a), c)
-    turned = cos[:, None] * columns + jnp.where(first, -sin, sin)[:, None] * others
+    Then all columns but the first move on by one place in a ring (Brent and Luk, 1985). In c - 1
+    rounds every pair meets once, and each column is back in its place.
+    """
+    size, half = len(columns), len(columns) // 2
+    a, b = jnp.split(jnp.sum(columns**2, axis=1), 2)
+    c = jnp.sum(columns[:half] * columns[half:], axis=1)
+    own = np.array([0, half, *range(1, half - 1), *range(half + 1, size), half - 1], np.int32)
+    cos, sin = (_rows(part, own % half) for part in rotation(a, b, c))
+    sin *= np.where(own < half, -1, 1).astype(sin.dtype)[:, None]
+    # Moving the columns here keeps XLA from updating them in place, which it cannot vectorize.
+    turned = cos[:, None] * _rows(columns, own) + sin[:, None] * _rows(columns, (own + half) % size)
     return turned, c * c > jnp.finfo(c.dtype).eps ** 1.5 * a * b
+
+
+def _rows(array: Array, rows: Int[np.ndarray, " n"]) -> Array:
+    return array.at[rows].get(mode="promise_in_bounds")
 
 
 def rotation(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
