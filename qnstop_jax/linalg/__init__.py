@@ -17,6 +17,8 @@ from qnstop_jax.linalg.shapes import Matrix, Points, Scalar, Vector
 UNROLLED = 3
 JACOBI = 14
 FUSED_PRODUCT = 128
+# A sum of this many terms is faster written out, where it fuses with what is around it.
+FEW_TERMS = 7
 # The CPU sums a longer row several times faster as a product.
 SHORT_ROW = 32
 # A stack of this many matrices repays the longer compilation of code that runs across it.
@@ -40,6 +42,12 @@ def count(marks: Shaped[Array, "m n"]) -> Float[Array, " m"]:
     if marks.shape[1] <= SHORT_ROW:
         return jnp.sum(marks, axis=1, dtype=jnp.int32).astype(jnp.float32)
     return matmul(marks.astype(jnp.float32), jnp.ones(marks.shape[1], jnp.float32))
+
+
+def squared_lengths(rows: Points) -> Float[Array, " n"]:
+    if rows.shape[1] <= FEW_TERMS:
+        return functools.reduce(jnp.add, (x**2 for x in jnp.unstack(rows, axis=1)))
+    return matmul(rows**2, jnp.ones(rows.shape[1], rows.dtype))
 
 
 def gram(a: Points) -> Matrix:

@@ -13,6 +13,7 @@ from qnstop_jax.linalg.shapes import Count, Mask, Points, Scalar, Values, Vector
 from qnstop_jax.methods import parts, penalties, sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number, static
 from qnstop_jax.methods.qnstop import design, regression, shape
+from qnstop_jax.methods.qnstop.thinning import thin
 from qnstop_jax.status import Status
 
 # Beyond this many variables, two eigendecompositions would be half the time of an iteration.
@@ -170,7 +171,7 @@ class PublishedQNSTOP(Method):
         dimension = len(state.center)
         count = self._site_count(dimension)
         oversampling = self.oversampling or (2 if dimension <= THINNED_UP_TO else 1)
-        ball = design.thin(design.uniform_in_ball(key, oversampling * count, dimension), count)
+        ball = thin(design.uniform_in_ball(key, oversampling * count, dimension), count)
         offsets = linalg.matmul(ball.astype(state.whitener.dtype), state.whitener)
         return offsets.astype(state.center.dtype)
 

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 
 from qnstop_jax.methods import penalties
-from qnstop_jax.methods.qnstop import design, regression, secant, shape, trust_region
+from qnstop_jax.methods.qnstop import design, regression, secant, shape, thinning, trust_region
 
 
 @pytest.fixture(autouse=True)
@@ -36,14 +36,12 @@ def test_points_are_uniform_in_the_ball_before_thinning(p):
     assert stats.kstest(along, stats.beta((p + 1) / 2, (p + 1) / 2).cdf).pvalue > 0.001
 
 
-@pytest.mark.parametrize("p", [2, 9])
-def test_thinning_keeps_the_points_farthest_from_earlier_ones(p):
-    points = np.random.default_rng(p).normal(size=(30, p))
-    isolation = [np.inf] + [
-        np.linalg.norm(points[:i] - points[i], axis=1).min() for i in range(1, 30)
-    ]
-    kept = np.asarray(jax.jit(design.thin, static_argnums=1)(points, 6))
-    np.testing.assert_array_equal(kept, points[np.argsort(isolation)[::-1][:6]])
+@pytest.mark.parametrize(("count", "p"), [(7, 1), (30, 2), (30, 9), (30, 20), (300, 20)])
+def test_thinning_keeps_the_points_farthest_from_earlier_ones(count, p):
+    stack = np.random.default_rng(p).normal(size=(3, count, p))
+    for points, kept in zip(stack, each(lambda x: thinning.thin(x, 6), stack), strict=True):
+        gaps = [np.linalg.norm(points[:i] - points[i], axis=1).min() for i in range(1, count)]
+        np.testing.assert_array_equal(kept, points[np.argsort([np.inf, *gaps])[::-1][:6]])
     assert pdist(kept).min() > pdist(points).min()
 
 
