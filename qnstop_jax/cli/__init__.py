@@ -6,7 +6,6 @@ import traceback
 from collections.abc import Sequence
 
 from qnstop_jax.cli.arguments import parse
-from qnstop_jax.evaluation.command import CommandError
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
 # A message may quote a point of hundreds of variables.
@@ -32,6 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _one_line(error: Exception) -> str:
     """Return the message and its notes, and the place if it arose in the user's own code."""
+    from qnstop_jax.evaluation.command import CommandError
+
     notes = [note for note in getattr(error, "__notes__", ()) if not note.startswith("Traceback")]
     text = "; ".join([str(error), *notes]).strip("; ")
     frames = [
