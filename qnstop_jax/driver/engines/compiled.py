@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, PyTree, UInt32
+from jaxtyping import Bool, Float, UInt32
 
 from qnstop_jax import loops
 from qnstop_jax.arrays import Tree, choose, nbytes, part
@@ -97,7 +97,7 @@ def iterate(
         functools.partial(lax.while_loop, unfinished, advance_unwatched),
         first,
     )[2]
-    starts = _each(one.with_estimate, inputs.setup, last.starts)
+    starts = _each(starts, one.with_estimate, inputs.setup)(last.starts)
     history = {name: array[:-1] for name, array in last.history.items()}
     if shape == (1,):
         starts, history = one.as_group((starts, history))
@@ -144,10 +144,10 @@ def logged(rows: Mapping[str, Any], owners: np.ndarray) -> tuple[dict[str, Any],
 
 def _step(inputs: Inputs, old: Start, going: Array) -> tuple[Start, Row, Array]:
     active, raised = going & (old.tally.status == Status.RUNNING.value), jnp.bool_(False)
-    asking, proposal = _each(one.ask, inputs.setup, old)
+    asking, proposal = _each(old, one.ask, inputs.setup)(old)
     wanted = active[..., None]
     response, done = evaluate(inputs.objective, proposal.points, proposal.seeds, wanted)
-    new, row = _each(one.tell, inputs.setup, asking, proposal, response)
+    new, row = _each(old, one.tell, inputs.setup)(asking, proposal, response)
     if inputs.setup.logs:
         logged = {"points": proposal.points, **response._replace(gradient=None)._asdict()}
         row |= {f"log/{name}": array for name, array in logged.items() if array is not None}
@@ -156,10 +156,10 @@ def _step(inputs: Inputs, old: Start, going: Array) -> tuple[Start, Row, Array]:
         raised = jnp.any(wanted & ~done)
         paid = incumbent.count(old.tally, proposal.points, response, done)
         old, active = old._replace(tally=choose(raised, paid, old.tally)), active & ~raised
-    only_if = jax.vmap(one.only_if) if active.ndim else one.only_if
-    return *only_if(active, old, new, row), raised
+    return *_each(old, one.only_if)(active, old, new, row), raised
 
 
-def _each(function: Callable[..., Tree], setup: Setup, starts: Start, *more: PyTree) -> Tree:
-    own = functools.partial(function, setup)
-    return (jax.vmap(own) if starts.number.ndim else own)(starts, *more)
+def _each(starts: Start, function: Callable[..., Tree], *shared: Setup) -> Callable[..., Tree]:
+    """Return the function of one start as one of the `starts`, which may be a single one."""
+    own = functools.partial(function, *shared)
+    return jax.vmap(own) if starts.number.ndim else own

@@ -48,6 +48,8 @@ class Setup:
     recalled: Recalled | None
     follows: bool = dataclasses.field(metadata={"static": True})
     """Whether the history has the fields for the progress plot."""
+    seeded: bool = dataclasses.field(metadata={"static": True})
+    """Whether points need seeds. Only a JAX objective without a key is known not to."""
 
     @classmethod
     def of(
@@ -65,7 +67,8 @@ class Setup:
         method, misfit = jax.tree.map(in_type, (method, request.task.misfit()))
         recalled = request.known.recalled if request.known and box is request.box else None
         follows = history.is_followed(followed, box.layout.size)
-        kept = request.standing, request.history, request.logs, recalled, follows
+        seeded = request.objective.traced is None or request.task.randomness is not None
+        kept = request.standing, request.history, request.logs, recalled, follows, seeded
         return cls(method, box, streams[0], streams[1], misfit, *kept)
 
 
@@ -139,13 +142,10 @@ def ask(setup: Setup, start: Start) -> tuple[Start, Proposal]:
     # Whatever a method proposes, the objective sees only points within the bounds.
     units = jnp.clip(jnp.where(jnp.isnan(units), 0.5, units), *setup.box.limits)
     units = units.astype(setup.box.dtype)
-    if setup.method.setting.common_random_numbers:
-        seeds = sampling.fold_in(setup.evaluation_seed, jnp.full(len(units), start.tally.nit))
-    else:
-        own = sampling.fold_in(setup.evaluation_seed, start.number.astype(jnp.uint32))
-        seeds = sampling.fold_in(sampling.fold_in(own, start.tally.nit), np.arange(len(units)))
     start = start._replace(state=typed_like(start.state, state))
-    return start, Proposal(units, _to_user(setup.box, start, units), seeds)
+    return start, Proposal(
+        units, _to_user(setup.box, start, units), _seeds(setup, start, len(units))
+    )
 
 
 @jax.jit
@@ -164,7 +164,8 @@ def tell(
     ranked = jnp.where(worked, values, jnp.inf)
     state = typed_like(start.state, method.tell(start.state, proposal.units, values, **extras))
 
-    unit_x = incumbent.count(tally._replace(x=start.unit_x), proposal.units, response).x
+    counted, pick = incumbent.count_and_pick(tally, proposal.points, response)
+    unit_x = pick(proposal.units, start.unit_x)
     count = jnp.sum(worked, dtype=jnp.int32)
     recent = jnp.where(count > 0, jnp.sum(jnp.where(worked, ranked / count, 0)), jnp.inf)
     few = method.setting.batch_size is not None and not method.setting.subspace
@@ -172,14 +173,14 @@ def tell(
         # A batch this small may be a lucky one, so those before it count too.
         blended = tally.recent + share * (recent - tally.recent)
         recent = jnp.where(jnp.isfinite(blended), blended, jnp.minimum(recent, tally.recent))
-    tally = incumbent.count(tally, proposal.points, response)._replace(
+    tally = counted._replace(
         recent=recent,
         nit=tally.nit + 1,
         status=jnp.asarray(method.status(state), jnp.int32),
     )
-    away = stopping.runs_away(box, jnp.asarray(unit_x), jnp.asarray(tally.value))
+    away = stopping.runs_away(box, unit_x, jnp.asarray(tally.value))
     tally = tally._replace(status=jnp.where(away, Status.UNBOUNDED.value, tally.status))
-    new = start._replace(state=state, unit_x=jnp.asarray(unit_x), tally=tally)
+    new = start._replace(state=state, unit_x=unit_x, tally=tally)
     row = _row(setup, new, start.state, proposal.points, ranked)
     if setup.follows:
         # A few of the points show the design's size as well as all of them.
@@ -234,6 +235,15 @@ def _as_told(
     if response.gradient is not None:
         extras["gradients"] = setup.box.unit_gradient(points, response.gradient)
     return jnp.where(ranked < jnp.inf, ranked, jnp.nan), extras
+
+
+def _seeds(setup: Setup, start: Start, count: int) -> UInt32[Array, "n 2"]:
+    if not setup.seeded:
+        return jnp.zeros((count, 2), jnp.uint32)
+    if setup.method.setting.common_random_numbers:
+        return sampling.fold_in(setup.evaluation_seed, jnp.full(count, start.tally.nit))
+    own = sampling.fold_in(setup.evaluation_seed, start.number.astype(jnp.uint32))
+    return sampling.fold_in(sampling.fold_in(own, start.tally.nit), np.arange(count))
 
 
 def _to_user(box: Box, start: Start, units: Array) -> Array:

@@ -1,5 +1,6 @@
 """The best point so far, and the one place that counts evaluations."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -90,6 +91,16 @@ def count(
     done: Bool[AnyArray, "*starts n"] | bool = True,
 ) -> Tally:
     """Return the tally after the evaluations that are `done`."""
+    return count_and_pick(tally, points, response, done)[0]
+
+
+def count_and_pick(
+    tally: Tally,
+    points: Float[AnyArray, "*starts n P"],
+    response: FlatResponse,
+    done: Bool[AnyArray, "*starts n"] | bool = True,
+) -> tuple[Tally, Callable[[AnyArray, AnyArray], Any]]:
+    """Also return `pick(rows, old)`, which gives the new incumbent's row, or else the old one's."""
     xp = namespace(tally.value, response.value)
     standing, margins, allowances = tally.standing, response.margins, cast(Any, 0)
     if standing is not None and margins is not None:
@@ -104,18 +115,20 @@ def count(
     at = (np.arange(len(value)), best) if value.ndim > 1 else best
     better = beats(Score(value[at], violation[at]), tally)
     made = value.shape[-1] if done is True else xp.sum(done, axis=-1, dtype=tally.nfev.dtype)
+
+    def pick(rows: AnyArray, old: AnyArray) -> AnyArray:
+        return xp.where(better[..., None], rows[at], old)
+
     if standing is not None and margins is not None:
-        standing = standing._replace(
-            margins=xp.where(better[..., None], margins[at], standing.margins)
-        )
+        standing = standing._replace(margins=pick(margins, standing.margins))
     return tally._replace(
         standing=standing,
-        x=xp.where(better[..., None], points[at], tally.x),
+        x=pick(points, tally.x),
         value=xp.where(better, value[at], tally.value),
         violation=xp.where(better, violation[at], tally.violation),
         nfev=tally.nfev + made,
         nfailed=tally.nfailed + made - (value < xp.inf).sum(axis=-1, dtype=tally.nfailed.dtype),
-    )
+    ), pick
 
 
 def count_batch(tally: Tally, batch: Batch) -> Tally:

@@ -90,15 +90,16 @@ def carried_over(old: AdaptiveState, new: AdaptiveState) -> AdaptiveState:
     return new._replace(descent=descent, repeat=repeat, flight=old.flight and old.flight.outdated())
 
 
-def ask(state: AdaptiveState, setting: Setting) -> tuple[Points, AdaptiveState]:
+def ask(state: AdaptiveState, setting: Setting, region: Region) -> tuple[Points, AdaptiveState]:
     assert setting.batch_size is not None
     (key, draw), count = sampling.split(state.key), setting.batch_size
-    state, region = state._replace(key=key), Region.of(setting, state.center)
+    state = state._replace(key=key)
 
     def serve(pair: tuple[Points, AdaptiveState]) -> tuple[Points, AdaptiveState]:
         assert state.queue is not None
-        turned = choose(state.queue.served == 0, mirrored.turn(state, setting), state)
-        design, rows = mirrored.design(turned, setting), state.queue.served + np.arange(count)
+        turned = choose(state.queue.served == 0, mirrored.turn(state, region), state)
+        design = mirrored.design(turned, setting, region)
+        rows = state.queue.served + np.arange(count)
         # Rows beyond the design are further samples of the ellipsoid, which may set a record.
         z = sampling.normal(draw, (count, design.shape[1]), design.dtype) / design.shape[1] ** 0.5
         spare = mirrored.to_points(turned, turned.position + matmul(z, turned.arms), region)
@@ -119,11 +120,13 @@ def ask(state: AdaptiveState, setting: Setting) -> tuple[Points, AdaptiveState]:
     return loops.when(~_modelling(state), serve, asked)
 
 
-def tell(state: AdaptiveState, new: Memory, setting: Setting) -> tuple[AdaptiveState, Verdict]:
+def tell(
+    state: AdaptiveState, new: Memory, setting: Setting, region: Region
+) -> tuple[AdaptiveState, Verdict]:
     assert state.queue is not None
     values = new.values
     if can_mirror(state, setting) is False:
-        moved, verdict = _descend(state, new, setting)
+        moved, verdict = _descend(state, new, setting, region)
         return typed_like(state, moved), verdict
     modelling, rows = _modelling(state), state.queue.served + np.arange(len(values))
     queue = Queue(state.queue.values.at[rows].set(values, mode="drop"), rows[-1] + 1)
@@ -132,10 +135,10 @@ def tell(state: AdaptiveState, new: Memory, setting: Setting) -> tuple[AdaptiveS
     state, no = typed_like(state, state._replace(queue=queue)), jnp.asarray(False)
     outcome = state, Verdict(no, no, no)
     if state.descent is not None:
-        outcome = loops.when(modelling, lambda _: _descend(state, new, setting), outcome)
-    design = mirrored.design(state, setting)
+        outcome = loops.when(modelling, lambda _: _descend(state, new, setting, region), outcome)
+    design = mirrored.design(state, setting, region)
     return loops.when(
-        complete, lambda _: mirrored.tell(state, design, queue.values, setting), outcome
+        complete, lambda _: mirrored.tell(state, design, queue.values, setting, region), outcome
     )
 
 
@@ -144,7 +147,7 @@ def _modelling(state: AdaptiveState) -> Flag:
 
 
 def land(
-    state: AdaptiveState, asked: Vector, new: Memory, setting: Setting
+    state: AdaptiveState, asked: Vector, new: Memory, setting: Setting, region: Region
 ) -> tuple[AdaptiveState, Verdict]:
     """Take one point in any order. It is a rounding of `asked`, if that was ever asked for."""
     assert state.flight is not None and state.descent is not None and state.repeat is not None
@@ -154,7 +157,7 @@ def land(
     state, no = state._replace(flight=out), jnp.asarray(False)
     reason = jnp.where(awaited, repeats.NONE, repeat.reason)
     tried = state._replace(descent=descent, repeat=repeat._replace(reason=reason))
-    moved, verdict = _descend(tried, new, setting, sizes, awaited)
+    moved, verdict = _descend(tried, new, setting, region, sizes, awaited)
     moved = moved._replace(repeat=choose(awaited, repeat, moved.repeat))
     return choose(
         role == flight.STALE, (state, Verdict(no, no, no)), (typed_like(state, moved), verdict)
@@ -165,6 +168,7 @@ def _descend(
     state: AdaptiveState,
     new: Memory,
     setting: Setting,
+    region: Region,
     sizes: Flag | None = None,
     awaited: Flag | bool = False,
 ) -> tuple[AdaptiveState, Verdict]:
@@ -186,7 +190,7 @@ def _descend(
     else:
         repeat = repeat._replace(reason=jnp.zeros_like(repeat.reason))
     told = model_descent.tell(
-        descent, new._replace(values=values), judged, record.noise.size, setting, sizes
+        descent, new._replace(values=values), judged, record.noise.size, setting, region, sizes
     )
     descent = choose(waits, descent, told)
     if descent.constraints is not None:
@@ -213,5 +217,4 @@ def _descend(
         repeat=repeat,
     )
     budget, mirrors = mirrored.designs(setting, state), can_mirror(state, setting)
-    region = Region.of(setting, state.center)
     return state, progress.judge_model(state, descent, region, budget, mirrors)

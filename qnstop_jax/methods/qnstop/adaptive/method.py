@@ -78,15 +78,17 @@ class AdaptiveQNSTOP(Method):
         usual = schedule.MODEL_STEP if frugal.has_memory(self.setting, p) else radius * p**0.5
         region, chosen = Region.of(self.setting, x0), jnp.minimum(radius, mirrored.WIDEST) * p**0.5
         lengths = jnp.where(radius == schedule.RADIUS, usual * region.scale, chosen)
-        return self._begin(key, schedule.first_plan(x0, lengths), jnp.eye(p, dtype=x0.dtype))
+        plan = schedule.first_plan(x0, lengths)
+        return self._begin(key, plan, jnp.eye(p, dtype=x0.dtype), region)
 
     def ask(self, state: State) -> tuple[Array, State]:
         if isinstance(state, SubspaceState):
             return subspace.design(state, self.setting), state
+        region = Region.of(self.setting, state.center)
         if state.queue is not None:
-            return frugal.ask(state, self.setting)
-        state = mirrored.turn(state, self.setting)
-        return mirrored.design(state, self.setting), state
+            return frugal.ask(state, self.setting, region)
+        state = mirrored.turn(state, region)
+        return mirrored.design(state, self.setting, region), state
 
     def tell(
         self,
@@ -100,21 +102,23 @@ class AdaptiveQNSTOP(Method):
         new = self._as_memory(state, points, values, residuals, constraints)
         if isinstance(state, SubspaceState):
             return subspace.tell(state, new.points, new.values, self.setting)
+        region = Region.of(self.setting, state.center)
         if state.flight is not None:
             first = new.points[0] if asked is None else asked[0]
-            moved, verdict = frugal.land(state, first, new, self.setting)
+            moved, verdict = frugal.land(state, first, new, self.setting, region)
         elif state.queue is None:
-            moved, verdict = mirrored.tell(state, new.points, new.values, self.setting)
+            moved, verdict = mirrored.tell(state, new.points, new.values, self.setting, region)
         else:
-            moved, verdict = frugal.tell(state, new, self.setting)
+            moved, verdict = frugal.tell(state, new, self.setting, region)
         moved, verdict = loops.once((moved, verdict))
-        return loops.when(verdict.over, lambda state: self._restart(state, verdict), moved)
+        return loops.when(verdict.over, lambda state: self._restart(state, verdict, region), moved)
 
     def recall(self, state: State, points: Array, values: Array, **parts: Array) -> State:
         if isinstance(state, SubspaceState) or state.descent is None or state.repeat is None:
             return state
         known = self._as_memory(state, points, values, **parts)
-        descent = recall.recalled(state.descent, known, self.setting)
+        region = Region.of(self.setting, state.center)
+        descent = recall.recalled(state.descent, known, self.setting, region)
         # The start is evaluated first, unless it is known too.
         reason = jnp.where((points == state.center).all(axis=1).any(), repeats.NONE, repeats.START)
         repeat = state.repeat._replace(reason=reason, value=state.episode.value)
@@ -136,12 +140,13 @@ class AdaptiveQNSTOP(Method):
         if isinstance(state, SubspaceState):
             return state.point
         episode, record, point = state.episode, state.record, state.episode.point
+        region = Region.of(self.setting, point)
         if mirrored.may_be_noisy(self.setting):
-            settled = averaging.onto_faces(point, state.arms, Region.of(self.setting, point))
+            settled = averaging.onto_faces(point, state.arms, region)
             point = jnp.where(episode.phase == AVERAGING, settled, point)
         leads = episode.value < record.value
         if state.descent is not None and self.setting.has_parts:
-            point = model_design.rounded(state.descent, point, Region.of(self.setting, point))
+            point = model_design.rounded(state.descent, point, region)
             leads |= jnp.isinf(record.value) & state.descent.fitted
         return jnp.where(leads, point, record.point)
 
@@ -176,14 +181,11 @@ class AdaptiveQNSTOP(Method):
             constraints = jnp.ones_like(points[:, :1])
         return Memory(points, values, jnp.zeros_like(values), residuals, constraints)
 
-    def _restart(self, state: AdaptiveState, verdict: Verdict) -> AdaptiveState:
+    def _restart(self, state: AdaptiveState, verdict: Verdict, region: Region) -> AdaptiveState:
         p, dtype = state.center.size, state.center.dtype
         draws = sampling.uniform(state.key, (p + 2,), dtype)
-        region = Region.of(self.setting, state.center)
-        budget, mirrors = (
-            mirrored.designs(self.setting, state),
-            frugal.can_mirror(state, self.setting),
-        )
+        budget = mirrored.designs(self.setting, state)
+        mirrors = frugal.can_mirror(state, self.setting)
         # Constraints may be noisy beside exact values.
         noisy = mirrored.may_be_noisy(self.setting) or self.setting.constrained
         plan = schedule.next_plan(
@@ -191,13 +193,13 @@ class AdaptiveQNSTOP(Method):
         )
         plan = loops.once(plan)
         arms = jnp.where(plan.keeps_arms, state.arms, jnp.eye(p, dtype=dtype))
-        new = self._begin(state.key, plan._replace(point=region.snap(plan.point)), arms)
+        new = self._begin(state.key, plan._replace(point=region.snap(plan.point)), arms, region)
         return frugal.carried_over(state, new)
 
-    def _begin(self, key: Array, plan: schedule.Plan, arms: Array) -> AdaptiveState:
+    def _begin(self, key: Array, plan: schedule.Plan, arms: Array, region: Region) -> AdaptiveState:
         """Return the state at the start of the planned episode."""
         point, zero = plan.point, jnp.zeros((), plan.point.dtype)
-        position = Region.of(self.setting, point).unfold(point)
+        position = region.unfold(point)
         unknown, flat = zero + jnp.inf, jnp.zeros_like(point)
         state = AdaptiveState(
             key=key,

@@ -45,7 +45,7 @@ def designs(setting: Setting, state: AdaptiveState) -> Scalar:
     return jnp.asarray(setting.max_evals, state.center.dtype) / size(setting, len(state.center))
 
 
-def turn(state: AdaptiveState, setting: Setting) -> AdaptiveState:
+def turn(state: AdaptiveState, region: Region) -> AdaptiveState:
     """Choose new conjugate arms of the same ellipsoid. An episode's first are left as given."""
     key, draw = sampling.split(state.key)
     p, dtype, episode = state.center.size, state.center.dtype, state.episode
@@ -54,14 +54,13 @@ def turn(state: AdaptiveState, setting: Setting) -> AdaptiveState:
     rotation = loops.once(frame.Rotation.random(draws, state.path, episode.phase <= POLISH))
     given = state.arms, state.slopes, state.path
     arms, slopes, path = choose(episode.age == 0, given, tuple(map(rotation.of, given)))
-    jumps = identity * scan.jumps(draws[1], Region.of(setting, state.center), state.center)
+    jumps = identity * scan.jumps(draws[1], region, state.center)
     arms = choose(episode.phase == SCAN, jumps, arms)
     return state._replace(key=key, arms=arms, slopes=slopes, path=path)
 
 
-def design(state: AdaptiveState, setting: Setting) -> Points:
+def design(state: AdaptiveState, setting: Setting, region: Region) -> Points:
     """Return the center, both ends of each arm and, if there may be noise, the base again."""
-    region = Region.of(setting, state.center)
     ends = state.position + jnp.concatenate([state.arms, -state.arms])
     rows = [state.center[None], to_points(state, ends, region)]
     return jnp.concatenate(rows + [state.base[None]] * may_be_noisy(setting))
@@ -76,10 +75,9 @@ def to_points(state: AdaptiveState, positions: Array, region: Region) -> Array:
 
 
 def tell(
-    state: AdaptiveState, points: Points, values: Values, setting: Setting
+    state: AdaptiveState, points: Points, values: Values, setting: Setting, region: Region
 ) -> tuple[AdaptiveState, progress.Verdict]:
     values, record = jnp.where(usable(values), values, jnp.inf), state.record
-    region = Region.of(setting, state.center)
     if may_be_noisy(setting):
         steady = record.noisy & (state.episode.phase != SCAN) & (state.episode.age > 0)
         errors = responses.deviations(values, state.base_value) * steady

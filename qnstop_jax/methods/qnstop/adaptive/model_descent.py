@@ -52,6 +52,7 @@ def tell(
     judged: Flag,
     own: Scalar,
     setting: Setting,
+    region: Region,
     sizes: Flag | None = None,
 ) -> Descent:
     """Judge the step, move the center, and learn from the points.
@@ -59,14 +60,14 @@ def tell(
     A batch is not `judged` if it only repeats a point, or if its step is to be repeated. `own` is
     the noise of the values. `sizes` says whether a point among many out may change the radius.
     """
-    noise, region = descent.noise(own), Region.of(setting, descent.center)
-    merits = _merits(descent, new)
+    noise, merits = descent.noise(own), _merits(descent, new)
     growth, failed = _judge(descent, new, merits, noise, region)
     growth = growth if sizes is None else jnp.where(sizes, growth, 1)
     failed = jnp.where(judged, failed, True)
     moved = remember(_move(descent, new, merits, failed, noise), new, noise)
     failed &= judged | ~descent.stepping
-    return learn(moved, len(merits), growth, descent.fitted & judged, failed, own, setting, noise)
+    reshapes = descent.fitted & judged
+    return learn(moved, len(merits), growth, reshapes, failed, (own, noise), setting, region)
 
 
 def learn(
@@ -75,15 +76,18 @@ def learn(
     growth: Scalar,
     reshapes: Flag,
     failed: Flag | bool,
-    own: Scalar,
+    noises: tuple[Scalar, Scalar],
     setting: Setting,
-    noise: Scalar | None = None,
+    region: Region,
 ) -> Descent:
-    """Reshape the ellipsoid, fit the model and aim again, after `count` more points."""
-    noise, region = own if noise is None else noise, Region.of(setting, descent.center)
+    """Reshape the ellipsoid, fit the model and aim again, after `count` more points.
+
+    `noises` are that of the values, and that of the merit with its constraints.
+    """
+    own, noise = noises
     moved = choose(reshapes, _reshape(descent, growth, count, region), descent)
     moved, regression = _refit(moved._replace(spent=descent.spent + count), own, noise, setting)
-    moved, length = _aim(moved, regression, setting)
+    moved, length = _aim(moved, regression, setting, region)
     # Is the target or a design point the better buy?
     doubtful = moved.blind & (failed | (length < SHORT))
     if moved.constraints is not None:
@@ -255,10 +259,11 @@ def _refit(
     return choose(sound, new, descent), regression
 
 
-def _aim(descent: Descent, regression: Regression, setting: Setting) -> tuple[Descent, Scalar]:
+def _aim(
+    descent: Descent, regression: Regression, setting: Setting, region: Region
+) -> tuple[Descent, Scalar]:
     """Find the target, and say how many arms long the step is before any bend."""
     center, model, arms = descent.center, descent.model, descent.arms
-    region = Region.of(setting, center)
     if region.has_integers:
         held = model_design.settled(descent, region)
         lower, upper = (jnp.where(held, center, limit) for limit in (region.lower, region.upper))

@@ -9,9 +9,10 @@ from qnstop_jax.methods.protocol import Setting
 from qnstop_jax.methods.qnstop.adaptive import model_descent
 from qnstop_jax.methods.qnstop.adaptive.memory import Memory, Quadratic
 from qnstop_jax.methods.qnstop.adaptive.model_state import Descent
+from qnstop_jax.methods.qnstop.adaptive.region import Region
 
 
-def recalled(descent: Descent, known: Memory, setting: Setting) -> Descent:
+def recalled(descent: Descent, known: Memory, setting: Setting, region: Region) -> Descent:
     """Return a new descent at the first `known` point, after it has been told the others.
 
     They come from the worst to the best, and the ellipsoid closes in with them, so that it learns
@@ -30,7 +31,8 @@ def recalled(descent: Descent, known: Memory, setting: Setting) -> Descent:
         squares = jnp.where(kept, jnp.sum(new.in_arms(new.memory.points) ** 2, axis=1), jnp.inf)
         # It reaches halfway to as many points as a design has, or under noise to twice as many.
         reach = jnp.sort(squares)[jnp.minimum((4 if setting.noisy else 2) * p, jnp.sum(kept) - 1)]
-        return model_descent.learn(new, 1, jnp.sqrt(reach) / 2, reach > 0, True, zero, setting)
+        growth = jnp.sqrt(reach) / 2
+        return model_descent.learn(new, 1, growth, reach > 0, True, (zero, zero), setting, region)
 
     def take_if_any(old: Descent, row: Memory) -> tuple[Descent, None]:
         return loops.when(jnp.isfinite(row.values), lambda old: take(old, row), old), None

@@ -24,8 +24,8 @@ class Region(NamedTuple):
     steps: Float[Array, "*p"]
     """As in `Setting`: a scalar if no variable is an integer."""
     walls: Walls | None
-    loose: Vector
-    """2 for a loose variable, and else 0."""
+    spread: Vector
+    """A global search covers this many times a variable's magnitude: 2 if it is loose, else 0."""
     margins: tuple[Vector, ...] = ()
     """The fold's at the lower and at the upper faces."""
 
@@ -35,8 +35,8 @@ class Region(NamedTuple):
         lower, upper, scale = (
             jnp.broadcast_to(jnp.asarray(a, like.dtype), like.shape) for a in given
         )
-        steps, loose = jnp.asarray(setting.steps, like.dtype), 2 * (upper - lower > 2)
-        region = cls(lower, upper, scale, steps, setting.walls, loose.astype(like.dtype))
+        steps, spread = jnp.asarray(setting.steps, like.dtype), 2 * (upper - lower > 2)
+        region = cls(lower, upper, scale, steps, setting.walls, spread.astype(like.dtype))
         return region._replace(margins=(region.margin(lower), region.margin(upper)))
 
     @property
@@ -45,7 +45,7 @@ class Region(NamedTuple):
 
     def span(self, point: Vector) -> Vector:
         """Return the sides of the box that a global search covers, which grows if it is loose."""
-        return jnp.maximum(self.loose * jnp.abs(point), 1)
+        return jnp.maximum(self.spread * jnp.abs(point), 1)
 
     def size(self, point: Vector) -> Vector:
         """Return how much each variable has to change, near `point`, to matter."""
