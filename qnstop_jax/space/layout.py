@@ -151,10 +151,15 @@ class Layout:
         return _leaves(self.treedef, tree, name)
 
 
-def without_rest(tree: PyTree) -> tuple[PyTree, Rest | None]:
-    """Return a model's variables and the rest of it, or any other tree as it is."""
+def without_rest(tree: PyTree, *, bounded: bool = False) -> tuple[PyTree, Rest | None]:
+    """Return a model's variables and the rest of it, or any other tree as it is.
+
+    Within bounds all numbers are variables, unless a function or a key marks a model.
+    """
     rest = Rest.of(tree, _is_array)
-    return tree if rest is None else rest.variables(tree), rest
+    if rest is None or (bounded and rest.is_numeric):
+        return tree, None
+    return rest.variables(tree), rest
 
 
 def _as_int(leaf: np.ndarray) -> int | np.ndarray:

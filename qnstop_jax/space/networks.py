@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from qnstop_jax.arrays import is_key
 from qnstop_jax.space.key_order import key_order, with_key_order
 
 
@@ -23,8 +24,15 @@ class Rest(NamedTuple):
     order: Hashable
 
     @classmethod
-    def of(cls, tree: PyTree, is_leaf: Callable[[object], bool]) -> "Rest | None":
-        """Return None unless the tree is a model with leaves that are not variables."""
+    def of(cls, tree: PyTree, is_array: Callable[[object], bool]) -> "Rest | None":
+        """Return None unless the tree is a model that holds more than its variables."""
+
+        def is_leaf(node: object) -> bool:
+            # Flax's NNX wraps each array in a node, which passes for an array itself.
+            return is_array(node) and (
+                type(node) in (list, tuple) or jax.tree_util.all_leaves([node])
+            )
+
         keyed, treedef = jax.tree.flatten_with_path(tree, is_leaf=is_leaf)
         leaves, plain = [leaf for _, leaf in keyed], _is_plain(treedef)
         if not any(_is_weights(leaf) and np.ndim(leaf) >= 1 + plain for leaf in leaves):
@@ -35,7 +43,14 @@ class Rest(NamedTuple):
             for place, (path, leaf) in enumerate(keyed)
             if _is_weights(leaf) or (plain and _are_floats(leaf))
         }
-        return cls(treedef, leaves, places, key_order(tree)) if len(places) < len(leaves) else None
+        wrapped = not all(map(is_leaf, jax.tree.leaves(tree, is_leaf=is_array)))
+        more = wrapped or len(places) < len(leaves)
+        return cls(treedef, leaves, places, key_order(tree)) if more else None
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether every leaf could be a variable."""
+        return not any(callable(leaf) or is_key(leaf) for leaf in self.leaves)
 
     def variables(self, tree: PyTree) -> dict[str, PyTree]:
         """Return the leaves of a tree like the model that stand where its variables do."""
@@ -44,8 +59,11 @@ class Rest(NamedTuple):
 
     def around(self, variables: list[PyTree]) -> PyTree:
         """Return the model with other variables."""
-        new = dict(zip(self.places.values(), variables, strict=True))
-        leaves = [new.get(place, leaf) for place, leaf in enumerate(self.leaves)]
+        leaves = list(self.leaves)
+        for place, new in zip(self.places.values(), variables, strict=True):
+            # As a plain number, a single weight would be taken for a setting from then on.
+            single = isinstance(new, np.generic) and _is_weights(leaves[place])
+            leaves[place] = np.asarray(new) if single else new
         return with_key_order(self.treedef.unflatten(leaves), self.order)
 
 

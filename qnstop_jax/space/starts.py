@@ -55,7 +55,7 @@ def box_and_points(
             "give bounds, a start x0, or both: nothing else tells what the variables are"
         )
     with naming_other_reading(bounds, may_be_start=example is None):
-        example, rest = without_rest(example) if bounds is None else (example, None)
+        example, rest = without_rest(example, bounded=bounds is not None)
         box = Box.of(bounds, example)
         box = dataclasses.replace(box, layout=dataclasses.replace(box.layout, rest=rest))
         rows = _checked_rows(box, listed)

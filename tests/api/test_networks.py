@@ -64,6 +64,45 @@ def test_an_equinox_model_is_trained_under_noise_and_keeps_its_other_leaves(tmp_
     np.testing.assert_array_equal(saved, result.x["net"].layers[0].weight)
 
 
+@jax.tree_util.register_pytree_with_keys_class
+class Wrapped:
+    """A node that passes for its array, as the variables of Flax's NNX do."""
+
+    def __init__(self, value):
+        self.value = value
+
+    def __getattr__(self, name):
+        return getattr(vars(self)["value"], name)
+
+    def tree_flatten_with_keys(self):
+        return [(jax.tree_util.GetAttrKey("value"), self.value)], None
+
+    @classmethod
+    def tree_unflatten(cls, _, children):
+        return cls(*children)
+
+
+@pytest.mark.parametrize("extra", [{}, {"key": Wrapped(jax.random.key(0))}])
+def test_wrapped_weights_stay_wrapped(extra):
+    model = {"w": Wrapped(jnp.ones((2, 3))), "t": Wrapped(jnp.float32(2))} | extra
+    box, given = box_and_points(None, model, 1)
+    again = box.layout.unravel(3 * given[0])
+    assert given.shape == (1, 7) and jax.tree.structure(again) == jax.tree.structure(model)
+    assert again["t"].value == 6 and (again["w"].value == 3).all()
+
+
+def test_a_model_takes_bounds_and_its_single_weights_are_saved(tmp_path):
+    model = {"w": Wrapped(jnp.ones((1, 1))), "t": Wrapped(jnp.float32(1)), "f": np.square}
+
+    def loss(m):
+        return m["f"](m["w"].value[0, 0] - 5) + m["f"](m["t"].value + 0.5)
+
+    result = qn.minimize(loss, qn.Bounds(-2, 2), model, method="pattern", max_evals=300)
+    result.save(tmp_path / "result.npz")
+    saved = qn.Result.load(tmp_path / "result.npz").x
+    assert saved["w.value"] == 2 and saved["t.value"] == pytest.approx(-0.5, abs=1e-3)
+
+
 def test_solve_returns_a_model():
     net = eqx.nn.MLP(2, 1, 2, 1, key=jax.random.key(0))
     solve = eqx.filter_jit(
