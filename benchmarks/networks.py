@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,11 @@ EPISODES, POPULATION = 20_000, 128
 SETTINGS = {
     "Sep-CMA-ES": [(0.1, 0.0), (0.3, 0.0), (1.0, 0.0)],
     "OpenES": [(0.05, 0.02), (0.1, 0.05), (0.3, 0.1)],
+}
+# An exact loss bears smaller ones.
+FINE = {
+    "Sep-CMA-ES": [(0.01, 0.0), (0.03, 0.0), (0.1, 0.0)],
+    "OpenES": [(0.01, 0.003), (0.01, 0.01), (0.05, 0.02)],
 }
 
 
@@ -67,17 +73,49 @@ def policy(task: str, size: str, seeds: int) -> None:
     def ours(seed: int) -> Any:
         return qn.minimize(cost, x0=first(seed), max_evals=EPISODES, seed=seed).x
 
+    compare(task, ours, cost, first, judge, seeds, SETTINGS)
+
+
+def compare(
+    title: str,
+    ours: Callable[[int], Any],
+    cost: Callable[..., Any],
+    first: Callable[[int], Any],
+    judge: Callable[[Any], Any],
+    seeds: int,
+    choices: dict[str, list[tuple[float, float]]],
+) -> None:
     outcomes = {"ours": [timed(ours, seed) for seed in range(seeds)]}
-    for name, settings in SETTINGS.items():
+    for name, settings in choices.items():
         run = peer(name, cost, first(0), POPULATION, EPISODES)
         # The step size is tuned on a seed of its own.
         best = min(settings, key=lambda s, run=run: judge(run(first(9), jax.random.key(9), *s)))
         runs = [timed(run, first(seed), jax.random.key(seed), *best) for seed in range(seeds)]
         outcomes[f"{name} {best}"] = runs
-    print(f"{task}, {len(ravel_pytree(first(0))[0]):,} weights: median cost, and the least seconds")
+    print(
+        f"{title}, {len(ravel_pytree(first(0))[0]):,} weights: median cost, and the least seconds"
+    )
     for name, runs in outcomes.items():
         costs, seconds = [float(judge(x)) for x, _ in runs], [t for _, t in runs]
-        print(f"  {name}: {np.median(costs):.0f}, {min(seconds):.1f} s", flush=True)
+        print(f"  {name}: {np.median(costs):.3g}, {min(seconds):.1f} s", flush=True)
+
+
+def regression(seeds: int) -> None:
+    """Fit a network to fixed data, so that there is no noise."""
+    x = np.random.default_rng(0).normal(size=(64, 8)).astype(np.float32)
+    y = np.sin(x[:, :1] * x[:, 1:2]) + x[:, 2:3] ** 2
+    network = nn.Sequential([nn.Dense(64), nn.gelu, nn.Dense(32), nn.gelu, nn.Dense(1)])
+
+    def loss(weights: Any) -> jax.Array:
+        return jnp.mean((network.apply(weights, x) - y) ** 2)
+
+    def first(seed: int) -> Any:
+        return network.init(jax.random.key(seed), x)
+
+    def ours(seed: int) -> Any:
+        return qn.minimize(loss, x0=first(seed), max_evals=EPISODES, seed=seed).x
+
+    compare("A regression", ours, lambda weights, key: loss(weights), first, loss, seeds, FINE)
 
 
 def quadratic(p: int, budget: int, batch_size: int | None, peers: bool) -> None:
@@ -116,5 +154,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     for p in arguments.sizes:
         quadratic(p, 50_000, 256 if p > 1000 else None, peers=p > 1000)
+    regression(arguments.seeds)
     for task, size in itertools.product(arguments.tasks, arguments.networks):
         policy(task, size, arguments.seeds)

@@ -30,6 +30,19 @@ def test_a_batch_of_fixed_size_descends_and_resumes(tmp_path):
     assert qn.minimize(coupled, **options).fun == whole.fun
 
 
+def test_a_descent_does_not_run_away_on_a_network_without_noise():
+    x = np.linspace(-2, 2, 16, dtype=np.float32)[:, None]
+    net = eqx.nn.MLP(1, 1, 16, 2, jnp.tanh, key=jax.random.key(0))
+
+    def loss(net):
+        return jnp.mean((jax.vmap(net)(x) - np.sin(2 * x)) ** 2)
+
+    result = qn.minimize(loss, x0=net, max_evals=3000)
+    centers = result.history.center_value[:, 0]
+    # No straight line fits the sine better than 0.37.
+    assert result.fun < 0.1 and np.median(centers) < centers[0]
+
+
 @pytest.mark.slow
 def test_bounds_and_failures_in_many_variables():
     def fun(x):

@@ -46,6 +46,11 @@ PAIRS = np.array(list(itertools.combinations(range(GUIDES), 2)), np.int32)
 GUIDED = 2 * GUIDES + len(PAIRS)
 # With an odd number, the center comes twice, which shows any noise.
 USUAL_BATCH = 129
+# A descent's design reaches at most this many times as far as its last step. A network barely
+# curves along random arms, which alone would send the design off without limit.
+STRIDES = 3.0
+# The factor on the guides after a step uphill.
+CUT = 0.25
 # A descent gives way to a sweep after this many more steps have failed than succeeded.
 PATIENCE = 6
 # A sweep hands back once it has narrowed this much.
@@ -130,11 +135,21 @@ def tell(state: SubspaceState, points: Points, values: Values, setting: Setting)
     key, draw = sampling.split(state.key)
     new = _moved(state, values, draw, setting)
 
+    # A descent that has gone uphill tries again from the best point. Arriving there will pass for
+    # a success, so the failure counts twice.
+    fresh = begin(key, point, setting)
+    back = state._replace(
+        position=fresh.position,
+        guides=CUT * state.guides,
+        base_value=fresh.base_value,
+        failures=state.failures + 2,
+    )
+    new = choose(~state.sweeping & (values[0] > state.base_value), back, new)
+
     # A new phase begins at the best point, and so does one that has strayed into failures.
     wide = _first_lengths(region, True)
     goes_on = jnp.any(new.lengths > NARROW * wide)
     sweeping = noisy | jnp.where(state.sweeping, goes_on, new.failures >= PATIENCE)
-    fresh = begin(key, point, setting)
     lost = jnp.isinf(jnp.where(state.sweeping, lowest[1], values[0]))
     new = choose(lost, fresh._replace(lengths=state.lengths / 2, failures=state.failures + 1), new)
     fresh = fresh._replace(lengths=jnp.where(sweeping, wide, new.lengths))
@@ -204,7 +219,7 @@ def _descend(
     stiffest = matmul(axes[:, jnp.argmax(curvatures)], state.guides)
 
     # The random arms are to be about as long as their own Newton steps.
-    reach = jnp.sqrt(jnp.mean(newton**2))
+    reach = jnp.minimum(frame.length(newton), STRIDES * frame.length(step)) / len(step) ** 0.5
     factors = jnp.clip(reach, 0.5, 2) ** 0.5 * frame.rough_power(
         jnp.clip(stiffness, 0.1, 10), -SHAPE_RATE / 2
     )
