@@ -218,7 +218,9 @@ def test_integers_end_on_the_best_feasible_lattice_point():
     assert result.fun == pytest.approx(-best, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
+)
 def test_a_noisy_constraint_holds_in_expectation_under_an_exact_objective(seed):
     draws = np.random.default_rng(seed)  # The run has to find this noise for itself.
 

@@ -104,7 +104,9 @@ def assert_same_run(result, expected):
         )
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize(
+    "seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 10))]
+)
 def test_all_entry_points_make_the_same_run(seed):
     in_jax, on_host, calls, args, options = draw_case(seed)
     expected = qn.minimize(on_host, BOX, seed=seed, args=args, evaluation="host", **options)

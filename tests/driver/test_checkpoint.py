@@ -32,8 +32,15 @@ def path(tmp_path):
     return tmp_path / "run.npz"
 
 
-@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
-@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize(
+    ("error", "noise"),
+    [
+        (RuntimeError, 0),
+        (KeyboardInterrupt, 1),
+        pytest.param(RuntimeError, 1, marks=pytest.mark.slow),
+        pytest.param(KeyboardInterrupt, 0, marks=pytest.mark.slow),
+    ],
+)
 def test_a_run_broken_at_every_stage_pays_for_nothing_twice(error, noise, walk, path, same):
     starts = qn.AdaptiveStarts(2, lambda result: 1 - result.x)
     options = dict(method=walk, starts=starts, polish=walk, max_evals=120, noisy=bool(noise))

@@ -36,6 +36,7 @@ def shell(script, *words, **options):
     return qn.Command(["sh", "-c", script, "sh", *words], **options)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_a_compiled_program_from_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

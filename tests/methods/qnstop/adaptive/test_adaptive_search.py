@@ -242,6 +242,7 @@ def test_a_memory_withstands_failures_and_noise(disturb, gap):
     assert np.quantile(sphere(answers), 0.75) < gap
 
 
+@pytest.mark.slow
 def test_one_variable_through_minimize():
     result = qn.minimize(lambda x: np.sin(25 * x[0]) + (x[0] - 0.7) ** 2, [(0, 1)], max_evals=250)
     grid = np.linspace(0, 1, 1_000_001)
