@@ -20,7 +20,7 @@ from qnstop_jax import linalg
 from qnstop_jax.arrays import nbytes
 from qnstop_jax.driver.hardware import devices, groups
 from qnstop_jax.methods import penalties, sampling
-from qnstop_jax.methods.qnstop import published, regression, secant
+from qnstop_jax.methods.qnstop import published, regression, secant, trust_region
 
 RECORDED = 40
 Stage = Callable[[dict[str, Any]], Any]
@@ -68,6 +68,15 @@ def stages(method: qn.GlobalQNSTOP, size: Size) -> dict[str, tuple[Stage, Stage 
             return linalg.gram_eigh(factor)
         return linalg.solve_lower(linalg.cholesky(d["state"].whitener), factor)
 
+    def step(d: dict[str, Any]) -> Any:
+        m = d["model"]
+        given = m.gradient, m.hessian, m.shape, m.whitener, m.radius, m.mu
+        return trust_region.step_in_ellipsoid(*given)
+
+    def reshape(d: dict[str, Any]) -> Any:
+        new = method._reshape(d["stepped"], d["fit"])
+        return new.shape, new.whitener
+
     by_eigenvectors = size.p <= linalg.JACOBI
     return {
         "design": (
@@ -83,11 +92,11 @@ def stages(method: qn.GlobalQNSTOP, size: Size) -> dict[str, tuple[Stage, Stage 
             0,
         ),
         "step": (
-            lambda d: method._take_step(d["model"]).step,
+            step,
             (lambda d: linalg.eigh(d["model"].hessian)) if by_eigenvectors else cholesky,
             1 if by_eigenvectors else 3,
         ),
-        "shape": (lambda d: method._reshape(d["stepped"], d["fit"])[4:6], shape_floor, 2),
+        "shape": (reshape, shape_floor, 2),
     }
 
 
