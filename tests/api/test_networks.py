@@ -39,7 +39,7 @@ def test_a_descent_does_not_run_away_on_a_network_without_noise():
 
     result = qn.minimize(loss, x0=net, max_evals=3000)
     centers = result.history.center_value[:, 0]
-    # No straight line fits the sine better than 0.37.
+    # No straight line fits the sine better than 0.44.
     assert result.fun < 0.1 and np.median(centers) < centers[0]
 
 
