@@ -71,6 +71,10 @@ class Setting:
     """(p,) limits of the search. They differ from the cube's if the method `takes_open_limits`."""
     scale: ArrayLike = 1.0
     """(p,) changes that matter at the start, in the same coordinates."""
+    tol: ArrayLike | None = None
+    """The user's, for the default method: a descent with no more to gain ends the search."""
+    search: str | None = static(None)
+    """For the default method, the leg of its plan that is under way."""
 
     @property
     def constrained(self) -> bool:
