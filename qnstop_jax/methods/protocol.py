@@ -19,6 +19,8 @@ jax.tree_util.register_static(Loss)
 
 LEAST_SUBSPACE_BATCH = 12
 """A smaller `batch_size` leaves no room for a design in a subspace."""
+MOST_SPANNED = 2000
+"""Beyond this many variables, p × p products take longer than most objectives."""
 
 
 def static(default: Any) -> Any:
@@ -83,6 +85,26 @@ class Setting:
     @property
     def has_parts(self) -> bool:
         return self.constrained or self.residuals > 0
+
+    @property
+    def may_be_noisy(self) -> bool:
+        return self.noisy is not False
+
+
+def needs_subspace(
+    dimension: int, evals: float, iters: float, batch_size: int | None, *, noisy: bool
+) -> bool:
+    """Return whether a start's limits buy too few designs that span all variables.
+
+    `batch_size` is the user's. Under noise it takes many designs to learn a shape.
+    """
+    if batch_size is None and evals == np.inf > iters:
+        # With `max_iters` alone, an iteration keeps its 2p + 1 points for as long as those fit.
+        return dimension > 5 * MOST_SPANNED
+    if dimension > MOST_SPANNED or (batch_size or np.inf) < LEAST_SUBSPACE_BATCH:
+        return dimension > MOST_SPANNED
+    least, designs = (50, 250) if noisy else (200, 5)
+    return dimension > least and min(evals, iters * (batch_size or np.inf)) < designs * 2 * dimension
 
 
 @dataclasses.dataclass(frozen=True)

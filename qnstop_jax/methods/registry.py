@@ -11,7 +11,7 @@ from qnstop_jax.methods.protocol import Method, check_choice
 
 # Classes load on first use, so that a call imports only the method that it runs.
 METHODS = {
-    "adaptive": "qnstop.adaptive:AdaptiveQNSTOP",
+    "adaptive": "adaptive:AdaptiveQNSTOP",
     "global": "qnstop.global_mode:GlobalQNSTOP",
     "stochastic": "qnstop.stochastic_mode:StochasticQNSTOP",
     "strong": "strong:STRONG",

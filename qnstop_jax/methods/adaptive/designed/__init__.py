@@ -1,0 +1,1 @@
+"""The search for cheap residuals and constraints: one design and one small solve a step."""

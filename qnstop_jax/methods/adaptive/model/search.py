@@ -1,0 +1,146 @@
+"""The model descent as a search: its points, the repeats among them, and its end."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from qnstop_jax.arrays import choose
+from qnstop_jax.linalg import matmul
+from qnstop_jax.linalg.shapes import Flag, Matrix, Points, Scalar, Vector
+from qnstop_jax.methods.adaptive import ellipsoid, stopping
+from qnstop_jax.methods.adaptive.model import descent as descents
+from qnstop_jax.methods.adaptive.model import design, repeats
+from qnstop_jax.methods.adaptive.model.repeats import Repeat
+from qnstop_jax.methods.adaptive.model.state import Descent
+from qnstop_jax.methods.adaptive.noise import SIGMAS, Noise, mean_weight
+from qnstop_jax.methods.adaptive.search import Info, Record, Responses, Search, Seed, design_size
+from qnstop_jax.methods.adaptive.stopping import HOPELESS, PROGRESS, Progress
+from qnstop_jax.methods.qnstop.trust_region import step_in_ball
+
+
+class ModelState(NamedTuple):
+    descent: Descent
+    repeat: Repeat
+    point: Vector
+    """The center, or under noise a mean of the centers."""
+    value: Scalar
+    progress: Progress
+    calm: Scalar
+    """The evaluations for which the model has had nothing to gain."""
+
+    @property
+    def center(self) -> Vector:
+        return self.descent.center
+
+    @property
+    def arms(self) -> Matrix:
+        return self.descent.arms
+
+    def quadratic(self) -> tuple[Vector, Matrix, Scalar]:
+        (level, slopes, hessian), inverse = self.descent.model, self.descent.inverse
+        mu = step_in_ball(slopes, hessian, jnp.ones_like(level))[1]
+        return matmul(inverse, slopes), matmul(inverse, matmul(hessian, inverse.T)), mu
+
+
+@dataclasses.dataclass(frozen=True)
+class Model(Search):
+    def init(self, seed: Seed) -> ModelState:
+        descent = Descent.begin(seed.point, seed.arms, self.setting)
+        zero, repeat = descent.spent, Repeat.none(seed.point, self.setting)
+        return ModelState(descent, repeat, seed.point, zero + jnp.inf, Progress.begin(zero), zero)
+
+    def ask(self, state: ModelState, key: Array) -> tuple[Points, ModelState]:
+        points = design.ask(self, state.descent, key, self.setting.batch_size or 1)
+        last = jnp.where(state.repeat.reason == repeats.NONE, points[-1], state.repeat.point)
+        return points.at[-1].set(last), state
+
+    def tell(
+        self,
+        state: ModelState,
+        record: Record,
+        told: Responses,
+        sizes: ArrayLike = True,
+        awaited: ArrayLike = False,
+        others: ArrayLike = 0,
+    ) -> tuple[ModelState, Info]:
+        """The last arguments are for a point that comes while `others` are out.
+
+        It may not be one that `sizes` the ellipsoid, and while a repeat is `awaited` it cannot be
+        withheld for another.
+        """
+        old, repeat, noise, count = state.descent, state.repeat, record.noise, len(told.values)
+        told = told._replace(values=old.limits.screen(told.values, old.memory.rows.values))
+        old = old._replace(failures=old.failures.after(told.points, jnp.isinf(told.values)))
+        judged = (count > 1) | (repeat.reason <= repeats.SURPRISING)
+        withheld = jnp.zeros(count, bool)
+        if self.setting.may_be_noisy:
+            noise, old, told = repeats.compare(repeat, noise, old, told)
+            old = old._replace(limits=old.limits.with_deviations(noise.sizes[1:]))
+            repeat = repeats.plan(noise, noise.seen | bool(self.setting.noisy), repeat, old, told)
+            withheld = (repeat.reason == repeats.SURPRISING) & (told.values == repeat.scalars[0])
+            withheld &= jnp.logical_not(awaited)
+            told = told._replace(values=jnp.where(withheld, jnp.inf, told.values))
+        else:
+            repeat = repeat._replace(reason=jnp.zeros_like(repeat.reason))
+        new = descents.tell(self, old, told, judged & ~withheld[0], jnp.asarray(sizes), noise.size)
+        new = choose(withheld.all(), old, new) if self.setting.may_be_noisy else new
+        # More points at a time bring a descent farther, but not in proportion.
+        elapsed = (count / (1 + others)) ** 0.5 / design_size(self.setting, len(new.center))
+        state = state._replace(descent=new, repeat=repeat)
+        state = self._follow(state, record, noise, jnp.asarray(elapsed, new.spent.dtype))
+        return self._judge(state, record._replace(noise=noise), count)
+
+    def estimate(self, state: ModelState) -> Vector:
+        return design.rounded(state.descent, state.point, self.region)
+
+    def _follow(
+        self, state: ModelState, record: Record, noise: Noise, elapsed: Scalar
+    ) -> ModelState:
+        descent = state.descent
+        size, gap = descent.limits.noise(noise.size), descent.value - record.value
+        # A mean of the centers draws on more points than the memory holds.
+        weight = mean_weight(state.progress.age, elapsed, window=3)
+        averages = (descent.rise(state.point) < SIGMAS * size) & (size > 0)
+        mean = state.point + weight * (descent.center - state.point)
+        # Across a valley or a constraint the model varies by far more than any step can gain.
+        in_sight = descent.promise if self.setting.has_parts else descent.model.variation
+        needed = jnp.maximum(PROGRESS * jnp.maximum(in_sight, gap), size)
+        feasible = descent.limits.hold(self.setting.tolerance)
+        return state._replace(
+            point=jnp.where(averages, mean, descent.center),
+            value=jnp.where(feasible, descent.value, jnp.inf),
+            progress=state.progress.after(-descent.gained, needed, elapsed),
+        )
+
+    def _judge(self, state: ModelState, record: Record, count: int) -> tuple[ModelState, Info]:
+        descent, progress, p = state.descent, state.progress, len(state.center)
+        noise, spread = descent.limits.noise(record.noise.size), descent.model.variation
+        extents, resolution = ellipsoid.extents(descent.arms), self.region.resolution(state.center)
+        floor = stopping.value_floor(spread, extents, resolution)
+        rounding = stopping.rounding(self.setting, descent.value, floor)
+        # A model that sees nothing to gain may be wrong, until a new design has confirmed it.
+        left = stopping.left_to_gain(descent.promise, descent.length) + noise
+        calm = left <= stopping.negligible(self.setting, record, rounding, 100)
+        state = state._replace(calm=jnp.where(calm & descent.fitted, state.calm + count, 0))
+        # Values that are printed with few digits come to tie with the center's.
+        ties = jnp.sum(descent.memory.rows.values == descent.model.level) > 2 + p // 2
+        flat = (spread <= rounding) | (ties & (not self.setting.constrained))
+        converged = ((state.calm > p + 1) | flat) & jnp.isfinite(state.value)
+        converged &= (noise == 0) | (state.calm > 0)
+        converged |= jnp.all(extents < resolution)
+
+        gap, heavy = descent.value - record.value, stopping.is_heavy(noise, record)
+        hopeless = (progress.age > 2) & (gap > HOPELESS * (spread + noise))
+        # Under noise the best descent goes on averaging to the end.
+        last = (noise > 0) & stopping.settles(self.setting, record, heavy) & (gap <= 0)
+        stalled = progress.has_stalled(stopping.patience(p) / 2) & ~last
+        lost = jnp.isinf(descent.model.level)
+        over = descent.fitted & (converged | hopeless | stalled | lost)
+        steps = descent.objective.difference_steps(descent.inverse)
+        rounding += descent.limits.slack(self.setting.tolerance)
+        converged &= record.widest_spread > 0
+        no: Flag = jnp.asarray(False)
+        return state, Info(record.noise, spread, rounding, steps, over, converged, no, heavy)

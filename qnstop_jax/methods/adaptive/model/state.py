@@ -1,0 +1,86 @@
+"""The state of a model descent. Its ellipsoid is center + z·arms with |z| ≤ 1."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qnstop_jax.linalg import matmul
+from qnstop_jax.linalg.shapes import Flag, Matrix, Points, Scalar, Values, Vector
+from qnstop_jax.methods.adaptive.model.constraints import Bounded, Constrained
+from qnstop_jax.methods.adaptive.model.edge import Failures
+from qnstop_jax.methods.adaptive.model.memory import Covariance, Memory, Quadratic
+from qnstop_jax.methods.adaptive.model.objective import OfResiduals, OfValues
+from qnstop_jax.methods.protocol import Setting
+
+
+class Descent(NamedTuple):
+    center: Vector
+    arms: Matrix
+    inverse: Matrix
+    model: Quadratic
+    """Of the values."""
+    objective: OfValues | OfResiduals
+    limits: Bounded | Constrained
+    memory: Memory
+    failures: Failures
+    covariance: Covariance
+    target: Vector
+    """The model's minimum in the ellipsoid, bent to follow residuals and constraints."""
+    length: Scalar
+    """That of the step there, in arms and before the bend."""
+    promise: Scalar
+    """The decrease of the merit that the model predicts for it."""
+    gained: Scalar
+    """All that the merit has clearly fallen by. Its prices change, so its level tells nothing."""
+    spent: Scalar
+    """Evaluations so far."""
+    stepping: Flag
+    """Whether the next batch tries the target. Otherwise it is all design."""
+
+    @classmethod
+    def begin(cls, center: Vector, arms: Matrix, setting: Setting) -> "Descent":
+        """The first design lies along the variables, whatever the shape of the `arms`."""
+        zero, axes = jnp.zeros((), center.dtype), jnp.eye(len(center), dtype=center.dtype)
+        lengths = jnp.maximum(jnp.linalg.norm(arms, axis=0), jnp.asarray(setting.steps, zero.dtype))
+        flat = Quadratic(zero + jnp.inf, 0 * center, 0 * axes)
+        return cls(
+            center=center,
+            arms=axes * lengths,
+            inverse=axes / lengths,
+            model=flat,
+            objective=(OfResiduals if setting.residuals else OfValues).begin(flat, setting),
+            limits=(Constrained if setting.constrained else Bounded).begin(flat, setting),
+            memory=Memory.empty(center, setting),
+            failures=Failures.none(center),
+            covariance=Covariance(zero + jnp.inf, axes),
+            target=center,
+            length=zero,
+            promise=zero,
+            gained=zero,
+            spent=zero,
+            stepping=jnp.asarray(False),
+        )
+
+    def in_arms(self, points: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
+        return matmul(points - self.center, self.inverse)
+
+    def errors(self, points: Points, values: Values) -> Values:
+        """Return by how much the values lie above the model, which is 0 until there is one."""
+        errors = values - self.model.level - self.model.rise(self.in_arms(points))
+        return jnp.where(self.fitted & jnp.isfinite(errors), errors, 0)
+
+    def rise(self, points: Float[Array, "*n p"], strictness: float = 1) -> Float[Array, "*n"]:
+        """Return the predicted merit above the center's, with the prices times `strictness`."""
+        z = self.in_arms(points)
+        return self.model.rise(z) + strictness * self.limits.surcharge(self.limits.at(z))
+
+    @property
+    def value(self) -> Scalar:
+        """The objective at the center."""
+        return self.model.level - self.objective.excess
+
+    @property
+    def fitted(self) -> Flag:
+        """Whether the first design, which is the center and a step along each axis, is in."""
+        return self.spent > len(self.center)

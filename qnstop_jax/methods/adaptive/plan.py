@@ -1,0 +1,90 @@
+"""Which searches run, and in what order. No other file has a threshold on the problem's size."""
+
+import math
+
+import numpy as np
+
+from qnstop_jax.methods.adaptive.search import design_size
+from qnstop_jax.methods.protocol import LEAST_SUBSPACE_BATCH, Setting, needs_subspace
+from qnstop_jax.methods.staged import Facts, Leg
+
+# An evaluation of fewer arithmetic operations than this takes less time than a model step.
+CHEAP_WORK = 1e6
+# The evaluations of the model leg for each variable. Most smooth problems are solved by then.
+MODEL_EVALS = 125
+# The steps of a model that a run can afford in all, and in p variables that many over p².
+MODEL_STEPS = 100_000
+MODEL_WORK = 5e6
+# The model's time and memory rule out more variables, or more points an iteration.
+MOST_MODELED = 500
+
+
+def plan(setting: Setting, facts: Facts) -> tuple[Leg, ...]:
+    p, given, size = facts.dimension, setting.batch_size, design_size(setting, facts.dimension)
+    _check(setting, p)
+    if setting.any_order:
+        return (Leg("model", 1),)
+    if _is_wide(setting, facts):
+        return (Leg("subspace", given or 129),)
+
+    # With max_iters, an iteration has as many points as it takes to spend the budget.
+    each = facts.evals / facts.iters if facts.iters < math.inf else 1
+    each = size if setting.common_random_numbers else each
+    batch = given or max(round(min(each, size)), 1)
+    evals = min(facts.evals, facts.iters * (given or size))
+    # Designed steps take slopes along the variables, which a lattice does not have.
+    if setting.has_parts and np.ndim(setting.steps) and p <= MOST_MODELED:
+        return (Leg("model", batch),)
+
+    modeled = _model_evals(setting, facts, evals, batch)
+    if modeled and evals <= 2 * modeled:  # Too little would be left for another search.
+        return (Leg("model", batch),)
+    legs = [Leg("model", batch, math.ceil(modeled / batch))] * (modeled > 0)
+    if not setting.has_parts or np.ndim(setting.steps):
+        return (*legs, Leg("mirrored", given))
+    # A fit on which designed steps keep stalling is rough, and its last quarter goes to sweeps.
+    rough = not (setting.constrained or setting.may_be_noisy) and setting.tol is None
+    if rough and not modeled and 250 * size <= evals < math.inf:
+        return Leg("designed", given, evals * 0.75 // (given or size)), Leg("mirrored", given)
+    return (*legs, Leg("designed", given))
+
+
+def _model_evals(setting: Setting, facts: Facts, evals: float, batch: int) -> float:
+    """Return how many evaluations the model gets before a search by designs takes over."""
+    p, size = facts.dimension, design_size(setting, facts.dimension)
+    # Values alone reveal the Hessian slowly, so their designs need a larger budget.
+    ample = evals >= size * (20 if setting.has_parts else 50)
+    cheap = facts.cheap
+    if cheap is None:
+        cheap = ample and facts.work < CHEAP_WORK and not setting.recalls
+        cheap |= batch == size and not (setting.has_parts or setting.batch_size)
+        cheap |= setting.common_random_numbers and (ample or not setting.has_parts)
+    if (cheap and evals >= 3 * size) or p > MOST_MODELED or batch > 10 * MOST_MODELED:
+        return 0
+    # Sweeps do nothing for residuals and constraints that the model cannot do.
+    wanted = 10_000 if setting.has_parts else MODEL_EVALS * p
+    if facts.cheap is False or (setting.has_parts and not ample):
+        return max(wanted, 20 * size)
+    affordable = min(wanted, batch * MODEL_STEPS / facts.starts, MODEL_WORK / p**2)
+    return affordable if affordable > size else 0
+
+
+def _is_wide(setting: Setting, facts: Facts) -> bool:
+    if setting.constrained or (setting.residuals and facts.dimension <= 4 * MOST_MODELED):
+        return False
+    limits = facts.dimension, facts.evals, facts.iters, setting.batch_size
+    wide = needs_subspace(*limits, noisy=bool(setting.noisy))
+    if wide and (setting.batch_size or math.inf) < LEAST_SUBSPACE_BATCH:
+        raise ValueError(
+            f"in {facts.dimension:,} variables, batch_size has to be at least "
+            f"{LEAST_SUBSPACE_BATCH}"
+        )
+    return wide
+
+
+def _check(setting: Setting, dimension: int) -> None:
+    if (setting.constrained or setting.any_order) and dimension > MOST_MODELED:
+        raise ValueError(
+            f"with constraints, or with results in any order, there can be {MOST_MODELED} "
+            f"variables at most, but this problem has {dimension:,}"
+        )

@@ -1,0 +1,260 @@
+"""Runs any search as a series of episodes, and keeps the record of their answers."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnstop_jax import loops
+from qnstop_jax.arrays import choose, typed_like
+from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Vector
+from qnstop_jax.methods import sampling
+from qnstop_jax.methods.adaptive import ellipsoid, stopping
+from qnstop_jax.methods.adaptive.noise import Noise
+from qnstop_jax.methods.adaptive.schedule import Episode, next_episode
+from qnstop_jax.methods.adaptive.search import (
+    AVERAGING,
+    DESCENT,
+    POLISH,
+    SCAN,
+    SWEEP,
+    Info,
+    Record,
+    Responses,
+    Search,
+    Seed,
+    design_size,
+)
+
+# A start has converged when this many restarts have ended at the record again, and they are at
+# least this share of all. A basin half as large would then have been found 98 times in 100.
+AGREEMENTS = 10
+AGREEING_SHARE = 0.25
+
+
+class AdaptiveState(NamedTuple):
+    key: Array
+    search: Any
+    """The state of the present episode."""
+    kind: Count
+    independent: Flag
+    """Whether that began without regard to the record."""
+    record: Record
+    margin: Scalar
+    """By how much the last batch had to beat the best point to replace it."""
+    waiting: Any = ()
+    """What is kept of points that have not reached the search yet."""
+
+    @property
+    def center(self) -> Vector:
+        return self.search.center
+
+    @property
+    def noisy(self) -> Flag:
+        return self.record.noise.seen
+
+    @property
+    def glitches(self) -> Flag:
+        return self.record.noise.glitches
+
+    @property
+    def difference_steps(self) -> Vector:
+        return self.record.steps
+
+    @property
+    def agreements(self) -> Count:
+        return self.record.agreements.astype(jnp.int32)
+
+    @property
+    def radius(self) -> Scalar:
+        """τ, the geometric mean of the semi-axes of the ellipsoid xᵀWx = τ²."""
+        return ellipsoid.radius_and_shape(self.search.arms)[0]
+
+    @property
+    def shape(self) -> Matrix:
+        """W, which has determinant 1."""
+        return ellipsoid.radius_and_shape(self.search.arms)[1]
+
+    @property
+    def gradient(self) -> Vector:
+        return self.search.quadratic()[0]
+
+    @property
+    def hessian(self) -> Matrix:
+        return self.search.quadratic()[1]
+
+    @property
+    def mu(self) -> Scalar:
+        """The multiplier for which the step −(H + μW)⁻¹g is no longer than the trust radius."""
+        return self.search.quadratic()[2] / self.radius**2
+
+
+class Handover(NamedTuple):
+    """What the next leg of the plan begins with."""
+
+    record: Record
+    episode: Episode
+
+    @property
+    def point(self) -> Vector:
+        return self.episode.point
+
+
+@dataclasses.dataclass(frozen=True)
+class Restarts:
+    search: Search
+    boldness: Scalar
+    """The user's factor on the size of the first design."""
+
+    def init(self, key: Array, x0: Vector) -> AdaptiveState:
+        """Descend from the start, which solves a smooth problem before any search elsewhere."""
+        zero, no, region = jnp.zeros((), x0.dtype), jnp.asarray(False), self.search.region
+        record = Record(
+            point=x0,
+            value=zero + jnp.inf,
+            rounding=zero,
+            steps=jnp.full_like(x0, jnp.nan),
+            noise=Noise.unknown(self.search.setting, x0),
+            designs=zero,
+            widest_spread=zero,
+            sweeps=zero,
+            credit=zero + 10,
+            scanned=no,
+            restarts=zero,
+            agreements=zero,
+            converged=no,
+        )
+        usual = self.search.first_length
+        lengths = jnp.minimum(self.boldness * usual * region.scale, max(usual, 0.5))
+        return self._begin(key, Seed(jnp.int32(DESCENT), x0, jnp.diag(lengths)), no, record)
+
+    def ask(self, state: AdaptiveState) -> tuple[Points, AdaptiveState]:
+        key, draw = sampling.split(state.key)
+        points, search = self.search.ask(state.search, draw)
+        return points, state._replace(key=key, search=search)
+
+    def tell(
+        self, state: AdaptiveState, told: Responses, asked: Points | None = None
+    ) -> AdaptiveState:
+        search, info = self.search.tell(state.search, state.record, told)
+        return self._follow(state, search, info, len(told.values))
+
+    def is_done(self, state: AdaptiveState) -> Flag:
+        return state.record.converged
+
+    def estimate(self, state: AdaptiveState) -> Vector:
+        search, record = state.search, state.record
+        leads = self._leads(search, record) | (jnp.isinf(record.value) & (search.progress.age > 0))
+        return jnp.where(leads, self.search.estimate(search), record.point)
+
+    def handover(self, state: AdaptiveState) -> Handover:
+        noise, record = state.record.noise.size, state.record
+        leads = self._leads(state.search, record) | jnp.isinf(record.value)
+        return Handover(record, self._episode(state, leads, stopping.is_heavy(noise, record)))
+
+    def take_over(self, key: Array, handover: Handover) -> AdaptiveState:
+        """Go on with the other leg's episode if that was in the lead, and else restart."""
+        old, episode = handover
+        record = old._replace(
+            point=jnp.where(episode.leads, episode.point, old.point),
+            value=jnp.where(episode.leads, episode.value, old.value),
+            rounding=jnp.where(episode.leads, 0, old.rounding),
+        )
+        return self._restart(key, record, episode._replace(unfinished=episode.leads))
+
+    def _follow(self, state: AdaptiveState, search: Any, info: Info, count: int) -> AdaptiveState:
+        """Enter a batch of `count` points, and begin the next episode if this one is over."""
+        old, search = state.record, typed_like(state.search, search)
+        elapsed = count / design_size(self.search.setting, len(old.point))
+        # Sweeps get two designs for each one of the other episodes. The debt is capped, so that
+        # one long descent does not rule out descents for the rest of the run.
+        earned = elapsed * jnp.where(state.kind == SWEEP, 0.5, -1).astype(old.credit.dtype)
+        record = old._replace(
+            noise=info.noise,
+            steps=jnp.where(self._leads(search, old), info.steps, old.steps),
+            designs=old.designs + elapsed,
+            widest_spread=jnp.fmax(old.widest_spread, info.spread),
+            credit=jnp.maximum(old.credit + earned, -30),
+        )
+        margin = self._margin(search, old) * ~self._leads(search, old)
+        moved = typed_like(state, state._replace(search=search, record=record, margin=margin))
+        moved, info = loops.once((moved, info))
+
+        def restart(state: AdaptiveState) -> AdaptiveState:
+            ended = self._episode(state, self._leads(state.search, old), info.heavy_noise)
+            ended = ended._replace(unfinished=info.unfinished)
+            new = self._restart(state.key, self._enter(state, ended, info), ended)
+            return new._replace(margin=state.margin, waiting=self._outdated(state.waiting))
+
+        return loops.when(info.over, restart, moved)
+
+    def _enter(self, state: AdaptiveState, ended: Episode, info: Info) -> Record:
+        """Return the record with the answer of an episode that is over."""
+        record, setting = state.record, self.search.setting
+        near = self._distance(ended.point, record)
+        same = (near < 1) | (jnp.abs(ended.value - record.value) <= self._margin(ended, record))
+        same &= jnp.isfinite(ended.value + record.value)
+        new = ended.leads & ~same
+        # An episode that was flat from its first design has seen very little of the box.
+        weight = jnp.where(state.search.progress.age > 1, 1, 0.2) * state.independent
+        restarts = jnp.where(new, 0, record.restarts + weight)
+        agreements = jnp.where(new, 0, record.agreements + weight * same)
+        converged = agreements >= jnp.maximum(AGREEMENTS, AGREEING_SHARE * restarts)
+        exact = info.converged & (setting.tol is not None) & ~info.unfinished
+        if setting.may_be_noisy:
+            # Averaging ends only where the noise vanishes. Among glitches, a polish that leaves
+            # the point where it was has confirmed it.
+            stayed = (near < 0.1) & (ended.kind == POLISH) & jnp.isinf(record.value)
+            exact |= jnp.where(record.noise.only_glitches, stayed, ended.kind == AVERAGING)
+        best = ended.point, ended.value, info.rounding
+        point, value, rounding = choose(ended.leads, best, record[:3])
+        return record._replace(
+            point=point,
+            value=value,
+            rounding=rounding,
+            scanned=jnp.where(ended.kind == SCAN, ~ended.leads, record.scanned & ~new),
+            restarts=restarts.astype(value.dtype),
+            agreements=agreements.astype(value.dtype),
+            converged=record.converged | converged | (exact & jnp.isfinite(ended.value)),
+        )
+
+    def _restart(self, key: Array, record: Record, ended: Episode) -> AdaptiveState:
+        key, draw = sampling.split(key)
+        draws = sampling.uniform(draw, (len(record.point) + 2,), record.value.dtype)
+        record, draws = loops.once((record, draws))
+        return self._begin(key, *loops.once(next_episode(self.search, record, ended, draws)))
+
+    def _begin(self, key: Array, seed: Seed, independent: Flag, record: Record) -> AdaptiveState:
+        search, zero = self.search.init(seed), jnp.zeros_like(record.value)
+        return AdaptiveState(key, search, seed.kind, independent, record, zero, self._none(record))
+
+    def _none(self, record: Record) -> Any:
+        """Return `waiting` with no points in it."""
+        return ()
+
+    def _outdated(self, waiting: Any) -> Any:
+        """Return `waiting` for a new episode."""
+        return waiting
+
+    def _episode(self, state: AdaptiveState, leads: Flag, heavy_noise: Flag) -> Episode:
+        search, no = state.search, jnp.asarray(False)
+        answer = search.point, search.value, search.arms
+        return Episode(state.kind, state.independent, *answer, leads, no, heavy_noise)
+
+    def _leads(self, episode: Any, record: Record) -> Flag:
+        return episode.value < record.value - self._margin(episode, record)
+
+    def _margin(self, episode: Any, record: Record) -> Scalar:
+        """Return what another minimum has to win by, so that the first of equal ones is kept."""
+        margin = jnp.maximum(record.rounding, stopping.tolerance(self.search.setting, record))
+        elsewhere = (self._distance(episode.point, record) >= 1) & jnp.isfinite(record.value)
+        return jnp.where(elsewhere, margin, 0)
+
+    def _distance(self, point: Vector, record: Record) -> Scalar:
+        """Return that from the record, where 1 is as far as one minimum can seem to be from itself.
+
+        Values fix a smooth minimum to √eps at best, and a flat or offset one less closely.
+        """
+        blur = float(jnp.finfo(point.dtype).eps) ** 0.25 / 10
+        return jnp.max(jnp.abs(point - record.point) / self.search.region.size(point)) / blur

@@ -1,0 +1,131 @@
+"""What the searches have in common: their protocol, and what passes from one to the next."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Values, Vector
+from qnstop_jax.methods.adaptive.noise import Noise
+from qnstop_jax.methods.adaptive.region import Region
+from qnstop_jax.methods.protocol import Setting
+
+# The kinds of episode. A polish is a descent that goes on from another episode's answer.
+# Checkpoints store the numbers.
+DESCENT, POLISH, SWEEP, SCAN, AVERAGING = range(5)
+
+
+class Responses(NamedTuple):
+    """Evaluated points. A failed one has an infinite value, and a missing part has no columns."""
+
+    points: Points
+    values: Values
+    residuals: Float[Array, "n m"]
+    constraints: Float[Array, "n c"]
+
+    @classmethod
+    def blank(cls, points: Points, setting: Setting) -> "Responses":
+        widths = setting.residuals, setting.constraints + setting.equalities
+        tables = (jnp.zeros((len(points), width), points.dtype) for width in widths)
+        return cls(points, jnp.full(len(points), jnp.inf, points.dtype), *tables)
+
+    @property
+    def scalars(self) -> Float[Array, "n 1+c"]:
+        """The value and then the constraints, whose noise is tracked one by one."""
+        return jnp.column_stack([self.values, self.constraints])
+
+
+class Seed(NamedTuple):
+    """Where an episode begins."""
+
+    kind: Count
+    point: Vector
+    arms: Matrix
+    """The semi-axes of its first ellipsoid, one a row."""
+
+
+class Record(NamedTuple):
+    """What outlasts an episode. The point is the best answer of those that have ended."""
+
+    point: Vector
+    value: Scalar
+    rounding: Scalar
+    """Values within this of `value` are equally good."""
+    steps: Float[Array, " p"]
+    """For a fit, how far each variable has to move to measure the residuals' slopes."""
+    noise: Noise
+    designs: Scalar
+    """The evaluations so far, in units of one mirrored design."""
+    widest_spread: Scalar
+    """The most that the values of one design have differed by."""
+    sweeps: Scalar
+    credit: Scalar
+    """The designs that descents and scans may use before the next sweep."""
+    scanned: Flag
+    """Whether a scan has failed to improve on the point."""
+    restarts: Scalar
+    agreements: Scalar
+    """Of the restarts since the point was found, those that ended there again."""
+    converged: Flag
+
+
+class Info(NamedTuple):
+    """How an episode stands after a batch."""
+
+    noise: Noise
+    spread: Scalar
+    """About how much the values differ within its ellipsoid."""
+    rounding: Scalar
+    steps: Float[Array, " p"]
+    """These two are as in `Record`, for the episode's own point."""
+    over: Flag
+    converged: Flag
+    """Whether it is over because it has nothing more to gain."""
+    unfinished: Flag
+    """Whether a polish of its point may still improve the record."""
+    heavy_noise: Flag
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """One episode, as pure functions of a state of its own.
+
+    That state has a `center` and `arms`, the episode's answer so far as `point` and `value`, its
+    `progress`, and `quadratic()`, the gradient, Hessian and multiplier that users can inspect. The
+    value of an infeasible point is infinite.
+    """
+
+    setting: Setting
+    region: Region
+
+    explores: ClassVar[bool] = False
+    """Whether it can sweep, scan and average. Otherwise each of its episodes is a descent."""
+
+    @property
+    def first_length(self) -> float:
+        """The arms of a descent's first ellipsoid, as a share of each variable's size."""
+        return 0.3
+
+    def init(self, seed: Seed) -> Any:
+        raise NotImplementedError
+
+    def ask(self, state: Any, key: Array) -> tuple[Points, Any]:
+        raise NotImplementedError
+
+    def tell(self, state: Any, record: Record, told: Responses) -> tuple[Any, Info]:
+        raise NotImplementedError
+
+    def estimate(self, state: Any) -> Vector:
+        """Return the best guess at the minimizer, which need not have been evaluated."""
+        return state.point
+
+
+def design_size(setting: Setting, dimension: int) -> int:
+    """Return the points of a mirrored design. One of them is a repeat if there may be noise."""
+    return 2 * dimension + 1 + setting.may_be_noisy
+
+
+def budget_in_designs(setting: Setting, record: Record) -> Scalar:
+    size = design_size(setting, len(record.point))
+    return jnp.asarray(setting.max_evals, record.value.dtype) / size
