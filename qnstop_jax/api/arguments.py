@@ -19,6 +19,7 @@ from qnstop_jax.evaluation.objective import Objective
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number
 from qnstop_jax.methods.registry import MethodLike, as_method
+from qnstop_jax.methods.staged import StagedMethod
 from qnstop_jax.methods.stateful import StatefulMethod
 from qnstop_jax.results.history import Level
 from qnstop_jax.space.box import Box
@@ -43,6 +44,8 @@ def as_request(
     max_evals: float | None,
     max_iters: float | None,
     target: ArrayLike | None,
+    tol: ArrayLike | None,
+    cheap: bool | None,
     history: Level,
     scale: PointLike | None,
     batch_size: int | None,
@@ -70,6 +73,12 @@ def as_request(
             f"method {method.name!r} sets its batches by its own options, and takes no batch_size; "
             'method="adaptive" does'
         )
+    if cheap not in (None, True, False):
+        raise ValueError(f"cheap must be True, False or None, got {cheap!r}")
+    staged = any(isinstance(each, StagedMethod) for each in (method, polish))
+    for name, value in (("tol", tol), ("cheap", cheap)):
+        if value is not None and not staged:
+            raise ValueError(f'method {method.name!r} takes no {name}; method="adaptive" does')
     flat_scale = as_scale(box, scale)
     request = Request(
         objective=objective,
@@ -89,6 +98,8 @@ def as_request(
         max_iters=_limit("max_iters", max_iters),
         max_time=math.inf if max_time is None else float(max_time),
         target=_target(target, objective),
+        tol=_tol(tol, objective),
+        cheap=None if cheap is None else bool(cheap),
         constraint_tol=None if constraint_tol is None else float(constraint_tol),
         history=history,
         mesh=as_mesh(devices),
@@ -167,6 +178,15 @@ def _limit(name: str, value: Any) -> float:
     if isinstance(number, bool) or not isinstance(number, int | float) or number % 1 or number < 1:
         raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
     return int(number)
+
+
+def _tol(tol: Any, objective: Objective) -> ArrayLike | None:
+    if tol is None:
+        return None
+    if np.ndim(tol):
+        raise ValueError(f"tol must be one number, got {tol!r}")
+    check_number("tol", tol, at_least=0)
+    return tol.astype(objective.dtype) if is_traced(tol) else float(tol)
 
 
 def _target(target: Any, objective: Objective) -> ArrayLike:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from qnstop_jax.api.minimize import minimize
+from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.api.solve import solve
 from qnstop_jax.arrays import is_traced
 from qnstop_jax.evaluation.inspection import Code
@@ -23,6 +24,7 @@ from qnstop_jax.space.layout import Layout
 from qnstop_jax.space.starts import PointLike
 
 
+@translating
 def least_squares(
     residuals: Callable[..., object],
     x0: PointLike | None = None,

@@ -1,6 +1,7 @@
 """The one-call entry point."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable
 
@@ -9,6 +10,7 @@ from jax.typing import DTypeLike
 from qnstop_jax.api.arguments import SeedLike, as_request, with_form_guessed
 from qnstop_jax.api.known import KnownLike, as_known, as_resumed, is_same_file, with_best_start
 from qnstop_jax.api.linear_constraints import built_in
+from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.arrays import is_traced
 from qnstop_jax.driver import checkpoint as checkpoints
 from qnstop_jax.driver import recovery
@@ -33,6 +35,7 @@ from qnstop_jax.warn import warn
 COMPILED_BEYOND = 20_000
 
 
+@translating
 def minimize(
     fun: Callable[..., object],
     bounds: BoundsLike | None = None,
@@ -47,6 +50,8 @@ def minimize(
     max_iters: float | None = None,
     max_time: float | None = None,
     target: float | None = None,
+    tol: float | None = None,
+    cheap: bool | None = None,
     seed: SeedLike = 0,
     noisy: bool | None = None,
     common_random_numbers: bool = False,
@@ -88,6 +93,8 @@ def minimize(
         max_iters: The most iterations of one start.
         max_time: Seconds, after which no call of a host objective begins.
         target: The run ends when a start reaches this value.
+        tol: The run ends at the first descent that has no more than this to gain, with no restarts.
+        cheap: True saves time, and False evaluations. None judges from the objective's trace.
         seed: An integer or a JAX key.
         noisy: Whether a point can give different values. None finds out.
         common_random_numbers: Give all points of an iteration the same `key` or `rng` seed.
@@ -151,6 +158,8 @@ def minimize(
         max_evals=max_evals,
         max_iters=max_iters,
         target=target,
+        tol=tol,
+        cheap=cheap,
         history=history,
         scale=scale,
         batch_size=batch_size,
@@ -161,8 +170,7 @@ def minimize(
         earlier=earlier,
         log=log,
     )
-    if parallel or not _repays_compiling(request, saved):
-        request = dataclasses.replace(request, objective=objective.on_host_if_plain())
+    request = _with_plain_arithmetic_placed(request, parallel, saved)
     request = with_form_guessed(request, resumed=saved is not None)
     _check_placement(request, parallel)
     flowing = request.in_any_order() if asynchronous else request
@@ -181,11 +189,21 @@ def minimize(
     )
 
 
-def _repays_compiling(request: Request, saved: Content | None) -> bool:
-    if saved is not None:
-        return saved.header["result"]["evaluation"] == "jax"
+def _with_plain_arithmetic_placed(
+    request: Request, parallel: bool, saved: Content | None
+) -> Request:
+    if not request.objective.is_plain:
+        return request
     iteration = (2 * request.box.dimension + 1) * (request.count or 1)
-    return min(request.max_evals, request.max_iters * iteration) > COMPILED_BEYOND
+    long = min(request.max_evals, request.max_iters * iteration) > COMPILED_BEYOND
+    compiles = long if saved is None else saved.header["result"]["evaluation"] == "jax"
+    objective = dataclasses.replace(
+        request.objective,
+        traced=request.objective.traced if compiles and not parallel else None,
+        # The method's plan follows from the work, so the workers must have no say in it.
+        work=request.objective.work if long else math.inf,
+    )
+    return dataclasses.replace(request, objective=objective)
 
 
 def _check_placement(request: Request, parallel: bool) -> None:

@@ -15,6 +15,7 @@ from qnstop_jax.api.arguments import SeedLike, as_request, with_form_guessed
 from qnstop_jax.api.given import as_points, enter, originals
 from qnstop_jax.api.known import KnownLike, as_known, with_best_start
 from qnstop_jax.api.linear_constraints import built_in
+from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.driver import checkpoint, dispatch, recovery
 from qnstop_jax.driver.run import Run
 from qnstop_jax.driver.stages import Phase
@@ -45,6 +46,7 @@ class Optimizer:
     _starved: bool
     """Whether that gave nothing, and nothing has been told since."""
 
+    @translating
     def __init__(
         self,
         bounds: BoundsLike | None = None,
@@ -57,6 +59,8 @@ class Optimizer:
         max_evals: float | None = None,
         max_iters: float | None = None,
         target: float | None = None,
+        tol: float | None = None,
+        cheap: bool | None = None,
         seed: SeedLike = 0,
         noisy: bool | None = None,
         maximize: bool = False,
@@ -82,6 +86,8 @@ class Optimizer:
             max_evals=max_evals,
             max_iters=max_iters,
             target=target,
+            tol=tol,
+            cheap=cheap,
             history=history,
             scale=scale,
             batch_size=batch_size,
@@ -179,13 +185,14 @@ class Optimizer:
         *,
         max_evals: float | None = None,
         max_iters: float | None = None,
+        tol: float | None = None,
         method: MethodLike | None = None,
         polish: MethodLike | None = None,
         starts: AdaptiveStarts | None = None,
         constraints: ConstraintsLike = None,
         log: bool | archive.Path | None = False,
     ) -> Self:
-        """Continue a saved run, perhaps with larger limits.
+        """Continue a saved run, perhaps with larger limits or another `tol`.
 
         A file holds no code, so a method of your own, one with a schedule, `AdaptiveStarts` and
         `constraints` have to be passed again. So does the path of a `log`.
@@ -215,6 +222,8 @@ class Optimizer:
                 max_evals=limits["max_evals"] if max_evals is None else max_evals,
                 max_iters=limits["max_iters"] if max_iters is None else max_iters,
                 target=limits["target"] * (-1 if saved["maximize"] else 1),
+                tol=limits["tol"] if tol is None else tol,
+                cheap=saved["cheap"],
                 history=saved["history"],
                 scale=saved["scale"] and identity.shaped_like(box, saved["scale"]),
                 batch_size=None,

@@ -13,6 +13,8 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from qnstop_jax.api.minimize import minimize
 from qnstop_jax.evaluation.constraints import ConstraintsLike
 from qnstop_jax.methods.protocol import check_number
+from qnstop_jax.methods.registry import as_method
+from qnstop_jax.methods.staged import StagedMethod
 from qnstop_jax.results.result import Result
 from qnstop_jax.space.ambiguity import naming_other_reading
 from qnstop_jax.space.bounds import Bounds, BoundsLike, as_bounds
@@ -43,6 +45,7 @@ def scipy_method(
 
     `options` takes the keywords of `qn.minimize`, and SciPy's `maxiter`, `maxfev` and `disp`. With
     `tol`, the run ends once every start has kept that close to its best point for three iterations.
+    The default method also gets its square as the `tol` of `qn.minimize`.
     """
     check_number("tol", tol, at_least=0)
     given = {"jac": jac, "hess": hess, "hessp": hessp}
@@ -53,6 +56,8 @@ def scipy_method(
         warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
     options = {name: value for name, value in options.items() if name not in unknown}
     options |= {"history": "full"} if tol else {}
+    if tol and isinstance(as_method(options.get("method", "adaptive")), StagedMethod):
+        options["tol"] = tol**2  # Near a minimum, the value changes as the square of the distance.
     settled = False
 
     def watch(result: Result) -> object:

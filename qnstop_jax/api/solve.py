@@ -10,6 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 from qnstop_jax.api.arguments import SeedLike, as_request, with_form_guessed
 from qnstop_jax.api.known import KnownLike, as_known, with_best_start
 from qnstop_jax.api.linear_constraints import built_in
+from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.arrays import is_traced
 from qnstop_jax.driver.engines import traced
 from qnstop_jax.driver.hardware.devices import DevicesLike
@@ -33,6 +34,7 @@ from qnstop_jax.space.bounds import BoundsLike
 from qnstop_jax.space.starts import AdaptiveStarts, PointLike, StartsLike, box_and_points
 
 
+@translating
 def solve(
     fun: Callable[..., object],
     bounds: BoundsLike | None = None,
@@ -47,6 +49,8 @@ def solve(
     max_evals: float | None = None,
     max_iters: float | None = None,
     target: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    cheap: bool | None = None,
     noisy: bool | None = None,
     common_random_numbers: bool = False,
     maximize: bool = False,
@@ -63,8 +67,9 @@ def solve(
 ) -> Result:
     """Run the search of `minimize(..., seed=key)` as one program that jit and vmap can wrap.
 
-    `key`, `x0`, `scale`, `args`, `target`, the limits in `bounds`, start points and a method's
-    numbers may be traced. Budgets, counts and `known` fix the program's shapes, so they may not.
+    `key`, `x0`, `scale`, `args`, `target`, `tol`, the limits in `bounds`, start points and a
+    method's numbers may be traced. Budgets, counts, `cheap` and `known` fix the program's shapes,
+    so they may not.
 
     Under a trace, a Python objective is reached through a host callback. If it raises, that one
     solve ends with `Status.ERROR`, and a warning shows the exception.
@@ -89,7 +94,7 @@ def solve(
     earlier = as_known(known, task, box)
     given = with_best_start(earlier, given, box)
     # Under jit even a new array is traced.
-    eager = not is_traced((box, given, scale, key, args, method, target, jnp.zeros(())))
+    eager = not is_traced((box, given, scale, key, args, method, target, tol, jnp.zeros(())))
     traced_type = float_type(dtype, jax.dtypes.canonicalize_dtype(float))
     if not (eager or jax.enable_x64.value) and traced_type == "float64":
         raise ValueError(
@@ -114,6 +119,8 @@ def solve(
             max_evals=max_evals,
             max_iters=max_iters,
             target=target,
+            tol=tol,
+            cheap=cheap,
             history=history,
             scale=scale,
             batch_size=batch_size,

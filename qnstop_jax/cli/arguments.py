@@ -72,6 +72,8 @@ def _parser() -> _Parser:
     add("--max-iters", type=_count, metavar="N", help="iterations of each start")
     add("--max-time", type=float, metavar="SECONDS")
     add("--target", type=float, metavar="VALUE", help="stop on reaching this value")
+    add("--tol", type=float, help="stop at the first descent with no more than this to gain")
+    add("--cheap", action=argparse.BooleanOptionalAction, help="save time, or else evaluations")
     add("--maximize", action="store_true")
     add("--float64", action="store_true", help="run a JAX objective in double precision")
     add("--checkpoint", metavar="FILE", help="written as the run goes; resumed from if it exists")

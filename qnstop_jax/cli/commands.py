@@ -17,7 +17,18 @@ from qnstop_jax.cli.loading import by_name, load_method, load_problem, load_targ
 from qnstop_jax.results.plots.canvas import matplotlib
 from qnstop_jax.study.comparison import aligned
 
-_REPORTED = ("x", "fun", "fun_stderr", "nfev", "nit", "nfailed", "success", "message", "evaluation")
+_REPORTED: tuple[str, ...] = (
+    "x",
+    "fun",
+    "fun_stderr",
+    "nfev",
+    "nit",
+    "nfailed",
+    "success",
+    "message",
+    "evaluation",
+)
+_REPORTED += ("agreements",)
 _OF_A_FIT = ("x_stderr", "covariance", "residuals")
 
 
@@ -63,7 +74,7 @@ def run(arguments: Namespace) -> int:
             **_named(
                 arguments, "seed", "max_iters", "max_time", "target", "maximize", "checkpoint"
             ),
-            **_named(arguments, "log", "known", "asynchronous", "timeout"),
+            **_named(arguments, "log", "known", "asynchronous", "timeout", "tol", "cheap"),
         )
     minimum = None if arguments.maximize else problem.minimum
     if arguments.json:

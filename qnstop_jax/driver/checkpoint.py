@@ -15,8 +15,10 @@ from qnstop_jax.driver.run import Run
 from qnstop_jax.driver.stages import Phase
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.form import UNKNOWN
+from qnstop_jax.methods.staged import StagedMethod
 from qnstop_jax.results import evaluations
 from qnstop_jax.results.result import content_of
+from qnstop_jax.status import Status
 from qnstop_jax.storage import archive, forms, identity
 from qnstop_jax.storage.archive import Content
 
@@ -86,6 +88,8 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
         agrees = bool(used.margins) if request.task.constraints else not used.counts
         if agrees and not request.task.form.known:
             request = request.with_form(used)
+        if header.get("batch size is in doubt") and isinstance(request.method, StagedMethod):
+            header = header | {"identity": header["identity"] | {"batch_size": request.batch_size}}
         request = _continued(request, header)
         identity.check(_identity(request), Content(header["identity"], arrays), path)
         run = Run(request, header["count"])
@@ -102,12 +106,22 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
         run.retired = (
             Batch.restored(retired, form) if (retired := part("retired", arrays)) else None
         )
+        run.set_limits()
         for i in range(header["stages"]):
             stage = part(f"stages/{i}", arrays)
             if i:
                 polish = request.box.part(stage["lower"], stage["upper"])
                 run.add_stage(polish if i == run.budget.stages else request.box, stage["origins"])
-            run.engine.restore(part("starts", stage))
+            starts, last = part("starts", stage), i == header["stages"] - 1
+            staged = isinstance(run.engine.method, StagedMethod)
+            if last and staged and header["limits"]["tol"] != request.tol:
+                converged = starts["status"] == Status.CONVERGED.value
+                starts["status"] = np.where(converged, Status.RUNNING.value, starts["status"])
+            if not run.engine.restore(starts) and last and Phase.SEARCH in run.batches:
+                run.phase, run.batches[Phase.LEFTOVER] = (
+                    Phase.LEFTOVER,
+                    run.batches.pop(Phase.SEARCH),
+                )
             run.engine.recorder.restore(part(f"history/{i}", arrays))
     run.set_limits()
     if Phase.RANK in run.batches and header["limits"] != _limits(request):
@@ -158,6 +172,7 @@ def _continued(request: Request, header: Mapping[str, Any]) -> Request:
     """Return the request with what it leaves open as the saved run has it."""
     saved = header["identity"]
     undecided = request.noise.present is None and saved["noisy"] is False
+    staged = isinstance(request.method, StagedMethod)
     return dataclasses.replace(
         request,
         subspace=header.get("subspace", False),
@@ -166,6 +181,8 @@ def _continued(request: Request, header: Mapping[str, Any]) -> Request:
         noise=Noise(False, True) if undecided else request.noise,
         box=request.box if saved["follows start"] else dataclasses.replace(request.box, frame=None),
         batch_size=request.batch_size if request.batch_is_given else saved["batch_size"],
+        batch_is_given=request.batch_is_given or (staged and saved["batch_size"] is not None),
+        cheap=saved["cheap"] if request.cheap is None else request.cheap,
         method=identity.continued(request.method, saved["method"]),
         polish=request.polish and identity.continued(request.polish, saved["polish"]),
     )
@@ -187,17 +204,19 @@ def _identity(request: Request) -> Content:
         "history": request.history,
         "scale": None if request.scale is None else request.scale.tolist(),
         "batch_size": request.batch_size,
+        "cheap": request.cheap,
         "follows start": request.box.frame is not None,
     }
     methods = request.method, request.polish
     return identity.describe(request.exact_box, request.given, request.seed, *methods, settings)
 
 
-def _limits(request: Request) -> dict[str, float]:
+def _limits(request: Request) -> dict[str, float | None]:
     return {
         "max_evals": request.max_evals,
         "max_iters": request.max_iters,
         "target": request.target,
+        "tol": request.tol,
     }
 
 

@@ -30,6 +30,7 @@ class Loop:
         self._run, self._checkpoint, self._callback = run, checkpoint, callback
         self._progress = Progress(run, progress)
         self._shown, self._workers = self._iterations() if callback else 0, 1
+        self._has_form = run.request.task.form.known
 
     def finish(self, evaluator: Evaluator) -> Result:
         """Return the result. An exception carries the result so far as `partial_result`."""
@@ -120,6 +121,9 @@ class Loop:
             run.forget_out()
 
     def _report_within_batch(self) -> None:
+        if not self._has_form and self._run.form.known:
+            self._has_form = True
+            self._run.check_form()
         if self._run.log is not None:
             self._run.log.update(self._workers)
         self._progress.update()

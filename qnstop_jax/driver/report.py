@@ -66,6 +66,7 @@ class Report(NamedTuple):
         forced: ArrayLike,
         first: int,
         evaluations: Evaluations | None,
+        agreements: AnyArray,
     ) -> Result:
         xp, winner, fun = namespace(answer.value), answer.winner, self.sign * answer.value
         each, code = status.statuses(tally, answer, forced, first, self.max_iters, self.max_evals)
@@ -95,6 +96,7 @@ class Report(NamedTuple):
             maximize=self.sign < 0,
             constraints=constraints,
             evaluations=evaluations,
+            agreements=_plain(agreements[winner]),
             **({} if fit is None else self._shaped(fit)),
         )
 

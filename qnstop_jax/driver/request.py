@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax.sharding import Mesh
@@ -13,6 +13,7 @@ from qnstop_jax.arrays import AnyArray, Seed, is_traced
 from qnstop_jax.driver.known import Known
 from qnstop_jax.driver.rules.budget import (
     MOST_SPANNED,
+    POLISH_SHARE,
     SCARCE_WITH_PARTS,
     is_scarce,
     needs_subspace,
@@ -26,6 +27,7 @@ from qnstop_jax.evaluation.task import Task
 from qnstop_jax.evaluation.tracing import Traced
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import Method, Setting, in_setting
+from qnstop_jax.methods.staged import Facts, Leg, StagedMethod
 from qnstop_jax.space import starts
 from qnstop_jax.space.box import Box
 
@@ -47,7 +49,7 @@ class Request:
     """The start points that the user named."""
     scale: Float[AnyArray, " P"] | None
     batch_size: int | None
-    """The user's, or the one that the method prefers for this budget."""
+    """The user's, or the one that a method without legs prefers for this budget."""
     batch_is_given: bool
     count: int | None
     """The number of starts, unless the method chooses it."""
@@ -58,6 +60,9 @@ class Request:
     max_time: float
     target: Any
     """For the value to minimize; -inf if there is none. It may be traced."""
+    tol: Any
+    """None, or a number, which may be traced."""
+    cheap: bool | None
     constraint_tol: float | None
     history: str
     mesh: Mesh | None
@@ -96,7 +101,7 @@ class Request:
         fresh = name in ("evaluations", "closing")
         return sampling.fold_in(seed, len(self.earlier.done)) if self.earlier and fresh else seed
 
-    def placed(self, method: Method, box: Box, max_evals: float) -> Method:
+    def placed(self, method: Method, box: Box, max_evals: float, leg: Leg | None = None) -> Method:
         """Return the method with what it is told about its search of `box`."""
         form, any_order = self.task.form, self.any_order and method.takes_any_order
         setting = Setting(
@@ -113,11 +118,9 @@ class Request:
             residuals=form.residuals.size * method.takes_residuals,
             has_value=form.has_value,
             loss=self.task.misfit().loss,
-            batch_size=1 if any_order else self.batch_size if method.takes_batch_size else None,
-            scarce=method.takes_batch_size and (any_order or self.is_scarce),
             any_order=any_order,
-            subspace=method.takes_batch_size and not any_order and self.is_wide,
             recalls=self.earlier is not None and self._affords_fits,
+            **self._batching(method, any_order, leg),
         )
         if box.frame is not None:
             (lower, upper), scale = box.limits, box.select(box.frame.scale)
@@ -126,6 +129,32 @@ class Request:
         if method.needs_gradients and not isinstance(self.objective.with_gradient, Traced):
             return in_setting(method, dataclasses.replace(setting, differentiable=False))
         return method
+
+    def _batching(self, method: Method, any_order: bool, leg: Leg | None) -> dict[str, Any]:
+        """Return the fields of the `Setting` that depend on how the method divides its work."""
+        if isinstance(method, StagedMethod):
+            given = self.batch_size if self.batch_is_given else None
+            search, batch_size = (None, given) if leg is None else (leg.search, leg.batch_size)
+            return {"search": search, "batch_size": batch_size, "tol": self.tol}
+        sized = method.takes_batch_size
+        return {
+            "batch_size": 1 if any_order else self.batch_size if sized else None,
+            "scarce": sized and (any_order or self.is_scarce),
+            "subspace": sized and not any_order and self.is_wide,
+        }
+
+    def legs(self, method: Method, box: Box, starts: int) -> tuple[Leg, ...]:
+        """Return the method's plan for a stage of so many starts. Most have one nameless leg."""
+        if not isinstance(method, StagedMethod):
+            return (Leg("", None),)
+        if box is self.box:
+            starts = self.count or starts
+            evals = self.max_evals * (1 - POLISH_SHARE * bool(self.polish)) / starts
+        else:
+            evals = self.max_evals * POLISH_SHARE
+        facts = Facts(box.dimension, evals, self.max_iters, starts, self.cheap, self.objective.work)
+        plan = cast(StagedMethod, self.placed(method, box, evals))._plan(facts)
+        return tuple(leg for leg in plan if leg.iterations)
 
     def with_form(self, form: Form) -> "Request":
         """Return the request for responses of this form, with the batch size that suits them."""
@@ -141,7 +170,7 @@ class Request:
                 )
         task = dataclasses.replace(self.task, form=form)
         new = dataclasses.replace(self, objective=dataclasses.replace(self.objective, task=task))
-        if self.batch_is_given:
+        if self.batch_is_given or isinstance(self.method, StagedMethod):
             return new
         method = dataclasses.replace(new, batch_size=None, any_order=False).placed(
             self.method, self.box, math.inf
@@ -162,6 +191,8 @@ class Request:
         return dataclasses.replace(self, any_order=True)
 
     def default_count(self) -> int:
+        if self.tol is not None:  # The first descent that meets it is to end the run.
+            return self.count or 1
         method = self.placed(self.method, self.box, self.max_evals)
         return self.count or method.default_starts(self.box.dimension, self.max_evals)
 

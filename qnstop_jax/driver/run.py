@@ -99,7 +99,8 @@ class Run(Stages):
         if (batch := self.batches.get(Phase.DIFFERENCES)) and self.request.task.form.known:
             fit = report.fit(batch, tally, chosen, self.request.box, self.request.task.misfit())
         log = None if self.log is None else self.log.evaluations()
-        return report.result(tally, chosen, fit, record, int(forced), self.engine.first, log)
+        first, agreements = self.engine.first, self.findings().agreements
+        return report.result(tally, chosen, fit, record, int(forced), first, log, agreements)
 
     def begin_probe(self, *, early: bool) -> None:
         """Repeat the run's own best point, if it is open whether there is noise."""
@@ -115,7 +116,7 @@ class Run(Stages):
     def end_probe(self) -> None:
         probe, dtype = self.batches.get(Phase.PROBE), self.request.box.dtype
         if self.noise.present is None and probe is not None and probe.done.all():
-            saw = self._has_seen("noisy")
+            saw = bool(self.findings().noisy.any())
             self.noise = noise.after_probe(probe, self.probed_value, dtype, method_saw=saw)
             self.set_limits()
 
@@ -133,7 +134,12 @@ class Run(Stages):
             self._enter(Phase.RANK, self._ranking(tally))
 
     def _leave_batch(self) -> None:
-        if self.phase is Phase.PROBE:
+        if self.phase is Phase.LEFTOVER:
+            with interrupts.deferred():
+                self.learn_form(self.form)
+                self.retire(Phase.LEFTOVER)
+                self.phase = Phase.SEARCH
+        elif self.phase is Phase.PROBE:
             self.end_probe()
             self.phase = Phase.SEARCH
         elif self.phase is Phase.RANK and self.noise.present:
@@ -141,7 +147,7 @@ class Run(Stages):
             self._enter(Phase.MEASURE, self._sampler().repeat(*winner, int(self._left().final())))
         elif self.phase is not Phase.DIFFERENCES and self.budget.fitted is not None:
             count = int(self._left().differences(self.budget.fitted, self.noise.present))
-            steps, chosen = self.stages[0].read("difference_steps"), self._answer(self.tally())
+            steps, chosen = self.stages[0].findings().difference_steps, self._answer(self.tally())
             box, noisy = self.request.box, bool(self.noise.present)
             batch = differences.design(self._sampler(), box, chosen, steps, count, noisy)
             self._enter(Phase.DIFFERENCES, batch)
@@ -177,7 +183,7 @@ class Run(Stages):
 
     def _answer(self, tally: Tally) -> answer.Answer:
         ranking, final = map(self.batches.get, (Phase.RANK, Phase.MEASURE))
-        glitches = ranking is not None and self._has_seen("glitches")
+        glitches = ranking is not None and self.findings().glitches.any()
         averaging = Averaging(tally.value.dtype, glitches, self.request.task.misfit())
         return answer.choose(tally, self.noise.present, ranking, final, averaging)
 

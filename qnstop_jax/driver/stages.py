@@ -10,6 +10,7 @@ import numpy as np
 from qnstop_jax.driver import interrupts
 from qnstop_jax.driver.engines.engine import Engine
 from qnstop_jax.driver.engines.lockstep import LockstepEngine
+from qnstop_jax.driver.engines.start import Findings
 from qnstop_jax.driver.engines.stateful import StatefulEngine
 from qnstop_jax.driver.engines.stream import StreamEngine
 from qnstop_jax.driver.hardware import devices, memory
@@ -34,6 +35,8 @@ class Phase(enum.Enum):
 
     SEARCH = "search"
     """In one stage, or one for each adaptive start, and one more for a polish."""
+    LEFTOVER = "leftover"
+    """After a resume in another leg: evaluate what the old one had asked for, and search on."""
     PROBE = "probe"
     """If nobody has said whether there is noise: repeat the best point, and search on."""
     RANK = "ranking"
@@ -83,7 +86,7 @@ class Stages:
     def serve(self, batch: Batch) -> bool:
         """Fill in the known points, unless there is noise, and return whether there were any."""
         known = self.request.known
-        if known is None or self.noise.present or self._has_seen("noisy"):
+        if known is None or self.noise.present or self.findings().noisy.any():
             return False
         self._count_free(served := known.serve(batch), 1)
         return bool(len(served.done))
@@ -123,6 +126,17 @@ class Stages:
         evaluations, failures = self.free[:, : len(tally.x)]
         tally = tally._replace(nfev=tally.nfev - evaluations, nfailed=tally.nfailed - failures)
         return credited(tally, known.telling) if known else tally
+
+    def findings(self) -> Findings:
+        each = (stage.findings() for stage in self.stages)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *each)
+
+    def check_form(self) -> None:
+        """Refuse responses that a method cannot work with, without waiting for a whole batch."""
+        request = self.request.with_form(self.form)
+        request.legs(request.method, request.box, self.count)
+        if request.polish is not None:
+            request.legs(request.polish, request.box.around(self.stages[0].origins[0], 1), 1)
 
     def add_stage(self, box: Box, origins: np.ndarray) -> None:
         polishing = len(self.stages) == self.budget.stages
@@ -234,9 +248,6 @@ class Stages:
         for batch in self._loose_batches():
             tally = incumbent.count_batch(tally, batch)
         return tally
-
-    def _has_seen(self, flag: str) -> bool:
-        return any(np.any(stage.read(flag)) for stage in self.stages)
 
     def _searched(self) -> int:
         return sum(int(stage.tally().nfev.sum()) for stage in self.stages)

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from qnstop_jax.arrays import is_traced
-from qnstop_jax.evaluation import inspection
+from qnstop_jax.evaluation import inspection, work
 from qnstop_jax.evaluation.command import Command
 from qnstop_jax.evaluation.constraints import ConstraintsLike, as_constraints
 from qnstop_jax.evaluation.form import Form, Structure
@@ -39,6 +39,8 @@ class Objective:
     """None for an objective that runs on the host."""
     is_plain: bool = False
     """Whether it was traced only because it is plain arithmetic, which runs on the host too."""
+    work: float = math.inf
+    """The arithmetic operations of one evaluation, if its trace shows them."""
 
     @property
     def evaluation(self) -> str:
@@ -161,7 +163,8 @@ def as_objective(
     if not (forced or task.randomness or first.form.margins) and first.ignores_point:
         return on_host  # It has probably caught the tracer's error and returned a penalty.
     task = dataclasses.replace(task, form=first.form)
-    return Objective(task, dtype, bool(noisy), code, first, not (forced or in_jax))
+    operations = work.operations(first.program.jaxpr)
+    return Objective(task, dtype, bool(noisy), code, first, not (forced or in_jax), operations)
 
 
 def check_noisy(noisy: object) -> bool | None:

@@ -24,7 +24,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Files hold the fields under these names.
-_NUMBERS = ("fun", "fun_stderr", "constraint_violation", "nfev", "nit", "nfailed", "code")
+_NUMBERS: tuple[str, ...] = (
+    "fun",
+    "fun_stderr",
+    "constraint_violation",
+    "nfev",
+    "nit",
+    "nfailed",
+    "code",
+)
+_NUMBERS += ("agreements",)
 _FACTS = ("method", "evaluation", "noisy", "maximize")
 _OF_A_FIT = ("residuals", "jacobian", "covariance", "x_stderr")
 _OF_STARTS = ("fun", "nfev", "nit", "nfailed", "status")
@@ -84,6 +93,8 @@ class Result:
     """Each one's value at `x`, and whether it is active."""
     evaluations: Evaluations | None = None
     """Every call of the objective, if the run had a `log`."""
+    agreements: int = 0
+    """How many restarts of the default method ended at the answer again."""
 
     @property
     def status(self) -> Status:
@@ -100,7 +111,7 @@ class Result:
         """`status` in words; from vmap, an array of them."""
         if self._is_single:
             remarks = estimates.remarks(self) + constraints.remarks(self.constraints)
-            return " ".join([self.status.message, *remarks])
+            return " ".join([self._ending, *remarks])
         return np.array([status.message for status in Status])[np.asarray(self.code)]
 
     def save(self, path: archive.Path) -> None:
@@ -128,7 +139,7 @@ class Result:
         with np.printoptions(precision=6, threshold=12, linewidth=80):
             texts = jax.tree.map(lambda leaf: _Text(np.asarray(leaf)), variables)
         x = estimates.table(self) or str(with_key_order(texts, key_order(variables)))
-        message = self.status.message if self.success else self.message  # The tables tell the rest.
+        message = self._ending if self.success else self.message  # The tables tell the rest.
         rows = {
             "status": f"{self.status.name}: {message}",
             "success": self.success,
@@ -147,6 +158,12 @@ class Result:
             rows["fun"] = f"{self.fun:.10g} (the best draw, if there is noise)"
         lines = (f"{name:>9}: {text}" for name, text in rows.items() if text is not None)
         return "\n".join(line.replace("\n", "\n" + " " * 11) for line in lines)
+
+    @property
+    def _ending(self) -> str:
+        if not (count := int(self.agreements)):
+            return self.status.message
+        return f"{self.status.message} {count} restart{'s' * (count > 1)} found this answer again."
 
     @property
     def _is_single(self) -> bool:

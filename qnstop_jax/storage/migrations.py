@@ -24,6 +24,13 @@ _RENAMED_IN_2 = {
     "closing/earlier/": "retired/",
     "closing/": "batches/",
 }
+_COPIED_IN_3 = (
+    ("handover/arms", "state/arms"),
+    ("handover/record/noisy", "state/noisy"),
+    ("handover/record/noisy", "state/record/noisy"),
+    ("findings/noisy", "state/record/noisy"),
+    *((f"findings/{name}", f"state/{name}") for name in ("noisy", "glitches", "difference_steps")),
+)
 
 
 def _from_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
@@ -64,6 +71,13 @@ def _from_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
             for name, size in (("differences", 5), ("quiet", 2)):
                 unknown = np.full((len(like), size), np.inf, like.dtype)
                 arrays[f"stages/{i}/starts/state/record/noise/{name}"] = unknown
+            # An iteration was the center, 2p sites and, unless noise was excluded, an old center.
+            size = (
+                2 * stage["starts/unit_x"].shape[-1]
+                + 1
+                + (header["identity"]["noisy"] is not False)
+            )
+            arrays[f"stages/{i}/starts/nfev"] = stage["starts/nit"].astype(int) * size
         arrays |= nested(f"stages/{i}/starts", _tally_from_1(stage, part("identity", arrays)))
     return header, arrays
 
@@ -88,7 +102,25 @@ def _tally_from_1(stage: Arrays, identity: Arrays) -> Arrays:
     return {"estimate": np.where(known, starts["x"], mapped)}
 
 
-_MIGRATIONS = [_from_1]
+def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Format 3 has legs. A state that names none is of no use to them, but its handover is."""
+    arrays = arrays | {"result/agreements": np.zeros_like(arrays["result/nit"])}
+    if "identity" not in header:
+        return header, arrays
+    identity = header["identity"]
+    identity["cheap"], header["limits"]["tol"] = None, None
+    dimension = int(np.sum(arrays["identity/lower"] < arrays["identity/upper"]))
+    if "stages/0/starts/unit_x" in arrays:  # Linear equalities take dimensions away.
+        dimension = arrays["stages/0/starts/unit_x"].shape[-1]
+    # The default method chose among these, and the file does not say whether the user did.
+    header["batch size is in doubt"] = identity["batch_size"] in (1, 2 * dimension + 1, 129)
+    for i in range(header["stages"]):
+        starts = part(prefix := f"stages/{i}/starts", arrays)
+        arrays |= nested(prefix, {new: starts[old] for new, old in _COPIED_IN_3 if old in starts})
+    return header, arrays
+
+
+_MIGRATIONS = [_from_1, _from_2]
 FORMAT_VERSION = 1 + len(_MIGRATIONS)
 
 

@@ -22,6 +22,7 @@ _START = (
     table("number origin unit_origin unit_x", field="0/")
     | table(_TALLY, field="0/tally/")
     | table("margins sizes tolerances floors", "standing/", "0/tally/standing/")
+    | table("noisy glitches agreements difference_steps", "findings/", "0/findings/")
     | table("units points seeds", "asked/", "1/")
 )
 _PUBLISHED = """key iteration center radius shape whitener gradient hessian mu step secant_gradient
@@ -64,9 +65,14 @@ _STATES = {
 def of_start(method: Method, start_and_proposal: PyTree) -> dict[str, Any]:
     """Return the leaves, in order, by their stored names. A user's own state keeps its names."""
     known, named = _START | table(_STATES.get(method.name, ""), "state/", "0/state/"), {}
-    for keys, leaf in jax.tree.leaves_with_path(start_and_proposal):
-        path = jax.tree_util.keystr(keys, simple=True, separator="/")
+    for path, leaf in by_path(start_and_proposal).items():
         if path not in known and is_built_in(method):
             raise LookupError(f"{path} of method {method.name!r} has no entry in storage/names.py")
         named[known.get(path, path.removeprefix("0/"))] = leaf
     return named
+
+
+def by_path(tree: PyTree) -> dict[str, Any]:
+    """Return the leaves, in order, by their paths."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(keys, simple=True, separator="/"): leaf for keys, leaf in leaves}

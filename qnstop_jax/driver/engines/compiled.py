@@ -48,56 +48,71 @@ class Outputs(NamedTuple):
     """Whether a host objective has raised, which ends all starts."""
 
 
-_Carry = tuple[Array, Array, Outputs]
-"""The iterations so far, whether the loop goes on, and what it has to show."""
+class _Carry(NamedTuple):
+    done: Array
+    """Iterations so far."""
+    filled: Array
+    """Rows of history so far."""
+    going: Array
+    outputs: Outputs
 
 
 begin = one.for_each(one.begin)
+handover = one.for_each(one.handover)
+take_over = one.for_each(one.take_over)
+begin_again = one.for_each(one.begin_again)
+
+
+def goes_on(starts: Start, goal: stopping.Goal, raised: Array | bool, axis: str | None) -> Array:
+    """With a mesh's `axis`, one start's success ends those on the other devices too."""
+    running = jnp.any(starts.tally.status == Status.RUNNING.value)
+    flags = jnp.stack([running, raised | stopping.at_target(starts.tally, goal).any()])
+    running, stop = flags if axis is None else lax.pmax(flags.astype(np.int32), axis) > 0
+    return running & ~stop
 
 
 def iterate(
-    inputs: Inputs, starts: Start, rows: int | None = None, stride: int = 1, axis: str | None = None
+    inputs: Inputs,
+    starts: Start,
+    kept: np.ndarray | None = None,
+    axis: str | None = None,
+    raised: Array | bool = False,
 ) -> Outputs:
-    """Advance the starts, and keep every `stride`-th iteration in `rows` rows of history.
-
-    With a mesh's `axis`, one start's success ends those on the other devices too.
-    """
+    """Advance the starts. The history has the iterations `kept`, or else a segment's worth."""
     # A single start runs without vmap.
     shape, step = starts.number.shape, jax.jit(_step)
     starts = one.as_single(starts) if shape == (1,) else starts
     row = step.eval_shape(inputs, starts, True)[1]
-    length = rows or int(np.clip(SEGMENT_BYTES // max(1, nbytes(row)), *SEGMENT_ROWS))
-
-    def goes_on(starts: Start, raised: Array | bool) -> Array:
-        running = jnp.any(starts.tally.status == Status.RUNNING.value)
-        flags = jnp.stack([running, raised | stopping.at_target(starts.tally, inputs.goal).any()])
-        running, stop = flags if axis is None else lax.pmax(flags.astype(np.int32), axis) > 0
-        return running & ~stop
+    if kept is None:
+        kept = np.arange(np.clip(SEGMENT_BYTES // max(1, nbytes(row)), *SEGMENT_ROWS))
+    length, next_kept = len(kept), jnp.asarray(np.append(kept, -1), jnp.int32)
 
     def unfinished(carry: _Carry) -> Array:
-        return (carry[0] < inputs.steps) & loops.anywhere(carry[1])
+        return (carry.done < inputs.steps) & loops.anywhere(carry.going)
 
     @loops.shared
     def advance(carry: _Carry) -> _Carry:
-        done, going, (starts, history, raised) = carry
+        done, filled, going, (starts, history, raised) = carry
         due = done < inputs.steps
         starts, row, failed = step(inputs, starts, going & due)
-        # An iteration that is skipped goes to a spare row.
-        place = jnp.where(due & (done % stride == 0), done // stride, length)
+        # An iteration that is not kept goes to a spare row.
+        keeps = due & (done == next_kept[filled])
+        place = jnp.where(keeps, filled, length)
         history = {k: lax.dynamic_update_index_in_dim(history[k], row[k], place, 0) for k in row}
-        return done + 1, goes_on(starts, raised | failed), Outputs(starts, history, raised | failed)
+        going = goes_on(starts, inputs.goal, raised | failed, axis)
+        return _Carry(done + 1, filled + keeps, going, Outputs(starts, history, raised | failed))
 
     def advance_unwatched(carry: _Carry) -> _Carry:
         return lax.fori_loop(0, UNWATCHED, lambda _, old: advance(old), carry)
 
     blank = {k: jnp.full((length + 1, *a.shape), jnp.nan, a.dtype) for k, a in row.items()}
-    first = jnp.int32(0), goes_on(starts, False), Outputs(starts, blank, jnp.bool_(False))
+    zero, going = jnp.int32(0), goes_on(starts, inputs.goal, raised, axis)
     last = loops.by_platform(
         functools.partial(lax.while_loop, unfinished, advance),
         functools.partial(lax.while_loop, unfinished, advance_unwatched),
-        first,
-    )[2]
-    starts = _each(starts, one.with_estimate, inputs.setup)(last.starts)
+        _Carry(zero, zero, going, Outputs(starts, blank, jnp.asarray(raised))),
+    ).outputs
+    starts = _each(starts, _estimated, inputs.setup)(last.starts, starts.tally.nit)
     history = {name: array[:-1] for name, array in last.history.items()}
     if shape == (1,):
         starts, history = one.as_group((starts, history))
@@ -157,6 +172,11 @@ def _step(inputs: Inputs, old: Start, going: Array) -> tuple[Start, Row, Array]:
         paid = incumbent.count(old.tally, proposal.points, response, done)
         old, active = old._replace(tally=choose(raised, paid, old.tally)), active & ~raised
     return *_each(old, one.only_if)(active, old, new, row), raised
+
+
+def _estimated(setup: Setup, start: Start, nit_before: Array) -> Start:
+    """A start that has not moved keeps its estimate, which may be that of an earlier leg."""
+    return choose(start.tally.nit > nit_before, one.with_estimate(setup, start), start)
 
 
 def _each(starts: Start, function: Callable[..., Tree], *shared: Setup) -> Callable[..., Tree]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from qnstop_jax.arrays import AnyArray, Arrays
+from qnstop_jax.driver.engines.start import Findings
 from qnstop_jax.driver.log import Log
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules.incumbent import Tally
@@ -22,7 +23,7 @@ class Engine(abc.ABC):
     """`first` is the number of the stage's first start within the run."""
 
     batch_size: int = 1
-    """The fewest evaluations with which one start can take a step."""
+    """The fewest evaluations with which one start can take its first step."""
     ends_unevaluated: bool = False
     """Whether a start's last estimate may be a point that has not been evaluated."""
     uses_parts: bool = True
@@ -43,9 +44,8 @@ class Engine(abc.ABC):
         self.recorder = Recorder(request.history, request.task.sign)
         self._prepare()
 
-    def read(self, what: str) -> np.ndarray | None:
-        """Return an attribute of each start's state, such as "noisy", if it has one."""
-        return None
+    def findings(self) -> Findings:
+        return Findings.none(self.box, (len(self.origins),))
 
     @abc.abstractmethod
     def _prepare(self) -> None:
@@ -79,8 +79,8 @@ class Engine(abc.ABC):
         """Return the state for a checkpoint, which may come between `ask` and `tell`."""
 
     @abc.abstractmethod
-    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        """Take up the state that `arrays` returned."""
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> bool:
+        """Take up what `arrays` returned. Return False if the method's state had to be new."""
 
     def close(self) -> None:  # noqa: B027
         """Release threads. `tally` and `arrays` still work afterwards."""

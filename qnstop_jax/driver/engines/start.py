@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, PyTree, UInt32
+from jaxtyping import Bool, Float, Int, PyTree, UInt32
 
 from qnstop_jax import loops
-from qnstop_jax.arrays import AnyArray, Seed, Tree, choose, is_key, namespace, nbytes, typed_like
+from qnstop_jax.arrays import AnyArray, Seed, Tree, choose, is_key, namespace, typed_like
 from qnstop_jax.driver.known import Recalled
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import incumbent, stopping
@@ -24,6 +24,7 @@ from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.evaluation.tracing import Traced
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import Method, with_float_options
+from qnstop_jax.methods.staged import Leg, StagedMethod
 from qnstop_jax.results import history
 from qnstop_jax.space.box import Box
 from qnstop_jax.status import Status
@@ -53,7 +54,7 @@ class Setup:
 
     @classmethod
     def of(
-        cls, request: Request, method: Method, box: Box, max_evals: float, followed: float = np.inf
+        cls, request: Request, method: Method, box: Box, leg: Leg, max_evals: float, followed: float
     ) -> "Setup":
         """`followed` is the number of starts whose course is wanted."""
 
@@ -62,7 +63,7 @@ class Setup:
                 return leaf
             return namespace(leaf).asarray(leaf, box.dtype)
 
-        method = request.placed(with_float_options(method), box, float(max_evals))
+        method = request.placed(with_float_options(method), box, float(max_evals), leg)
         streams = request.stream("method"), request.stream("evaluations")
         method, misfit = jax.tree.map(in_type, (method, request.task.misfit()))
         recalled = request.known.recalled if request.known and box is request.box else None
@@ -70,6 +71,33 @@ class Setup:
         seeded = request.objective.traced is None or request.task.randomness is not None
         kept = request.standing, request.history, request.logs, recalled, follows, seeded
         return cls(method, box, streams[0], streams[1], misfit, *kept)
+
+    @property
+    def in_subspace(self) -> bool:
+        """Whether a batch is a whole design in a subspace of very many variables."""
+        return self.method.setting.subspace or self.method.setting.search == "subspace"
+
+
+class Findings(NamedTuple):
+    """The optional attributes of a method's state. They outlast the leg in which a start ends."""
+
+    noisy: Bool[AnyArray, "*starts"]
+    glitches: Bool[AnyArray, "*starts"]
+    agreements: Int[AnyArray, "*starts"]
+    difference_steps: Float[AnyArray, "*starts p"]
+
+    @classmethod
+    def none(cls, box: Box, shape: tuple[int, ...] = ()) -> "Findings":
+        no, steps = np.zeros(shape, bool), np.full((*shape, box.dimension), np.nan, box.dtype)
+        return cls(no, no, np.zeros(shape, np.int32), steps)
+
+    @classmethod
+    def of(cls, state: PyTree, box: Box) -> "Findings":
+        def read(name: str, default: AnyArray) -> Array:
+            found = default if (own := getattr(state, name, None)) is None else own
+            return jnp.broadcast_to(jnp.asarray(found, default.dtype), default.shape)
+
+        return cls._make(map(read, cls._fields, cls.none(box)))
 
 
 class Start(NamedTuple):
@@ -82,12 +110,21 @@ class Start(NamedTuple):
     unit_x: Float[Array, " p"]
     tally: Tally
     """Its `estimate` is current only after `with_estimate`, which a loop calls once at its end."""
+    findings: Findings
+    """Likewise."""
 
 
 class Proposal(NamedTuple):
     units: Float[Array, "n p"]
     points: Float[Array, "n P"]
     seeds: UInt32[Array, "n 2"]
+
+
+class Shapes(NamedTuple):
+    """The shapes and types of one start and of its proposal."""
+
+    start: Start
+    proposal: Proposal
 
 
 def for_each(function: Callable[..., Tree]) -> Callable[[Any, Any], Tree]:
@@ -116,11 +153,7 @@ def begin(setup: Setup, number: Int[Array, ""], origin: Float[Array, " P"]) -> S
     """Return a start at `origin`. A negative `number` pads a group, and never runs."""
     unit = jnp.asarray(setup.box.to_unit(origin))
     key = sampling.as_key(sampling.fold_in(setup.method_seed, number.astype(jnp.uint32)))
-    # A weakly typed leaf would compile the loop a second time.
-    state = jax.tree.map(
-        lambda leaf: leaf if is_key(leaf) else jnp.asarray(leaf, jnp.result_type(leaf)),
-        setup.method.init(key, unit),
-    )
+    state = _strongly_typed(setup.method.init(key, unit))
     if setup.recalled is not None:
         units = jnp.asarray(setup.box.to_unit(setup.recalled.points))
         values, extras = _as_told(setup, setup.recalled.points, setup.recalled.response)
@@ -129,7 +162,25 @@ def begin(setup: Setup, number: Int[Array, ""], origin: Float[Array, " P"]) -> S
         )
     status = jnp.where(number < 0, Status.CONVERGED.value, jnp.int32(0))
     tally = Tally.at(origin, origin.dtype, setup.standing)._replace(status=status)
-    return Start(state, number, origin, unit, unit, tally)
+    return Start(state, number, origin, unit, unit, tally, Findings.of(state, setup.box))
+
+
+@jax.jit
+def handover(setup: Setup, start: Start) -> PyTree:
+    return cast(StagedMethod, setup.method)._handover(start.state)
+
+
+@jax.jit
+def take_over(setup: Setup, start: Start, handed: PyTree) -> Start:
+    """Return the start with the first state of the setup's leg."""
+    state = cast(StagedMethod, setup.method)._take_over(_fresh_key(setup, start), handed)
+    return start._replace(state=_strongly_typed(state))
+
+
+def begin_again(setup: Setup, start: Start, noisy: Bool[Array, ""]) -> Start:
+    """Return the start with a new state at its best point, which under noise is its estimate."""
+    unit = jnp.where(noisy, setup.box.to_unit(start.tally.estimate), start.unit_x)
+    return start._replace(state=_strongly_typed(setup.method.init(_fresh_key(setup, start), unit)))
 
 
 @jax.jit
@@ -164,12 +215,13 @@ def tell(
     ranked = jnp.where(worked, values, jnp.inf)
     state = typed_like(start.state, method.tell(start.state, proposal.units, values, **extras))
 
-    counted, pick = incumbent.count_and_pick(tally, proposal.points, response)
+    gain = jnp.asarray(method._margin(state), box.dtype) if isinstance(method, StagedMethod) else 0
+    counted, pick = incumbent.count_and_pick(tally, proposal.points, response, least_gain=gain)
     unit_x = pick(proposal.units, start.unit_x)
     count = jnp.sum(worked, dtype=jnp.int32)
     recent = jnp.where(count > 0, jnp.sum(jnp.where(worked, ranked / count, 0)), jnp.inf)
-    few = method.setting.batch_size is not None and not method.setting.subspace
-    if few and (share := len(values) / (2 * box.dimension)) < 1:
+    sized = method.setting.batch_size is not None or method.setting.search is not None
+    if sized and not setup.in_subspace and (share := len(values) / (2 * box.dimension)) < 1:
         # A batch this small may be a lucky one, so those before it count too.
         blended = tally.recent + share * (recent - tally.recent)
         recent = jnp.where(jnp.isfinite(blended), blended, jnp.minimum(recent, tally.recent))
@@ -196,20 +248,20 @@ def with_estimate(setup: Setup, start: Start) -> Start:
     # Mapped again, the incumbent might round otherwise and pass for a new point.
     known = jnp.all(unit == start.unit_x)
     estimate = jnp.where(known, start.tally.x, _to_user(setup.box, start, unit))
-    return start._replace(tally=start.tally._replace(estimate=estimate))
+    tally = start.tally._replace(estimate=estimate)
+    return start._replace(tally=tally, findings=Findings.of(start.state, setup.box))
 
 
 def only_if(active: Array, old: Start, new: Start, row: Row) -> tuple[Start, Row]:
     return choose(active, new, old), {k: jnp.where(active, a, jnp.nan) for k, a in row.items()}
 
 
-def sizes(setup: Setup) -> tuple[Start, Proposal, int]:
-    """Return the shapes and types of one start and of its proposal, and the bytes of both."""
+def shapes(setup: Setup) -> Shapes:
     origin = jax.ShapeDtypeStruct((setup.box.layout.size,), setup.box.dtype)
     with precision(setup.box.dtype):
         start = begin.eval_shape(setup, jax.ShapeDtypeStruct((), np.int32), origin)
         proposal = ask.eval_shape(setup, start)[1]
-    return start, proposal, nbytes((start, proposal))
+    return Shapes(start, proposal)
 
 
 def objective_for(request: Request, method: Method) -> Traced | None:
@@ -222,6 +274,19 @@ def objective_for(request: Request, method: Method) -> Traced | None:
         f'method {method.name!r} with gradient="autodiff" needs an objective that JAX can '
         f"differentiate, but {request.objective.with_gradient}"
     )
+
+
+def _strongly_typed(state: Tree) -> Tree:
+    """A weakly typed leaf would compile the loop a second time."""
+    return jax.tree.map(
+        lambda leaf: leaf if is_key(leaf) else jnp.asarray(leaf, jnp.result_type(leaf)), state
+    )
+
+
+def _fresh_key(setup: Setup, start: Start) -> Array:
+    # The offset keeps it apart from the key that the start began with.
+    own = sampling.fold_in(setup.method_seed, start.number.astype(jnp.uint32) + 2**30)
+    return sampling.as_key(sampling.fold_in(own, start.tally.nit))
 
 
 def _as_told(

@@ -98,10 +98,11 @@ class StatefulEngine(Engine):
             arrays |= nested(str(index), start.arrays())
         return arrays
 
-    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> bool:
         self._recorded = int(arrays["recorded"])
         for index, start in enumerate(self._started()):
             start.restore(part(str(index), arrays))
+        return True
 
     def _started(self) -> list[StatefulStart]:
         """Return the starts, under the current limits."""

@@ -23,7 +23,6 @@ from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.linalg.blas import one_blas_thread
 from qnstop_jax.methods import sampling
 from qnstop_jax.status import Status
-from qnstop_jax.storage import names
 
 
 class StreamEngine(LockstepEngine):
@@ -45,10 +44,6 @@ class StreamEngine(LockstepEngine):
     @property
     def out(self) -> Batch:
         return self._out
-
-    def read(self, what: str) -> np.ndarray | None:
-        self._fetch_states()
-        return super().read(what)
 
     def room(self) -> float:
         return float(self._rooms().sum())
@@ -119,34 +114,26 @@ class StreamEngine(LockstepEngine):
         yield lambda: None
 
     def take_over(self, old: LockstepEngine) -> None:
-        """Go on from an engine of batches, at its best point if its state has other shapes."""
+        """Go on from an engine of batches, with its states if they are those of the same search."""
         self.recorder, self.limits, tally = old.recorder, old.limits, old.tally()
         if not tally.nfev.any():
             return
-        origins, self.origins = (
-            self.origins,
-            np.asarray(tally.estimate if self.limits.goal.noisy else tally.x),
-        )
-        own, theirs = self.arrays(), old.arrays()
-        self.origins, kept = (
-            origins,
-            {k: a for k, a in theirs.items() if not k.startswith("asked/")},
-        )
-        alike = "state/descent/center" in kept and old.batch_size == 1 and old.request.is_scarce
-        if not (alike and all(k in own and own[k].shape == a.shape for k, a in kept.items())):
-            kept = {k: a for k, a in kept.items() if k in names.TALLY or k.startswith("standing/")}
-            kept["unit_x"] = self.box.to_unit(np.asarray(tally.x))
-        self.restore(own | kept | {"recorded": np.array([0, tally.nit.max()])})
+        own = self.arrays()
+        theirs = {k: a for k, a in old.arrays().items() if not k.startswith("asked/")}
+        fits = all(k in own and own[k].shape == a.shape for k, a in theirs.items())
+        same = fits and old._size == 1 and own.get("leg/search") == theirs.get("leg/search")
+        self._take_up(own | theirs if same else theirs, with_states=bool(same))
+        self._recorded = int(tally.nit.max())
 
     def arrays(self) -> Arrays:
         self._fetch_states()
         out = nested("out", self._out.arrays() | {"units": self._units})
         return super().arrays() | out | {"recorded": np.array([self._sent, self._recorded])}
 
-    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        super().restore(arrays)
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> bool:
         self._out = Batch.restored(part("out", arrays), UNKNOWN)
         self._units, (self._sent, self._recorded) = arrays["out/units"], arrays["recorded"].tolist()
+        return super().restore(arrays)
 
     def _fetch_states(self) -> None:
         """After a `tell`, only the tallies are in NumPy."""
@@ -163,11 +150,8 @@ class StreamEngine(LockstepEngine):
         rooms = np.minimum(limits.evals - tally.nfev, by_iterations) - out * counting_out
         return np.where(tally.status == Status.RUNNING.value, np.maximum(rooms, 0), 0)
 
-    def _planned(self) -> float:
-        planned = self.limits._replace(
-            evals=self.limits.planned, iters=self.limits.iters * self._iteration
-        )
-        return stopping.iterations_left(planned, 1)
+    def _planned(self) -> stopping.Limits:
+        return stopping.Limits(self.limits.planned, iters=self.limits.iters * self._iteration)
 
     @contextlib.contextmanager
     def _programs(self) -> Iterator[None]:

@@ -2,20 +2,22 @@
 
 import dataclasses
 import functools
+import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from qnstop_jax import loops
-from qnstop_jax.arrays import Seed, is_traced
+from qnstop_jax.arrays import Seed, is_traced, nbytes
 from qnstop_jax.driver.engines import compiled
 from qnstop_jax.driver.engines import start as one
+from qnstop_jax.driver.engines.plan import Plan
 from qnstop_jax.driver.hardware import devices, memory, spread
 from qnstop_jax.driver.hardware.groups import WORKING_COPIES
 from qnstop_jax.driver.known import credited
@@ -35,53 +37,56 @@ from qnstop_jax.status import Status
 
 # Every solve of a vmapped batch holds its own history, so a long one skips iterations.
 HISTORY_ROWS = 1024
+# A solve with `tol` mostly ends long before its limits. Its rows are fewer, and denser at first.
+EARLY_HISTORY_ROWS = 64
 
 
 class _Shapes(NamedTuple):
     """What fixes the program."""
 
-    iterations: int
+    course: tuple[tuple[int, int], ...]
+    """The iterations and the batch size of each leg."""
     budget: Budget
     report: Report
     mesh: Mesh | None
     has_target: bool
 
 
-class _Learned(NamedTuple):
-    """What the closing takes from the method's state."""
-
-    glitches: Array | bool
-    difference_steps: Array | None
-
-    @classmethod
-    def of(cls, start: one.Start) -> "_Learned":
-        state = start.state
-        return cls(getattr(state, "glitches", False), getattr(state, "difference_steps", None))
+class _Searched(NamedTuple):
+    tally: Tally
+    findings: one.Findings
+    raised: Bool[Array, " starts"]
+    histories: list[one.Row]
+    """One for each leg."""
 
 
 def run(request: Request) -> Result:
     method, box, noisy = request.method, request.box, request.noise.present
-    count, setup = request.default_count(), one.Setup.of(request, method, box, math.inf)
-    traced, mesh = spread.placed(one.objective_for(request, setup.method), request.mesh, count)
-    objective = traced or HostCallback.of(request.task)
-    _, proposal, size = one.sizes(setup)
-    needed = WORKING_COPIES * size * math.ceil(count / devices.count(request.mesh))
-    memory.check_fits(needed, devices.first_device(request.mesh), box.dimension, count)
-
+    count = request.default_count()
+    plan = Plan(request, method, box, count)
     budget = Budget(
-        request.max_evals, 1, count, len(proposal.points), fitted=request.fitted_variables
+        request.max_evals, 1, count, plan.batch_size(0), fitted=request.fitted_variables
     )
     budget.check(noisy)
     limits = stopping.Limits(budget.evals(0, noisy), iters=request.max_iters)
-    steps = stopping.iterations_left(limits, budget.batch_size)
-    if steps == math.inf:
+    if limits.evals == limits.iters == math.inf:
         raise ValueError("solve needs a finite max_evals or max_iters")
-    setup = one.Setup.of(request, method, box, steps * budget.batch_size)
+    course = tuple((int(min(steps, AMPLE)), size) for steps, size in plan.course(limits))
+    setups = [plan.setup(leg, plan.budget(limits)) for leg in range(len(course))]
+    traced, mesh = spread.placed(one.objective_for(request, setups[0].method), request.mesh, count)
+    objective = traced or HostCallback.of(request.task)
+    size = max(nbytes(plan.shapes(leg)) for leg in range(len(course)))
+    needed = WORKING_COPIES * size * math.ceil(count / devices.count(request.mesh))
+    memory.check_fits(needed, devices.first_device(request.mesh), box.dimension, count)
+
     has_target = not isinstance(request.target, float) or request.target > -math.inf
     report = Report.of(request, request.noise)
-    shapes = _Shapes(int(steps), budget, report._replace(layout=box.layout.bare), mesh, has_target)
+    shapes = _Shapes(course, budget, report._replace(layout=box.layout.bare), mesh, has_target)
     goal = stopping.Goal(jnp.asarray(request.target, box.dtype), bool(noisy))
-    inputs = compiled.Inputs(setup, objective, np.int32(min(steps, AMPLE)), goal)
+    inputs = [
+        compiled.Inputs(setup, objective, np.int32(steps), goal)
+        for setup, (steps, _) in zip(setups, course, strict=True)
+    ]
     best = request.known and request.known.telling
     known = best and (best.points, best.response)
     # Under the user's jit, the platform is known only when the program is lowered.
@@ -104,47 +109,97 @@ def run(request: Request) -> Result:
 @functools.partial(jax.jit, static_argnums=0)
 def _run(
     shapes: _Shapes,
-    inputs: compiled.Inputs,
+    legs: list[compiled.Inputs],
     origins: Float[Array, "starts P"],
     seed: Seed,
     known: tuple[Array, FlatResponse] | None,
 ) -> Result:
-    count = len(origins)
-    stride = 1 if inputs.setup.logs else math.ceil(shapes.iterations / HISTORY_ROWS)
-    iterations = jnp.arange(0, shapes.iterations, stride)
+    count, inputs = len(origins), legs[0]
+    ends = np.cumsum([0, *(steps for steps, _ in shapes.course)])
+    iterations = _kept_iterations(int(min(ends[-1], AMPLE)), inputs.setup)
+    kept = [iterations[(a <= iterations) & (iterations < b)] for a, b in itertools.pairwise(ends)]
     axis = devices.AXIS if shapes.mesh is not None and shapes.has_target else None
 
-    def search(inputs: compiled.Inputs, own: tuple[Array, Array]) -> tuple[Any, ...]:
-        starts = compiled.begin(inputs.setup, own)
-        starts, rows, raised = compiled.iterate(inputs, starts, len(iterations), stride, axis)
-        learned = jax.vmap(_Learned.of)(starts)
-        return starts.tally, rows, raised, learned
+    def search(legs: list[compiled.Inputs], own: tuple[Array, Array]) -> _Searched:
+        within = [numbers - begin for numbers, begin in zip(kept, ends, strict=False)]
+        return _search(legs, within, axis, compiled.begin(legs[0].setup, own))
 
     places = np.arange(count + -count % devices.count(shapes.mesh))
     own = np.where(places < count, places, -1).astype(np.int32), origins[places % count]
-    searched = devices.over(shapes.mesh, search)(inputs, own)
-    tally, rows, raised, learned = jax.tree.map(lambda array: array[:count], searched)
-    rows, points = compiled.logged(
-        {k: jnp.swapaxes(a, 0, 1) for k, a in rows.items()}, np.arange(count)
-    )
-    rows, batches = signed(rows, shapes.report.sign), []
-    if points is not None:
-        points.done = jnp.repeat(iterations[:, None] < tally.nit, shapes.budget.batch_size)
-        batches.append(points)
+    searched = devices.over(shapes.mesh, search)(legs, own)
+    tally, findings, raised, histories = jax.tree.map(lambda array: array[:count], searched)
+    parts, batches, nfev = [], [], jnp.zeros((len(iterations), count), jnp.int32)
+    made = jnp.minimum(iterations[:, None] + 1, tally.nit)
+    for (steps, size), begin, numbers, rows in zip(
+        shapes.course, ends, kept, histories, strict=False
+    ):
+        rows, points = compiled.logged(
+            {k: jnp.swapaxes(a, 0, 1) for k, a in rows.items()}, np.arange(count)
+        )
+        parts.append(signed(rows, shapes.report.sign))
+        nfev += size * jnp.clip(made - int(begin), 0, steps)
+        if points is not None:
+            points.done = jnp.repeat(numbers[:, None] < tally.nit, size)
+            batches.append(points)
     if known is not None:
         best = dataclasses.replace(Batch.at(known[0]), response=known[1])
         tally = credited(tally, best)
-    nfev = jnp.minimum(iterations[:, None] + 1, tally.nit) * shapes.budget.batch_size
-    history = History(iterations, nfev, **rows) if rows else None
+    history = History(jnp.asarray(iterations), nfev, **_joined(parts)) if parts[0] else None
 
     hit, raised = jnp.any(stopping.at_target(tally, inputs.goal)), raised.any()
     tally, chosen, fit, raised = _close(
-        shapes, inputs, tally, origins[0], seed, hit, raised, learned, batches
+        shapes, inputs, tally, origins[0], seed, hit, raised, findings, batches
     )
     forced = jnp.where(hit, Status.TARGET.value, status.UNFORCED)
     forced = jnp.where(raised, Status.ERROR.value, forced)
-    log = None if points is None else _evaluations(batches, shapes.report)
-    return shapes.report.result(tally, chosen, fit, history, forced, 0, log)
+    log = _evaluations(batches, shapes.report) if inputs.setup.logs else None
+    return shapes.report.result(tally, chosen, fit, history, forced, 0, log, findings.agreements)
+
+
+def _search(
+    legs: list[compiled.Inputs],
+    kept: list[np.ndarray],
+    axis: str | None,
+    starts: one.Start,
+    raised: Array | bool = False,
+) -> _Searched:
+    """Run the first leg, and the others only if some start, in any member of a vmap, goes on."""
+    inputs, *later = legs
+    starts, rows, flags = compiled.iterate(inputs, starts, kept[0], axis, raised)
+    rest = _Searched(starts.tally, starts.findings, flags, [])
+
+    @jax.jit
+    def go_on() -> _Searched:
+        handed = compiled.handover(inputs.setup, (starts,))
+        new = compiled.take_over(later[0].setup, (starts, handed))
+        return _search(later, kept[1:], axis, new, flags.any())
+
+    def stay() -> _Searched:
+        shapes = go_on.eval_shape().histories
+        return rest._replace(histories=jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), shapes))
+
+    if later:
+        going = compiled.goes_on(starts, inputs.goal, flags.any(), axis)
+        rest = lax.cond(loops.anywhere(going), go_on, stay)
+    return rest._replace(histories=[rows, *rest.histories])
+
+
+def _kept_iterations(count: int, setup: one.Setup) -> np.ndarray:
+    if setup.logs or setup.method.setting.tol is None or count <= EARLY_HISTORY_ROWS:
+        return np.arange(0, count, 1 if setup.logs else math.ceil(count / HISTORY_ROWS))
+    half = EARLY_HISTORY_ROWS // 2
+    return np.union1d(np.arange(half), np.geomspace(half, count - 1, half).astype(int))
+
+
+def _joined(parts: list[one.Row]) -> one.Row:
+    """Return the legs' histories as one. A field that a leg lacks is NaN there."""
+
+    def field(part: one.Row, name: str, like: Array) -> Array:
+        shape = (len(part["best_value"]), *like.shape[1:])
+        return part[name] if name in part else jnp.full(shape, jnp.nan, like.dtype)
+
+    fields = {name: array for part in parts for name, array in part.items()}
+    return {k: jnp.concatenate([field(part, k, a) for part in parts]) for k, a in fields.items()}
 
 
 def _evaluations(batches: list[Batch], report: Report) -> Evaluations:
@@ -167,7 +222,7 @@ def _close(
     seed: Seed,
     hit: Bool[Array, ""],
     raised: Bool[Array, ""],
-    learned: _Learned,
+    findings: one.Findings,
     batches: list[Batch],
 ) -> tuple[Tally, answer.Answer, differences.Fit | None, Bool[Array, ""]]:
     """Each batch has the largest size that it could need, and only the rows that are due count.
@@ -197,8 +252,8 @@ def _close(
         bool(shapes.report.noise.present),
         (inputs.setup.box, inputs.setup.misfit),
     )
-    averaging = Averaging(tally.value.dtype, jnp.any(learned.glitches), misfit)
-    longest = min(shapes.iterations * shapes.budget.batch_size * starts, AMPLE)
+    averaging = Averaging(tally.value.dtype, jnp.any(findings.glitches), misfit)
+    longest = min(starts * sum(steps * size for steps, size in shapes.course), AMPLE)
     largest, ranking, final = Allowance.left(max_evals, longest, 0, False), None, None
 
     def chosen() -> answer.Answer:
@@ -215,7 +270,7 @@ def _close(
     if (variables := shapes.budget.fitted) is None:
         return tally, chosen(), None, raised
     count = max(int(largest.differences(variables, noisy)), 1)
-    batch = differences.design(sampler(), box, chosen(), learned.difference_steps, count, noisy)
+    batch = differences.design(sampler(), box, chosen(), findings.difference_steps, count, noisy)
     batch = fill(batch, jnp.arange(count) < left().differences(variables, noisy))
     fit = shapes.report.fit(batch, tally, chosen(), box, misfit)
     return tally, chosen(), fit, raised

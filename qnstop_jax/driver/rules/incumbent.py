@@ -99,8 +99,12 @@ def count_and_pick(
     points: Float[AnyArray, "*starts n P"],
     response: FlatResponse,
     done: Bool[AnyArray, "*starts n"] | bool = True,
+    least_gain: Any = 0,
 ) -> tuple[Tally, Callable[[AnyArray, AnyArray], Any]]:
-    """Also return `pick(rows, old)`, which gives the new incumbent's row, or else the old one's."""
+    """Also return `pick(rows, old)`, which gives the new incumbent's row, or else the old one's.
+
+    At equal violation, a point replaces the incumbent only if it gains more than `least_gain`.
+    """
     xp = namespace(tally.value, response.value)
     standing, margins, allowances = tally.standing, response.margins, cast(Any, 0)
     if standing is not None and margins is not None:
@@ -113,7 +117,7 @@ def count_and_pick(
     # Without constraints one pass finds the same point as two, and this is the innermost loop.
     best = value.argmin(axis=-1) if margins is None else best_of(value, violation)
     at = (np.arange(len(value)), best) if value.ndim > 1 else best
-    better = beats(Score(value[at], violation[at]), tally)
+    better = beats(Score(value[at] + least_gain, violation[at]), tally)
     made = value.shape[-1] if done is True else xp.sum(done, axis=-1, dtype=tally.nfev.dtype)
 
     def pick(rows: AnyArray, old: AnyArray) -> AnyArray:
