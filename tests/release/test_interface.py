@@ -1,7 +1,7 @@
 """Every released name, signature, field and flag is still there. Additions are free.
 
-`tests/data/release/interface.json` is what commit 4e5dc8f printed when it ran this file as a
-script. It must never be written again: a change that is meant goes into `DELIBERATE`.
+Each of `RECORDS` is what its commit printed when it ran this file as a script. A record must never
+be written again: a release adds one, and a change that is meant goes into `DELIBERATE`.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ import io
 import json
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, get_args, get_type_hints
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,12 @@ import pytest
 
 import qnstop_jax as qn
 
-RECORD = Path(__file__).parents[1] / "data" / "release" / "interface.json"
+FOLDER = Path(__file__).parents[1] / "data" / "release"
+RECORDS = {"4e5dc8f": "interface.json", "1087c89": "interface-2.json"}
 
 
 class Change(NamedTuple):
-    """In the record of `name`, the entry `old` now reads `new`, or is gone if that is None."""
+    """In the records of `name`, the entry `old` now reads `new`, or is gone if that is None."""
 
     name: str
     old: str
@@ -41,6 +42,10 @@ DELIBERATE: list[Change] = [
 METHODS = ["adaptive", "global", "stochastic", "strong", "spsa", "annealing", "surrogate"]
 METHODS += ["interior-point", "direct", "pattern", "tgp-pattern"]
 STATE_FIELDS = {"center", "gradient", "hessian", "shape", "radius", "mu"}
+# The fields of a method's `setting` that docs/extending.md names.
+SETTING = {"max_evals", "widths", "steps", "noisy", "common_random_numbers", "differentiable"}
+SETTING |= {"constraints", "residuals", "equalities", "walls", "lower", "upper", "scale"}
+SETTING |= {"batch_size", "any_order", "scarce", "subspace"}
 BOX = [(0, 1)] * 2
 
 
@@ -70,7 +75,16 @@ def public_objects():
     problem = qn.problems.Problem("sum", lambda x: float(np.sum(x)), BOX)
     comparison = qn.compare([problem], ["pattern"], seeds=1, max_evals=20)
     result = qn.minimize(problem.fun, BOX, method="pattern", max_evals=20)
+    limit = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+    options = {"max_evals": 40, "evaluation": "host", "log": True}
+    fit = qn.least_squares(
+        lambda x: np.r_[x, 0] - 0.3, [0.5, 0.5], BOX, method="pattern", **options
+    )
+    limited = qn.minimize(problem.fun, BOX, method="surrogate", constraints=limit, **options)
     returned = {
+        "least_squares()": fit,
+        "result.evaluations": fit.evaluations,
+        "result.constraints": limited.constraints,
         "result.starts": result.starts,
         "result.history": result.history,
         "comparison.trials[0]": comparison.trials[0],
@@ -100,6 +114,12 @@ def attributes():
     found = {"qnstop_jax": sorted(qn.__all__), "problems": sorted(qn.problems.__all__)}
     found |= {name: members(thing) for name, thing in named.items() if inspect.isclass(thing)}
     found |= {name: members(thing) for name, thing in returned.items()}
+    found["method.setting"] = sorted(SETTING.intersection(found["method.setting"]))
+    # A run without linear constraints has no walls, so their type is read from the annotation.
+    walls, _ = get_args(get_type_hints(type(returned["method.setting"]))["walls"])
+    found["method.setting.walls"] = [n for n in ("heights", "normals") if n in members(walls)]
+    fit = returned["least_squares()"]
+    found["least_squares()"] = [name for name in members(fit) if getattr(fit, name) is not None]
     found["result.status"] = [n for n in ("message", "name", "value") if hasattr(qn.Status(0), n)]
     for name in ("AdaptiveQNSTOP", "GlobalQNSTOP", "StochasticQNSTOP"):
         state = jax.eval_shape(named[name]().init, jax.random.key(0), jnp.zeros(2))
@@ -133,9 +153,10 @@ def qnstop(*words):
 
 def command_line():
     found = {}
-    for words in ([], ["problems"], ["run"], ["compare"]):
+    for words in ([], ["problems"], ["run"], ["compare"], ["plot"]):
         text = qnstop(*words, "--help")
-        flags = re.findall(r"^  (?:-\w, )?(--[\w-]+)( \S)?", text, re.MULTILINE)
+        flags = re.findall(r"^  (?:-\w(?: \S+)?, )?(--[\w-]+)( \S)?", text, re.MULTILINE)
+        flags += [(short, "") for short in re.findall(r"^  (-\w)\b", text, re.MULTILINE)]
         choices = [c for group in re.findall(r"\{(\S+?)\}", text) for c in group.split(",")]
         entries = {flag + " VALUE" * bool(value) for flag, value in flags} | set(choices)
         found[" ".join(["qnstop", *words, "--help"])] = sorted(entries)
@@ -150,8 +171,12 @@ def command_line():
 SECTIONS = {f.__name__: f for f in (signatures, attributes, constants, command_line)}
 
 
-def released(section):
-    record = json.loads(RECORD.read_text())[section]
+def recorded(commit):
+    return json.loads((FOLDER / RECORDS[commit]).read_text())
+
+
+def released(commit, section):
+    record = recorded(commit)[section]
     changes = {(change.name, change.old): change.new for change in DELIBERATE}
     return {
         name: [new for old in entries if (new := changes.get((name, old), old)) is not None]
@@ -192,9 +217,10 @@ def breaks(old, new):
     yield from (f"{n} is new and required" for n in new if n not in old and not new[n].default)
 
 
-def test_every_released_call_means_what_it_did():
+@pytest.mark.parametrize("commit", RECORDS)
+def test_every_released_call_means_what_it_did(commit):
     now, faults = signatures(), []
-    for name, old in released("signatures").items():
+    for name, old in released(commit, "signatures").items():
         found = breaks(old, now[name]) if name in now else ["it is gone"]
         faults += [f"{name}: {fault}" for fault in found]
     assert faults == []
@@ -203,12 +229,12 @@ def test_every_released_call_means_what_it_did():
 @pytest.mark.parametrize("section", ["attributes", "constants", "command_line"])
 def test_nothing_released_is_gone(section):
     now = SECTIONS[section]()
-    gone = [(n, e) for n, old in released(section).items() for e in old if e not in now.get(n, ())]
-    assert gone == []
+    entries = [(c, n, e) for c in RECORDS for n, old in released(c, section).items() for e in old]
+    assert [(commit, n, e) for commit, n, e in entries if e not in now.get(n, ())] == []
 
 
 def test_each_deliberate_change_has_a_reason_and_a_released_entry():
-    sections = json.loads(RECORD.read_text()).values()
+    sections = [section for commit in RECORDS for section in recorded(commit).values()]
     entries = {(name, e) for section in sections for name in section for e in section[name]}
     assert [c for c in DELIBERATE if (c.name, c.old) not in entries or not c.reason] == []
 
