@@ -1,6 +1,5 @@
-"""least_squares beside DFO-LS, SciPy and Optimistix: answers, error bars, batches and size."""
+"""least_squares beside DFO-LS and SciPy: answers, error bars and size."""
 
-import argparse
 import contextlib
 import functools
 import resource
@@ -8,16 +7,19 @@ import subprocess
 import sys
 import time
 import warnings
+from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from arguments import new_parser, sized
 from scipy import optimize
 from threadpoolctl import threadpool_limits
-from timing import describe_machine, print_header, print_row, rates
+from timing import describe_machine, print_header, print_row
 
 import qnstop_jax as qn
 
@@ -79,16 +81,21 @@ def scipy(fun: Residuals, x0: np.ndarray, limits: tuple | None, budget: int) -> 
     return optimize.least_squares(fun, x0, bounds=limits or (-np.inf, np.inf), **options).x
 
 
-def certified(fits: list[nist.Regression]) -> None:
-    print_header("Solved: all (not tuned on)", "qnstop-jax", "DFO-LS", "SciPy", "Errors within 5%")
-    for boxed, factor in [(True, 20), (True, 100), (False, 20), (False, 100)]:
+def regressions(options: Namespace) -> list[nist.Regression]:
+    return [nist.read(path) for path in sorted(options.nist.glob(options.files))[: sized(None, 1)]]
+
+
+def certified(options: Namespace) -> None:
+    fits, peers = regressions(options), {"DFO-LS": dfols, "SciPy": scipy} if options.peers else {}
+    print_header("Solved: all (not tuned on)", "qnstop-jax", *peers, "Errors within 5%")
+    for boxed, factor in sized([(True, 20), (True, 100), (False, 20), (False, 100)], [(True, 20)]):
         solved, errors = [], []
         for fit in fits:
             for x0 in fit.starts:
                 bounds, budget = fit.bounds if boxed else None, factor * len(x0)
-                ours = qn.least_squares(fit.residuals, x0, bounds, max_evals=budget)
-                peers = [capped(peer, fit.residuals, x0, bounds, budget) for peer in (dfols, scipy)]
-                good = [fit.sum_of_squares(x) <= SOLVED * fit.least for x in (ours.x, *peers)]
+                ours = qn.least_squares(fit.residuals, x0, bounds, max_evals=budget, **options.ours)
+                theirs = [capped(f, fit.residuals, x0, bounds, budget) for f in peers.values()]
+                good = [fit.sum_of_squares(x) <= SOLVED * fit.least for x in (ours.x, *theirs)]
                 solved.append([good, np.multiply(good, fit.name not in TUNED_ON)])
                 errors += [np.all(np.abs(ours.x_stderr / fit.errors - 1) < 0.05)] * good[0]
         counts = (f"{every} ({fresh})" for every, fresh in np.sum(solved, axis=0).T)
@@ -96,26 +103,27 @@ def certified(fits: list[nist.Regression]) -> None:
         print_row(name, *counts, f"{sum(errors)} of {len(errors)}")
 
 
-def noise(fits: list[nist.Regression]) -> None:
+def noise(options: Namespace) -> None:
     def noisy(b: np.ndarray, fit: nist.Regression, rng: np.random.Generator) -> np.ndarray:
         with np.errstate(all="ignore"):
             return fit.model(b, fit.x) * (1 + 0.01 * rng.normal(size=len(fit.y))) - fit.y
 
-    excess = []
-    for fit in fits:
+    excess, names = [], ["qnstop-jax", *["DFO-LS"] * options.peers]
+    for fit in regressions(options):
         for x0 in fit.starts:
-            fun, budget = functools.partial(noisy, fit=fit), 200 * len(x0)
-            ours = qn.least_squares(fun, x0, fit.bounds, max_evals=budget).x
-            fun = functools.partial(fun, rng=np.random.default_rng(0))
-            peer = capped(dfols, fun, x0, fit.bounds, budget, noisy=True)
-            excess.append([fit.sum_of_squares(x) / fit.least - 1 for x in (ours, peer)])
-    print_header("1% noise, 200p", "qnstop-jax", "DFO-LS")
+            fun, budget = functools.partial(noisy, fit=fit), sized(200, 20) * len(x0)
+            answers = [qn.least_squares(fun, x0, fit.bounds, max_evals=budget, **options.ours).x]
+            if options.peers:
+                fun = functools.partial(fun, rng=np.random.default_rng(0))
+                answers.append(capped(dfols, fun, x0, fit.bounds, budget, noisy=True))
+            excess.append([fit.sum_of_squares(x) / fit.least - 1 for x in answers])
+    print_header("1% noise, 200p", *names)
     print_row("Median excess of the true misfit", *(f"{e:.2g}" for e in np.median(excess, axis=0)))
-    print_row("Better in", *np.bincount(np.argmin(excess, axis=1), minlength=2))
+    print_row("Better in", *np.bincount(np.argmin(excess, axis=1), minlength=len(names)))
 
 
-def peak(x: np.ndarray, xp: ModuleType = jnp, times: np.ndarray = TIMES) -> np.ndarray:
-    return x[0] * xp.exp(-0.5 * ((times - x[1]) / x[2]) ** 2) + x[3]
+def peak(x: np.ndarray, xp: ModuleType = jnp) -> np.ndarray:
+    return x[0] * xp.exp(-0.5 * ((TIMES - x[1]) / x[2]) ** 2) + x[3]
 
 
 def peaks(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -125,96 +133,53 @@ def peaks(count: int) -> tuple[np.ndarray, np.ndarray]:
     return truth, peak(truth.T[..., None], np) + 0.05 * rng.normal(size=(count, len(TIMES)))
 
 
-def fitter(max_evals: int, compiler_options: dict | None = None) -> Callable:
+def coverage(options: Namespace) -> None:
     def fit(data: jax.Array) -> qn.Result:
-        return qn.least_squares(
-            lambda x: peak(x) - data, PEAK_START, history="none", max_evals=max_evals
-        )
+        keywords = {"history": "none", "max_evals": 100} | options.ours
+        return qn.least_squares(lambda x: peak(x) - data, PEAK_START, **keywords)
 
-    return jax.jit(jax.vmap(fit), compiler_options=compiler_options)
-
-
-def coverage(_: object) -> None:
-    truth, data = peaks(1000)
-    fits = fitter(max_evals=100)(data)
+    truth, data = peaks(sized(1000, 4))
+    fits = jax.jit(jax.vmap(fit))(data)
     print_header("95% intervals, float32", "Height", "Place", "Width", "Background")
     print_row("Cover", *(np.abs(fits.x - truth) < 1.96 * fits.x_stderr).mean(axis=0).round(3))
 
 
-def batch(_: object) -> None:
-    import optimistix
-
-    data, answers = peaks(10_000)[1], {}
-
-    def levenberg_marquardt(y: jax.Array) -> jax.Array:
-        solver, x0 = optimistix.LevenbergMarquardt(1e-4, 1e-4), jnp.asarray(PEAK_START)
-        return optimistix.least_squares(lambda x, y: peak(x) - y, solver, x0, y, throw=False).value
-
-    def curve_fit(rows: np.ndarray) -> np.ndarray:
-        model = lambda times, *x: peak(x, np, times)  # noqa: E731
-        return np.array([optimize.curve_fit(model, TIMES, y, PEAK_START)[0] for y in rows])
-
-    def run(name: str, fit: Callable) -> int:
-        found = jax.block_until_ready(fit(data))
-        answers[name] = np.asarray(getattr(found, "x", found), float)
-        return len(data)
-
-    fitters = {
-        "curve_fit in a loop": curve_fit,
-        "qnstop-jax, max_evals=30": fitter(max_evals=30),
-        "The same with the compiler option": fitter(
-            30, {"xla_cpu_experimental_ynn_fusion_type": ""}
-        ),
-        "Optimistix, with derivatives": jax.jit(jax.vmap(levenberg_marquardt)),
-    }
-    speeds = rates({name: functools.partial(run, name, fit) for name, fit in fitters.items()}, 1)
-    sums = {k: np.sum((peak(x.T[..., None], np) - data) ** 2, axis=1) for k, x in answers.items()}
-    least = np.nanmin(list(sums.values()), axis=0)
-    print_header("10,000 fits", "Fits a second", "Times curve_fit", "Solved")
-    for name, speed in speeds.items():
-        times = f"{speed / speeds['curve_fit in a loop']:.1f}"
-        print_row(name, f"{speed:,.0f}", times, np.sum(sums[name] <= SOLVED * least))
-
-
-def size(_: object) -> None:
+def size(_: Namespace) -> None:
     print_header("Residuals, 20 variables", "ms an evaluation", "Peak MB", "Largest error")
-    for count in (1000, 10_000, 100_000):
-        subprocess.run([sys.executable, __file__, "--residuals", str(count)], check=True)
+    for count in sized((1000, 10_000, 100_000), (30,)):
+        subprocess.run([sys.executable, *sys.argv, "--residuals", str(count)], check=True)
 
 
-def one_size(count: int) -> None:
-    basis = np.random.default_rng(0).normal(size=(count, 20)) / 5
-    truth = np.linspace(0.5, 1.5, 20)
+def one_size(count: int, keywords: dict[str, Any]) -> None:
+    p, keywords = sized(20, 2), {"max_evals": 120} | keywords
+    basis = np.random.default_rng(0).normal(size=(count, p)) / 5
+    truth = np.linspace(0.5, 1.5, p)
     data = np.tanh(basis @ truth)
     for _ in range(2):
         began = time.perf_counter()
-        fit = qn.least_squares(lambda x: np.tanh(basis @ x) - data, np.ones(20), max_evals=120)
+        fit = qn.least_squares(lambda x: np.tanh(basis @ x) - data, np.ones(p), **keywords)
     each = 1000 * (time.perf_counter() - began) / fit.nfev
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000
     print_row(f"{count:,}", f"{each:.1f}", megabytes, f"{np.abs(fit.x - truth).max():.0e}")
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (certified, noise, coverage, batch, size)}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parts = {part.__name__: part for part in (certified, noise, coverage, size)}
+    parser = new_parser(__doc__, options=True)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--nist", type=Path, help="a folder with the .dat files of NIST's fits")
     parser.add_argument("--files", default="*.dat", help="a pattern for the ones to use")
+    parser.add_argument("--no-peers", dest="peers", action="store_false")
     parser.add_argument("--residuals", type=int, help="measure one size, in this process")
     options = parser.parse_args()
     if options.residuals:
-        return one_size(options.residuals)
+        return one_size(options.residuals, options.ours)
     if not options.nist and {"certified", "noise"} & set(options.parts):
         parser.error("the parts certified and noise need --nist")
-    fits = (
-        [nist.read(path) for path in sorted(options.nist.glob(options.files))]
-        if options.nist
-        else []
-    )
     print(describe_machine())
     with threadpool_limits(1):  # On matrices this small, more threads only slow the peers down.
         for name in options.parts:
-            parts[name](fits)
+            parts[name](options)
 
 
 if __name__ == "__main__":

@@ -10,12 +10,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from arguments import new_parser, sized
 from scipy import optimize
 from threadpoolctl import threadpool_limits
-from timing import describe_machine, print_header, print_row, rates
+from timing import describe_machine, print_header, print_row
 
 import qnstop_jax as qn
 
@@ -76,13 +75,13 @@ def cutest(pattern: str) -> Iterator[tuple[str, Any, Problem]]:
 
 def stated(options: argparse.Namespace) -> None:
     """A peer has solved a problem if any of its points does, and we only if our answer does."""
-    table = []
+    table, peers = [], ["COBYQA", "SLSQP"] * options.peers
     for name, it, problem in cutest(options.problems):
         goal, row = LEAST[name] + 1e-5 * abs(it.fun(problem.x0) - LEAST[name]), []
         for budget in (20 * it.n, 100 * it.n):
             tried = (
-                [ours(problem, budget, target=goal)],
-                *(peer(m, problem, budget) for m in ("COBYQA", "SLSQP")),
+                [ours(problem, budget, target=goal, **options.ours)],
+                *(peer(m, problem, budget) for m in peers),
             )
             row.append(
                 [any(it.fun(x) <= goal and it.maxcv(x) <= 1e-6 for x in xs[::-1]) for xs in tried]
@@ -90,14 +89,14 @@ def stated(options: argparse.Namespace) -> None:
         table.append(row)
         if options.verbose:
             print(name, *np.array(row, int), flush=True)
-    print_header(f"CUTEst, solved of {len(table)}", "qnstop-jax", "COBYQA", "SLSQP")
+    print_header(f"CUTEst, solved of {len(table)}", "qnstop-jax", *peers)
     for factor, counts in zip((20, 100), np.sum(table, axis=0), strict=True):
         print_row(f"{factor}p", *counts)
 
 
 def noise(options: argparse.Namespace) -> None:
     """Each response gets noise of 1% of its size at the start, or of 0.01 if that is less."""
-    table = []
+    table, peers = [], ["COBYQA"] * options.peers
     for name, it, problem in cutest(options.problems):
         if len(it.beq) or it.m_nonlinear_eq:
             continue
@@ -118,7 +117,9 @@ def noise(options: argparse.Namespace) -> None:
 
         limit = optimize.NonlinearConstraint(lambda x: draw(x)[1:], -np.inf, 0)
         noisy = problem._replace(fun=lambda x: draw(x)[0], constraints=[limit])
-        answers = ours(noisy, 500 * it.n, noisy=True), peer("COBYQA", noisy, 500 * it.n)[-1]
+        budget = sized(500, 50) * it.n
+        answers = [ours(noisy, budget, noisy=True, **options.ours)]
+        answers += [peer(method, noisy, budget)[-1] for method in peers]
         table.append([np.all(exact(x) <= np.r_[2 * sigma[0], sigma[1:]]) for x in answers])
         if options.verbose:
             print(
@@ -126,44 +127,49 @@ def noise(options: argparse.Namespace) -> None:
                 *((exact(x)[0] / sigma[0], np.max(exact(x)[1:] / sigma[1:])) for x in answers),
                 flush=True,
             )
-    print_header(f"With noise, of {len(table)}", "qnstop-jax", "COBYQA")
+    print_header(f"With noise, of {len(table)}", "qnstop-jax", *peers)
     print_row("Within 2% of the gap, and feasible within the noise", *np.sum(table, axis=0))
 
 
 def coco(options: argparse.Namespace) -> None:
     """The gap is that of the best feasible point above the optimum, which COCO writes to a file."""
-    import cma
     import cocoex
 
-    print_header("bbob-constrained, 1000p", "qnstop-jax", "pycma", "Problems")
+    print_header("bbob-constrained, 1000p", "qnstop-jax", *["pycma"] * options.peers, "Problems")
     for p in options.dimensions:
-        scores = []
+        scores, budget = [], sized(1000, 50) * p
         suite = cocoex.Suite("bbob-constrained", "", f"dimensions:{p} instance_indices:1")
         for problem in filter(lambda one: re.search(options.problems, one.id), suite):
             limit = optimize.NonlinearConstraint(problem.constraint, -np.inf, 0)
             box, x0, least = optimize.Bounds(-5, 5), problem.initial_solution, _optimum(problem)
-            x = ours(
-                Problem(problem, box, x0, [limit]), 1000 * p, constraint_tol=0, target=least + 1e-8
-            )
-            gaps = [problem(x) - least if problem.constraint(x).max() <= 0 else np.inf, np.inf]
-            spent = 0
-            for restart in range(100):
-                merit = cma.ConstrainedFitnessAL(problem, problem.constraint, logging=0)
-                settings = {"verbose": -9, "seed": restart + 1, "tolstagnation": 0}
-                strategy = cma.CMAEvolutionStrategy(x0, 1, settings)
-                while not strategy.stop() and spent + strategy.popsize <= 1000 * p:
-                    strategy.tell(points := strategy.ask(), [merit(x) for x in points])
-                    merit.update(strategy)
-                    spent += strategy.popsize
-                gaps[1] = min(
-                    gaps[1], (np.inf if merit.best_feas.f is None else merit.best_feas.f) - least
-                )
-                if spent + strategy.popsize > 1000 * p:
-                    break
+            keywords = {"constraint_tol": 0, "target": least + 1e-8} | options.ours
+            x = ours(Problem(problem, box, x0, [limit]), budget, **keywords)
+            gaps = [problem(x) - least if problem.constraint(x).max() <= 0 else np.inf]
+            if options.peers:
+                gaps.append(pycma(problem, budget) - least)
             scores.append(np.less_equal.outer(gaps, TARGETS).mean(axis=1))
             if options.verbose:
                 print(problem.id, *gaps, flush=True)
         print_row(f"p = {p}", *np.mean(scores, axis=0).round(3), len(scores))
+
+
+def pycma(problem: Any, budget: int) -> float:
+    """Return the least feasible value that its augmented Lagrangian finds, with restarts."""
+    import cma
+
+    spent, lowest = 0, np.inf
+    for restart in range(100):
+        merit = cma.ConstrainedFitnessAL(problem, problem.constraint, logging=0)
+        settings = {"verbose": -9, "seed": restart + 1, "tolstagnation": 0}
+        strategy = cma.CMAEvolutionStrategy(problem.initial_solution, 1, settings)
+        while not strategy.stop() and spent + strategy.popsize <= budget:
+            strategy.tell(points := strategy.ask(), [merit(x) for x in points])
+            merit.update(strategy)
+            spent += strategy.popsize
+        lowest = min(lowest, np.inf if merit.best_feas.f is None else merit.best_feas.f)
+        if spent + strategy.popsize > budget:
+            break
+    return lowest
 
 
 def _optimum(problem: Any) -> float:
@@ -174,50 +180,15 @@ def _optimum(problem: Any) -> float:
     return problem(best)
 
 
-def batch(_: argparse.Namespace) -> None:
-    """The nearest point, in a stretched metric, to a target outside a ball and above a bowl."""
-    targets = np.random.default_rng(0).normal(size=(1000, 5))
-    weights, x0, answers = np.arange(1, 6), np.zeros(5), {}
-
-    def cost(x: Any, target: Any) -> Any:
-        return (weights * (x - target) ** 2).sum(axis=-1)
-
-    def margins(x: Any, xp: Any = np) -> Any:
-        return xp.stack([1 - (x**2).sum(axis=-1), 0.5 + x[..., 0] - x[..., 1] ** 2], axis=-1)
-
-    @jax.jit
-    @jax.vmap
-    def together(target: jax.Array) -> jax.Array:
-        limit = {"type": "ineq", "fun": lambda x: margins(x, jnp)}
-        options = {"constraints": limit, "max_evals": 40, "history": "none"}
-        return qn.solve(cost, key=0, x0=x0, args=(target,), **options).x
-
-    def one(target: np.ndarray) -> np.ndarray:
-        limit = optimize.NonlinearConstraint(margins, 0, np.inf)
-        return optimize.minimize(cost, x0, (target,), "COBYQA", constraints=limit).x
-
-    def run(name: str, solve: Callable[[], Any]) -> Callable[[], int]:
-        return lambda: len(answers.setdefault(name, np.asarray(solve(), float)))
-
-    # COBYQA takes so long that the first few stand for all.
-    runs = {"qnstop-jax": lambda: together(targets), "COBYQA": lambda: list(map(one, targets[:20]))}
-    speeds = rates({name: run(name, solve) for name, solve in runs.items()}, 1)
-    limit = {"type": "ineq", "fun": margins}
-    best = [optimize.minimize(cost, x0, (t,), constraints=limit, tol=1e-12).fun for t in targets]
-    goals = best + 1e-4 * (cost(x0, targets) - best)
-    print_header("Five variables", "Problems a second", "Solved")
-    for name, x in answers.items():
-        solved = (cost(x, targets[: len(x)]) <= goals[: len(x)]) & (margins(x).min(axis=1) > -2e-5)
-        print_row(name, f"{speeds[name]:.1f}", f"{solved.sum()} of {len(x)}")
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (stated, noise, coco, batch)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--problems", default="", help="a regular expression for their names")
-    parser.add_argument("--dimensions", nargs="+", type=int, default=[5, 10], help="for COCO")
-    parser.add_argument("--verbose", action="store_true", help="print each problem's outcome")
+    parts = {part.__name__: part for part in (stated, noise, coco)}
+    parser = new_parser(__doc__, options=True)
+    add = parser.add_argument
+    add("--parts", nargs="+", choices=parts, default=list(parts))
+    add("--problems", default=sized("", "^ZECEVIC2$|f001"), help="a regular expression for names")
+    add("--dimensions", nargs="+", type=int, default=sized([5, 10], [2]), help="for COCO")
+    add("--no-peers", dest="peers", action="store_false")
+    add("--verbose", action="store_true", help="print each problem's outcome")
     options = parser.parse_args()
     print(describe_machine())
     with threadpool_limits(1), np.errstate(all="ignore"):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from arguments import sized
 
 import qnstop_jax as qn
 
@@ -26,6 +27,7 @@ SIZES = [
     Size(57, 100, 16, 100),
     Size(149, 225, 4, 60),
 ]
+SIZES = sized(SIZES, [Size(2, 5, 2, 3)])
 
 
 def rosenbrock(x: jax.Array) -> jax.Array:
@@ -43,7 +45,7 @@ def minimize(size: Size, method: Any, **options: Any) -> int:
 def rates(runs: Mapping[str, Callable[[], int]], repeats: int) -> dict[str, float]:
     """Return each run's median evaluations a second. They take turns, after one call to compile."""
     measured: dict[str, list[float]] = {name: [] for name in runs}
-    for _ in range(1 + repeats):
+    for _ in range(1 + sized(repeats, 1)):
         for name, run in runs.items():
             began = time.perf_counter()
             count = run()
