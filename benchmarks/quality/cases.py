@@ -5,7 +5,7 @@ import functools
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cocoex
 import nist
@@ -101,18 +101,26 @@ class Runner:
 
     name: str
     folder: Path | None = None
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """Keywords for `qn.minimize`."""
 
     def __call__(self, case: Case) -> Outcome:
         if case.name not in self._kept:
             self._kept[case.name] = outcome = self._run(case)
-            if self.folder is not None:
-                with (self.folder / f"{self.name}.jsonl").open("a") as file:
+            if self._path is not None:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                with self._path.open("a") as file:
                     print(json.dumps([case.name, *outcome]), file=file)
         return self._kept[case.name]
 
+    @property
+    def _path(self) -> Path | None:
+        words = [self.name, *(f"{name}={value}" for name, value in sorted(self.options.items()))]
+        return self.folder and self.folder / f"{','.join(words)}.jsonl"
+
     @functools.cached_property
     def _kept(self) -> dict[str, Outcome]:
-        path = self.folder and self.folder / f"{self.name}.jsonl"
+        path = self._path
         lines = path.read_text().splitlines() if path and path.exists() else []
         return {name: Outcome(*outcome) for name, *outcome in map(json.loads, lines)}
 
@@ -123,7 +131,7 @@ class Runner:
             values.append(task.fun(x))
             return values[-1]
 
-        x = OPTIMIZERS[self.name](dataclasses.replace(task, fun=fun))
+        x = OPTIMIZERS[self.name](dataclasses.replace(task, fun=fun), **self.options)
         hits = np.flatnonzero(np.less_equal(values, task.target))
         after = (hits[0] + 1) / len(task.x0) if len(hits) else np.inf
         return Outcome(np.nan if x is None else float(case.gap(x)), float(after))

@@ -79,7 +79,7 @@ class _Counted:
         return self.shift + unit * self.width
 
 
-def adaptive(task: Task) -> Floats:
+def adaptive(task: Task, **options: Any) -> Floats:
     return qn.minimize(
         task.fun,
         task.bounds,
@@ -89,6 +89,7 @@ def adaptive(task: Task) -> Floats:
         seed=task.seed,
         evaluation="host",
         progress=False,
+        **options,
     ).x
 
 

@@ -18,7 +18,7 @@ def draw(options: Namespace, runner: Callable[[str], Runner]) -> None:
     panels = figure.subplots(1, len(groups), sharey=True, squeeze=False)[0]
     for axes, (source, group) in zip(panels, groups.items(), strict=True):
         for name, label in LABELS.items():
-            needed = [runner(name)(case).solved_after for case in group]
+            needed = [runner(name)(case()).solved_after for case in group]
             axes.plot(budgets, np.greater_equal.outer(budgets, needed).mean(axis=1), label=label)
         title = f"{source}: {len(group)} problems not tuned on"
         axes.set(title=title, xlabel="evaluations / variables", xlim=(0, BUDGET), ylim=(0, 1))

@@ -1,6 +1,7 @@
 """The problems, as rows of a table. A row turns an optimizer into one figure."""
 
 import functools
+import itertools
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import cases
 import jax
 import numpy as np
+from arguments import sized
 from cases import Case, Runner
 from optimizers import Task
 from simulations import HELD_OUT, SIMULATIONS, Floats, Simulation
@@ -25,6 +27,9 @@ GROUPS = {
     "multimodal": range(15, 20),
     "deceptive": range(20, 25),
 }
+GROUPS = sized(GROUPS, {"separable": range(1, 2)})
+# A case is built when it is run, since loading CUTEst's takes time.
+LazyCase = Callable[[], Case]
 
 
 class Row(NamedTuple):
@@ -41,11 +46,14 @@ def stated(options: Namespace) -> Iterator[Row]:
                 yield Row(title, functools.partial(_solved, group))
 
 
-def stated_cases(options: Namespace, half: int, factor: int) -> dict[str, list[Case]]:
-    groups = {"CUTEst": [cases.cutest(name, factor) for name in sorted(cases.CUTEST)[half::2]]}
+def stated_cases(options: Namespace, half: int, factor: int) -> dict[str, list[LazyCase]]:
+    names = sized(sorted(cases.CUTEST), ["BEALE", "BRANIN"])[half::2]
+    groups = {"CUTEst": [functools.partial(cases.cutest, name, factor) for name in names]}
     if options.nist:
         files = sorted(options.nist.glob("*.dat"))[half::2]
-        groups["NIST"] = [cases.regression(f, start, factor) for f in files for start in (0, 1)]
+        groups["NIST"] = [
+            functools.partial(cases.regression, f, start, factor) for f in files for start in (0, 1)
+        ]
     return groups
 
 
@@ -53,36 +61,36 @@ def scarce(options: Namespace) -> Iterator[Row]:
     """Share of bbob's targets reached (by group: separable to deceptive)."""
     for p, count in {2: 4, 5: 2, 10: 2}.items():
         for factor in (20, 100):
-            yield Row(f"p = {p}, {factor}p", _scorer(p, factor, _scaled(count, options)))
+            yield Row(f"p = {p}, {factor}p", _scorer(p, factor, _instances(count, options)))
 
 
 def plentiful(options: Namespace) -> Iterator[Row]:
     """Share of bbob's targets reached with 1000p evaluations (by group)."""
     for p in (2, 5, 10, 20):
-        yield Row(f"p = {p}", _scorer(p, 1000, _scaled(3, options)))
+        yield Row(f"p = {p}", _scorer(p, 1000, _instances(3, options)))
 
 
 def noise(options: Namespace) -> Iterator[Row]:
     """Share of bbob's targets reached with noise, p = 10, 1000p (by group)."""
     for name in [name for name in cases.NOISES if name != "outliers"]:
-        yield Row(name, _scorer(10, 1000, _scaled(1, options), name))
+        yield Row(name, _scorer(10, 1000, _instances(1, options), name))
 
 
 def scarce_noise(options: Namespace) -> Iterator[Row]:
     """Share of bbob's targets reached with f + N, 100p (by group)."""
     for p in (3, 6):
-        yield Row(f"p = {p}", _scorer(p, 100, _scaled(1, options), "f + N"))
+        yield Row(f"p = {p}", _scorer(p, 100, _instances(1, options), "f + N"))
 
 
 def outliers(options: Namespace) -> Iterator[Row]:
     """Share of bbob's targets reached with outliers, p = 5 (by group)."""
     for factor in (200, 1000):
-        yield Row(f"{factor}p", _scorer(5, factor, _scaled(3, options), "outliers"))
+        yield Row(f"{factor}p", _scorer(5, factor, _instances(3, options), "outliers"))
 
 
 def simulations(options: Namespace) -> Iterator[Row]:
     """Median (worst) expected cost."""
-    for model in SIMULATIONS + HELD_OUT:
+    for model in sized(SIMULATIONS + HELD_OUT, HELD_OUT[-1:]):
         name = f"{model.name}, {model.expected(np.array(model.x0)):.4g} to {model.minimum:.4g}"
         yield Row(name, functools.partial(_costs, model, _scaled(5, options)))
 
@@ -102,18 +110,23 @@ def large(options: Namespace) -> Iterator[Row]:
 
 
 def _scaled(count: int, options: Namespace) -> int:
-    return max(1, round(count * options.scale))
+    return sized(max(1, round(count * options.scale)), 1)
 
 
-def _solved(group: Sequence[Case], runner: Runner) -> str:
-    return str(sum(runner(case).gap <= 1 for case in group))
+def _instances(count: int, options: Namespace) -> range:
+    return range(options.first_instance, options.first_instance + _scaled(count, options))
 
 
-def _scorer(p: int, factor: int, count: int, noise: str = "") -> Callable[[Runner], str]:
+def _solved(group: Sequence[LazyCase], runner: Runner) -> str:
+    return str(sum(runner(case()).gap <= 1 for case in group))
+
+
+def _scorer(p: int, factor: int, instances: range, noise: str = "") -> Callable[[Runner], str]:
+    p, factor = sized((p, factor), (2, 20))
+
     def measure(runner: Runner) -> str:
         scores = {}
-        for number in range(1, 25):
-            instances = range(FIRST_INSTANCE, FIRST_INSTANCE + count)
+        for number in itertools.chain(*GROUPS.values()):
             gaps = [runner(cases.bbob(number, p, i, factor, noise)).gap for i in instances]
             if np.isnan(gaps).any():
                 return ""
@@ -140,10 +153,10 @@ def _costs(model: Simulation, runs: int, runner: Runner) -> str:
     return "" if np.isnan(costs).any() else f"{np.median(costs):.4g} ({max(costs):.4g})"
 
 
-def _minimize(problem: qn.problems.Problem, budget: int, runs: int) -> Floats:
+def _minimize(problem: qn.problems.Problem, budget: int, runs: int, runner: Runner) -> Floats:
     """Return the true values at the answers. The problems are JAX's, so no peer runs them."""
     with jax.enable_x64():
-        options = {"max_evals": budget, "progress": False}
+        options = {"max_evals": budget, "progress": False} | runner.options
         answers = [
             qn.minimize(problem.fun, problem.bounds, problem.x0, seed=seed, **options).x
             for seed in range(runs)
@@ -154,14 +167,14 @@ def _minimize(problem: qn.problems.Problem, budget: int, runs: int) -> Floats:
 def _mean_gap(problem: qn.problems.Problem, runs: int, runner: Runner) -> str:
     if runner.name != "adaptive":
         return ""
-    values = _minimize(problem, STRONG_BUDGET, runs)
+    values = _minimize(problem, STRONG_BUDGET, runs, runner)
     return f"{values.mean() / problem.true_value(problem.x0):.1e}"
 
 
 def _final_values(problem: qn.problems.Problem, runs: int, runner: Runner) -> str:
     if runner.name != "adaptive":
         return ""
-    values = _minimize(problem, 1_000_000, runs)
+    values = _minimize(problem, sized(1_000_000, 60_000), runs, runner)
     return f"{np.median(values):.6g} ({values.max():.6g})"
 
 
@@ -176,4 +189,15 @@ SUITES: dict[Callable[[Namespace], Iterator[Row]], list[str]] = {
     simulations: ["pycma", "pycma-noise"],
     strong: [],
     large: [],
+}
+# A regular expression for the rows of each suite that `--quick` runs.
+QUICK = {
+    stated: "tuned on, 100p",
+    scarce: "p = 2, 100p|p = 5",
+    plentiful: "p = (5|10)$",
+    noise: r"f \+ N|0.3 N",
+    scarce_noise: "p = 3",
+    outliers: "1000p",
+    simulations: "^(rates|inventory|portfolio|3 rates)",
+    strong: "^(1|2|19):",
 }
