@@ -1,9 +1,9 @@
 """Every method with its default settings on seven kinds of problem, as a Markdown table."""
 
-import argparse
 import sys
 
 import numpy as np
+from arguments import new_parser, sized
 
 import qnstop_jax as qn
 from qnstop_jax.methods.registry import METHODS
@@ -18,6 +18,7 @@ COLUMNS = {
     "Smooth, 200 calls": ("rosenbrock-2", 200),
     "Many basins, 200 calls": ("shubert", 200),
 }
+COLUMNS = sized(COLUMNS, {"Smooth": ("rosenbrock-2", 40)})
 # The treed Gaussian process is for a few hundred evaluations, and would take hours on thousands.
 TGP_MAX_EVALS = 400
 # Gaps below this are rounding error, and count as equal.
@@ -51,9 +52,10 @@ def cell(gaps: dict[str, float], method: str) -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser = new_parser(__doc__)
+    parser.add_argument("--seeds", type=int, default=sized(5, 1))
+    methods = sized(list(METHODS), ["interior-point", "pattern"])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=methods)
     arguments = parser.parse_args()
     names = arguments.methods
     columns = [median_gaps(*column, names, arguments.seeds) for column in COLUMNS.values()]

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import timing
+from arguments import new_parser, sized
 
 import qnstop_jax as qn
 
@@ -17,8 +18,10 @@ CASES = [
     ("griewank-100", {"gain": 5}, 16, 100),
     ("quadratic-dual", {"design_size": 100, "radius": 0.1325, "gain": 3}, 100, 99),
 ]
+CASES = sized(CASES, [("rosenbrock-2", {"gain": 5}, 2, 3)])
 
 if __name__ == "__main__":
+    new_parser(__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
     print(timing.describe_machine())
     print("The median over the starts of the gap to the minimum, and its quartiles.")

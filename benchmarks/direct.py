@@ -1,10 +1,10 @@
 """DIRECT on the quadratic dual beside the published figures, and on small problems beside SciPy."""
 
-import argparse
 import resource
 import time
 
 import numpy as np
+from arguments import new_parser, sized
 from scipy import optimize
 
 import qnstop_jax as qn
@@ -13,7 +13,7 @@ from qnstop_jax.problems import Problem
 # Table 3 of Easterling et al.: the minimum, the quartiles and the maximum of 50 runs.
 PUBLISHED = (-1864.32, -1863.03, -1862.21, -1861.79, -1860.00)
 METHODS = {"default": qn.Direct(), "epsilon 1e-4": qn.Direct(1e-4)}
-TOLERANCE, BUDGET = 1e-4, 20_000
+TOLERANCE, BUDGET = 1e-4, sized(20_000, 100)
 SMALL = ("shubert", "rosenbrock", "quasi-sinusoid", "griewank-3", "quadratic-dual-1")
 
 
@@ -24,7 +24,7 @@ def dual(runs: int) -> None:
     # The paper's centers are points of a Latin hypercube, divided by 100.
     centers = np.random.default_rng(0).uniform(*problem.box, (runs, problem.dimension)) / 100
     for label, method in METHODS.items():
-        options = {"method": method, "max_evals": 10**6, "dtype": "float64"}
+        options = {"method": method, "max_evals": sized(10**6, 500), "dtype": "float64"}
         began = time.perf_counter(), time.process_time()
         values = [qn.minimize(problem.fun, problem.bounds, x0, **options).fun for x0 in centers]
         wall, cpu = np.subtract((time.perf_counter(), time.process_time()), began) / runs
@@ -58,15 +58,17 @@ def evaluations_needed(problem: Problem, method: qn.Direct | None) -> str:
 
 def small() -> None:
     print(f"evaluations to come within {TOLERANCE:g} of the minimum, out of {BUDGET}")
-    for name in SMALL:
+    for name in sized(SMALL, SMALL[:1]):
         problem, methods = qn.problems.get(name), {**METHODS, "SciPy": None}
         cells = (f"{label} {evaluations_needed(problem, m)}" for label, m in methods.items())
         print(f"  {name:18}", ", ".join(cells))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=10, help="centers for the quadratic dual")
+    parser = new_parser(__doc__)
+    parser.add_argument(
+        "--runs", type=int, default=sized(10, 1), help="centers for the quadratic dual"
+    )
     runs = parser.parse_args().runs
     small()
     dual(runs)

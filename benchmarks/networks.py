@@ -1,6 +1,5 @@
 """Very many variables, beside evosax's Sep-CMA-ES and OpenES. It needs the bench extra."""
 
-import argparse
 import itertools
 import resource
 import time
@@ -12,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from arguments import new_parser, sized
 from evosax.algorithms import Open_ES, Sep_CMA_ES
 from jax.flatten_util import ravel_pytree
 from policies import NETWORKS, TASKS, policy_search
 
 import qnstop_jax as qn
 
-EPISODES, POPULATION = 20_000, 128
+EPISODES, POPULATION = sized(20_000, 256), sized(128, 8)
 # Each peer's first standard deviation, and OpenES's rate for Adam.
 SETTINGS = {
     "Sep-CMA-ES": [(0.1, 0.0), (0.3, 0.0), (1.0, 0.0)],
@@ -67,7 +67,7 @@ def timed(run: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 def policy(task: str, size: str, seeds: int) -> None:
     cost, first = policy_search(task, size)
-    keys = jax.random.split(jax.random.key(99), 256)
+    keys = jax.random.split(jax.random.key(99), sized(256, 2))
     judge = jax.jit(lambda weights: jax.vmap(cost, (None, 0))(weights, keys).mean())
 
     def ours(seed: int) -> Any:
@@ -146,14 +146,16 @@ def quadratic(p: int, budget: int, batch_size: int | None, peers: bool) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", nargs="*", type=int, default=[10**5, 10**4, 1000])
-    parser.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
-    parser.add_argument("--networks", nargs="*", choices=NETWORKS, default=list(NETWORKS))
-    parser.add_argument("--seeds", type=int, default=5)
+    parser = new_parser(__doc__)
+    parser.add_argument("--sizes", nargs="*", type=int, default=sized([10**5, 10**4, 1000], [2000]))
+    parser.add_argument("--tasks", nargs="*", choices=TASKS, default=sized(TASKS, TASKS[:1]))
+    parser.add_argument(
+        "--networks", nargs="*", choices=NETWORKS, default=sized([*NETWORKS], ["small"])
+    )
+    parser.add_argument("--seeds", type=int, default=sized(5, 1))
     arguments = parser.parse_args()
     for p in arguments.sizes:
-        quadratic(p, 50_000, 256 if p > 1000 else None, peers=p > 1000)
+        quadratic(p, sized(50_000, 1024), 256 if p > 1000 else None, peers=p > 1000)
     regression(arguments.seeds)
     for task, size in itertools.product(arguments.tasks, arguments.networks):
         policy(task, size, arguments.seeds)

@@ -4,11 +4,11 @@ dual and wave are QNSTOP's rows of Tables 3 and 4 of Easterling et al.; strong i
 Hong and Wan.
 """
 
-import argparse
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from arguments import new_parser, sized
 from scipy.optimize import dual_annealing
 
 import qnstop_jax as qn
@@ -21,7 +21,7 @@ PUBLISHED = {
 }
 # Algorithm 1 of Easterling et al. has N = 100 and τ = 1, which in the unit cube of 57 variables is
 # this share of the diagonal. Each experiment has 100 starts from a Latin hypercube.
-RADIUS, SITES, STARTS = 0.1325, 100, 100
+RADIUS, SITES, STARTS = 0.1325, 100, sized(100, 1)
 QNSTOP_METHODS = {
     **{
         f"global, {label}": {
@@ -33,8 +33,9 @@ QNSTOP_METHODS = {
     "adaptive": "adaptive",
 }
 # A peer asks for one point at a time, so the full budget would take it many minutes a run.
-PEER_EVALS = 20_000
-STRONG_RUNS = 20
+PEER_EVALS = sized(20_000, 100)
+STRONG_RUNS = sized(20, 1)
+SCENARIOS = sized(list(STRONG_GAPS), [1])
 STRONG_METHODS = ("strong", "stochastic", "adaptive")
 
 
@@ -43,12 +44,13 @@ def quartile_table(name: str, runs: int, digits: str, peers: dict[str, Callable]
     print_table(name, ["", *QUARTILES, "median against the published runs"])
     print_row(["QNSTOP as published, 50 runs", *(f"{q:.2f}" for q in published), ""])
     # A row takes minutes, so each is printed as it comes.
-    for label, method in {**QNSTOP_METHODS, **peers}.items():
-        budget = PEER_EVALS if label in peers else problem.budget
+    ours = sized(QNSTOP_METHODS, dict([next(iter(QNSTOP_METHODS.items()))]))
+    for label, method in (ours | peers).items():
+        budget = PEER_EVALS if label in peers else sized(problem.budget, 500)
         comparison = run(problem, {label: method}, runs, budget, random_x0=True)
-        ours = comparison.quartiles(name, label)
-        figures = (f"{q:{digits}}" for q in ours)
-        print_row([f"{label}, {runs} runs", *figures, verdict(ours[2], published)])
+        found = comparison.quartiles(name, label)
+        figures = (f"{q:{digits}}" for q in found)
+        print_row([f"{label}, {runs} runs", *figures, verdict(found[2], published)])
 
 
 def verdict(median: float, published: Sequence[float]) -> str:
@@ -64,15 +66,15 @@ def strong_table() -> None:
     title = f"STRONG's scenarios: mean relative gap of {STRONG_RUNS} runs"
     print_table(title, ["scenario", "p", "STRONG as published", *STRONG_METHODS])
     shares = []
-    for number, published in STRONG_GAPS.items():
-        problem = qn.problems.strong_scenario(number)
+    for number in SCENARIOS:
+        problem, published = qn.problems.strong_scenario(number), STRONG_GAPS[number]
         comparison = run(problem, STRONG_METHODS, STRONG_RUNS, problem.budget)
         curves = [comparison.progress(problem.name, m, "relative-gap") for m in STRONG_METHODS]
         gaps = np.array(curves)[..., -1].mean(axis=1)
         print_row([str(number), str(problem.dimension), *(f"{g:.2e}" for g in (published, *gaps))])
         shares.append(gaps / published)
     print()
-    numbers = np.array(list(STRONG_GAPS))
+    numbers = np.array(SCENARIOS)
     for method, ratios in zip(STRONG_METHODS, np.transpose(shares), strict=True):
         far = {"below": numbers[ratios < 0.1], "above": numbers[ratios > 10]}
         print(
@@ -104,15 +106,15 @@ def print_row(cells: list[str]) -> None:
 
 def main() -> None:
     tables = ["dual", "wave", "strong"]
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = new_parser(__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     parser.add_argument("--runs", type=int, help="10 for dual and 3 for wave; the paper has 50")
     arguments = parser.parse_args()
     if "dual" in arguments.tables:
-        quartile_table("quadratic-dual", arguments.runs or 10, ".2f", {})
+        quartile_table("quadratic-dual", arguments.runs or sized(10, 1), ".2f", {})
     if "wave" in arguments.tables:
         peers = {f"SciPy's dual annealing, {PEER_EVALS:,} evaluations": dual_annealing}
-        quartile_table("wave-annihilation", arguments.runs or 3, ".3g", peers)
+        quartile_table("wave-annihilation", arguments.runs or sized(3, 1), ".3g", peers)
     if "strong" in arguments.tables:
         strong_table()
 

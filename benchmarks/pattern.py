@@ -3,23 +3,25 @@
 The answers and bbob tables need the bench extra.
 """
 
-import argparse
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+from arguments import new_parser, sized
 
 import qnstop_jax as qn
 
-SEEDS = range(10)
+SEEDS = range(sized(10, 1))
+BUDGET = sized(400, 30)
 # The target, the budget, and the evaluations of Taddy et al.'s own run (their Table 1).
 GOALS = {"shubert": (-186.5, 400, 260), "rosenbrock": (1e-3, 600, 128)}
+GOALS = sized(GOALS, {"shubert": (-186.5, BUDGET, 260)})
 METHODS = ("tgp-pattern", "pattern", "direct", "adaptive", "pycma")
 ISHIGAMI_INDICES = np.array([[0.3139, 0.4424, 0.0], [0.5576, 0.4424, 0.2437]])
 BBOB_TARGETS = 10 ** np.linspace(2, -8, 51)
-THREADS, SHORTEST_SLEEP = 8, 0.05
+THREADS, SHORTEST_SLEEP = 8, sized(0.05, 0.001)
 
 
 def values_of(method: str, problem: Any, budget: int, seed: int, target: float) -> np.ndarray:
@@ -61,9 +63,9 @@ def bbob() -> None:
     import cocoex
 
     print("bbob, instance 7: the share of 51 targets reached, averaged over the 24 functions")
-    for dimension, budget in ((2, 150), (5, 300), (10, 400)):
+    for dimension, budget in sized([(2, 150), (5, 300), (10, 400)], [(2, BUDGET)]):
         scores: dict[str, list[float]] = {method: [] for method in METHODS}
-        for number in range(1, 25):
+        for number in range(1, sized(25, 2)):
             fun = cocoex.BareProblem("bbob", number, dimension, 7)
             x0 = np.random.default_rng(number).uniform(-4, 4, dimension)
             problem = qn.problems.Problem("bbob", fun, [(-5, 5)] * dimension, x0)
@@ -79,7 +81,9 @@ def indices() -> None:
         return np.sin(x[0]) + 7 * np.sin(x[1]) ** 2 + 0.1 * x[2] ** 4 * np.sin(x[0])
 
     print("Ishigami: the largest error among the six indices, over the seeds")
-    for emulate, budget in ((True, 50), (True, 100), (True, 200), (False, 320)):
+    for emulate, budget in sized(
+        [(True, 50), (True, 100), (True, 200), (False, 320)], [(False, 64)]
+    ):
         errors, covered = [], []
         for seed in SEEDS:
             options = {"max_evals": budget, "emulate": emulate, "seed": seed}
@@ -94,9 +98,9 @@ def indices() -> None:
 
 
 def model_time() -> None:
-    print("400 evaluations of tgp-pattern, with an objective that costs next to nothing")
-    options = {"method": qn.TGPPatternSearch(patience=400), "max_evals": 400, "dtype": "float64"}
-    for name in ("shubert", "rosenbrock", "rosenbrock-10"):
+    print(f"{BUDGET} evaluations of tgp-pattern, with an objective that costs next to nothing")
+    options = {"method": qn.TGPPatternSearch(patience=400), "max_evals": BUDGET, "dtype": "float64"}
+    for name in sized(["shubert", "rosenbrock", "rosenbrock-10"], ["shubert"]):
         problem, began = qn.problems.get(name), (time.perf_counter(), time.process_time())
         qn.minimize(problem.fun, problem.bounds, problem.x0, **options)
         wall, cpu = np.subtract((time.perf_counter(), time.process_time()), began)
@@ -116,7 +120,7 @@ def busy_share(method: Any) -> float:
         return value
 
     with ThreadPoolExecutor(THREADS) as pool:
-        options = {"workers": pool, "max_evals": 400, "noisy": False, "evaluation": "host"}
+        options = {"workers": pool, "max_evals": BUDGET, "noisy": False, "evaluation": "host"}
         qn.minimize(fun, shubert.bounds, shubert.x0, method=method, **options)
     return float(np.diff(spans).sum() / (THREADS * np.ptp(spans)))
 
@@ -141,7 +145,7 @@ TABLES: dict[str, Callable[[], None]] = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = new_parser(__doc__)
     parser.add_argument("table", choices=TABLES, nargs="?", help="the default is all of them")
     chosen = parser.parse_args().table
     for table in [chosen] if chosen else TABLES:

@@ -7,10 +7,11 @@ import flax.linen as nn
 import gymnax
 import jax
 import jax.numpy as jnp
+from arguments import sized
 
 TASKS = "Pendulum-v1", "Acrobot-v1", "CartPole-v1"
 NETWORKS = {"small": (14,), "large": (64, 64)}
-STEPS = 200
+STEPS = sized(200, 5)
 
 
 class Policy(nn.Module):

@@ -12,15 +12,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import timing
+from arguments import new_parser, sized
 from evosax.algorithms import CMA_ES
 
 import qnstop_jax as qn
 
-P, ITERATIONS, REPEATS = 10, 500, 5
+P, ITERATIONS, REPEATS = sized((10, 500, 5), (2, 500, 1))
 BASELINE = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 FIRST_ANSWER = (
     "import numpy as np, qnstop_jax as qn; "
-    "qn.minimize(lambda x: np.sum((x - 1) ** 2 + np.sin(x)), [(-5, 5)] * 5, max_evals=500)"
+    "qn.minimize(lambda x: np.sum((x - 1) ** 2 + np.sin(x)), "
+    f"[(-5, 5)] * {sized(5, 2)}, max_evals={sized(500, 40)})"
 )
 
 
@@ -72,11 +74,13 @@ def seconds(code: str, **variables: str) -> float:
 
 
 def main() -> None:
+    new_parser(__doc__).parse_args()
     print(timing.describe_machine())
     timing.print_header("An iteration", "Operations, lowered for CUDA", "Fused kernels here")
     keys = jax.random.split(jax.random.key(0), 8)
     for name, search in (("qnstop-jax", ours), ("evosax's CMA-ES", cma_es)):
-        for label, run, key in (("one", search, keys[0]), ("under vmap", jax.vmap(search), keys)):
+        ways = [("one", search, keys[0]), ("under vmap", jax.vmap(search), keys)]
+        for label, run, key in sized(ways, ways[:1]):
             traced = jax.jit(run).trace(key)
             operations = operations_in_loop(traced.lower(lowering_platforms=("cuda",)).as_text())
             kernels = kernels_in_loop(traced.lower().compile().as_text())

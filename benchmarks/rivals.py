@@ -1,18 +1,19 @@
 """The five lockstep rivals of QNSTOP beside their papers' figures."""
 
-import argparse
 import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
+from arguments import new_parser, sized
 from scipy.stats import qmc
 
 import qnstop_jax as qn
 from qnstop_jax.problems.strong import STRONG_BUDGET, STRONG_GAPS
 from qnstop_jax.study.comparison import QUARTILES, aligned, quartiles
 
-STRONG_RUNS, DUAL_RUNS, SURROGATE_RUNS = 20, 10, 50
+STRONG_RUNS, DUAL_RUNS, SURROGATE_RUNS = sized((20, 10, 50), (2, 2, 2))
+SCENARIOS = sized(list(STRONG_GAPS), [1])
 # papers.py has the default.
 STRONG_VARIANTS = {
     "Cauchy step": qn.STRONG(step="cauchy"),
@@ -66,8 +67,8 @@ def strong_gaps(method: qn.STRONG, numbers: list[int]) -> dict[int, float]:
 
 
 def strong() -> None:
-    sizes = {number: qn.problems.strong_scenario(number).dimension for number in STRONG_GAPS}
-    columns = [list(STRONG_GAPS.values())]
+    sizes = {number: qn.problems.strong_scenario(number).dimension for number in SCENARIOS}
+    columns = [[STRONG_GAPS[number] for number in SCENARIOS]]
     for method in STRONG_VARIANTS.values():
         gaps: dict[int, float] = {}
         for size in set(sizes.values()):
@@ -88,7 +89,7 @@ def dual_values(method: qn.Method) -> jax.Array:
     starts = qmc.scale(qmc.LatinHypercube(problem.dimension, rng=0).random(DUAL_RUNS), *problem.box)
 
     def solve(key: jax.Array, x0: jax.Array) -> jax.Array:
-        options: dict[str, Any] = {"max_evals": 10**6, "history": "none"}
+        options: dict[str, Any] = {"max_evals": sized(10**6, 1000), "history": "none"}
         return qn.solve(problem.fun, problem.bounds, key, x0, method=method, **options).fun
 
     return jax.vmap(solve)(jax.random.split(jax.random.key(0), DUAL_RUNS), starts)
@@ -110,7 +111,7 @@ def surrogate() -> None:
     cases = [(rosenbrock, 0.2, 208, 0.004), (rosenbrock, 0.2, 400, None)]
     cases += [(qn.problems.quasi_sinusoid(), *case) for case in SINUSOID]
     rows = [["problem", "radius", "evaluations", "published", *QUARTILES]]
-    for problem, radius, budget, published in cases:
+    for problem, radius, budget, published in sized(cases, cases[-1:]):
         options: dict[str, Any] = {"method": qn.Surrogate(radius=radius), "max_evals": budget}
         values = [
             qn.minimize(problem.fun, problem.bounds, problem.x0, seed=seed, **options).fun
@@ -124,7 +125,7 @@ def surrogate() -> None:
 
 if __name__ == "__main__":
     tables = {"strong": strong, "dual": dual, "surrogate": surrogate}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = new_parser(__doc__)
     parser.add_argument("--table", choices=tables, help="print only this one")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

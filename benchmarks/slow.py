@@ -3,7 +3,6 @@
 The tables `pending`, `known` and `guided` need the bench extra.
 """
 
-import argparse
 import heapq
 import itertools
 import os
@@ -18,16 +17,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from arguments import new_parser, sized
 from scipy.optimize import rosen
 
 import qnstop_jax as qn
 
-WORKERS, VARIABLES = 16, 6
+WORKERS, VARIABLES = sized((16, 6), (4, 2))
 TARGETS = 10 ** np.linspace(2, -8, 51)
 # The any-order search was tuned on instance 3, and the use of known points on 1 and 2.
-INSTANCES = 11, 12
+INSTANCES = sized((11, 12), (11,))
 # The median of the log-normal durations, in seconds.
-MEDIAN = 0.2
+MEDIAN = sized(0.2, 0.001)
+KILLS = sized(20, 1)
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(VARIABLES, VARIABLES)))[0]
 PROBLEMS = {
     "Rosenbrock": lambda x: rosen(0.4 * x),
@@ -60,7 +61,7 @@ def sleeping(fun: Function, seed: int, workers: int, **options: Any) -> tuple[np
 def busy() -> None:
     print(f"{WORKERS} threads, log-normal durations of median {MEDIAN} s; the share that is busy")
     modes = {"asynchronous": {"asynchronous": True}, "batches": {"batch_size": WORKERS}}
-    for (name, options), budget in itertools.product(modes.items(), (600, 2000)):
+    for (name, options), budget in itertools.product(modes.items(), sized((600, 2000), (60,))):
         if name == "batches" and budget > 600:
             continue
         table, whole = sleeping(PROBLEMS["Rosenbrock"], 0, WORKERS, max_evals=budget, **options)
@@ -82,8 +83,8 @@ def sooner() -> None:
     for name, fun in PROBLEMS.items():
         times = {}
         for mode, (workers, options) in modes.items():
-            options = options | {"target": 1e-4, "max_evals": 1500, "noisy": False}
-            runs = [sleeping(fun, seed, workers, **options) for seed in range(3)]
+            options = options | {"target": 1e-4, "max_evals": sized(1500, 60), "noisy": False}
+            runs = [sleeping(fun, seed, workers, **options) for seed in range(sized(3, 1))]
             reached = [
                 whole
                 if workers == 1
@@ -98,7 +99,7 @@ def bbob(dimension: int, instances: tuple[int, ...]) -> Iterator[tuple[Function,
     """Yield each function less its minimum, with a start and a seed."""
     import cocoex
 
-    for instance, number in itertools.product(instances, range(1, 25)):
+    for instance, number in itertools.product(instances, sized(range(1, 25), [1])):
         problem, seed = (
             cocoex.BareProblem("bbob", number, dimension, instance),
             100 * instance + number,
@@ -175,11 +176,11 @@ def pending() -> None:
         print(f"  {name}: {score(gaps):.3f}", flush=True)
 
 
-def known(instances: tuple[int, ...] = INSTANCES, sizes: tuple[int, ...] = (2, 5, 10)) -> None:
+def known() -> None:
     print("bbob: the share of targets reached")
-    for p in sizes:
+    for p in sized((2, 5, 10), (2,)):
         gaps = []
-        for fun, x0, seed in bbob(p, instances):
+        for fun, x0, seed in bbob(p, INSTANCES):
             problem = {"fun": fun, "bounds": [(-5, 5)] * p, "x0": x0, "seed": seed}
             first = qn.minimize(**problem, max_evals=30 * p, log=True)
             second = qn.minimize(**problem, max_evals=30 * p, known=first)
@@ -193,13 +194,16 @@ def known(instances: tuple[int, ...] = INSTANCES, sizes: tuple[int, ...] = (2, 5
 def guided() -> None:
     print("bbob, p = 2 and 3, 50p evaluations: the share of targets reached, by kind of function")
     kinds = {"one basin": range(14), "many, with a trend": range(14, 19), "many": range(19, 24)}
+    kinds = sized(kinds, {"one basin": range(1)})
     for method in ("adaptive", "tgp-pattern"):
         gaps = [
             [
-                qn.minimize(fun, [(-5, 5)] * p, x0, method=method, max_evals=50 * p, seed=seed).fun
+                qn.minimize(
+                    fun, [(-5, 5)] * p, x0, method=method, max_evals=sized(50, 15) * p, seed=seed
+                ).fun
                 for fun, x0, seed in bbob(p, (instance,))
             ]
-            for p, instance in itertools.product((2, 3), INSTANCES)
+            for p, instance in itertools.product(sized((2, 3), (2,)), INSTANCES)
         ]
         shares = {
             kind: score(np.array(gaps)[:, rows].ravel().tolist()) for kind, rows in kinds.items()
@@ -227,11 +231,14 @@ def log() -> None:
         paths = (Path(folder, f"{i}.csv") for i in itertools.count())
         for kind in (False, True):
             seconds(spin, 1000, kind)
-        rounds = [[seconds(spin, 10_000, k) for k in (False, True, next(paths))] for _ in range(7)]
-        bare, kept, written = np.min(rounds, axis=0) * 100
+        count, repeats = sized((10_000, 7), (1000, 1))
+        rounds = [
+            [seconds(spin, count, k) for k in (False, True, next(paths))] for _ in range(repeats)
+        ]
+        bare, kept, written = np.min(rounds, axis=0) * 1e6 / count
         print(f"An objective of 100 µs takes {bare:.1f} µs a call in a run; with log=True")
         print(f"  {kept - bare:.1f} µs more, and with a file {written - bare:.1f} µs more")
-        for count in (10**5, 10**6):
+        for count in sized((10**5, 10**6), (1000,)):
             took = seconds(np.sum, count, path := next(paths))
             tracemalloc.start()
             qn.minimize(
@@ -266,7 +273,8 @@ def fun(x):
 calls = os.open("calls", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
 mode = {"asynchronous": True} if sys.argv[1] == "asynchronous" else {"batch_size": 4}
 files = {"log": "log.csv", "checkpoint": "run.npz", "workers": ThreadPoolExecutor(4)}
-print(qn.minimize(fun, [(-2, 2)] * 6, max_evals=500, noisy=False, **mode, **files).nfev)
+p, budget = map(int, sys.argv[2:])
+print(qn.minimize(fun, [(-2, 2)] * p, max_evals=budget, noisy=False, **mode, **files).nfev)
 """
 
 
@@ -276,9 +284,10 @@ def kills() -> None:
         with tempfile.TemporaryDirectory() as folder:
             calls, path = Path(folder, "calls"), Path(folder, "log.csv")
             calls.touch()
-            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/compiled"}
-            command, lost = [sys.executable, "-c", KILLED, mode], 0
-            for _ in range(20):
+            environment = {"JAX_COMPILATION_CACHE_DIR": f"{folder}/compiled"} | os.environ
+            sizes = str(VARIABLES), str(sized(500, 60))
+            command, lost = [sys.executable, "-c", KILLED, mode, *sizes], 0
+            for _ in range(KILLS):
                 before, size = path.read_text() if path.exists() else "", calls.stat().st_size
                 with subprocess.Popen(command, cwd=folder, env=environment) as process:
                     while calls.stat().st_size == size and process.poll() is None:
@@ -290,8 +299,9 @@ def kills() -> None:
             # A method may ask for a point twice, but the two calls then differ in their seconds.
             rows = path.read_text().splitlines()[1:]
             print(
-                f"{mode}, 20 kills: nfev {nfev}, {len(rows)} rows, {len(rows) - len(set(rows))} "
-                f"doubled, {lost} lost; {len(calls.read_text().splitlines()) - nfev} calls had "
+                f"{mode}, {KILLS} kills: nfev {nfev}, {len(rows)} rows, "
+                f"{len(rows) - len(set(rows))} doubled, {lost} lost; "
+                f"{len(calls.read_text().splitlines()) - nfev} calls had "
                 "returned without reaching the log"
             )
 
@@ -299,7 +309,7 @@ def kills() -> None:
 TABLES = {table.__name__: table for table in (busy, sooner, pending, known, guided, log, kills)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = new_parser(__doc__)
     parser.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; the default is all")
     for name in parser.parse_args().tables or TABLES:
         TABLES[name]()

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import timing
+from arguments import new_parser, sized
 from evosax.algorithms import CMA_ES
 from timing import Size
 
@@ -73,14 +74,14 @@ def compare(size: Size, options: argparse.Namespace, dtype: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = new_parser(__doc__)
     parser.add_argument(
         "--fortran",
         metavar="COMMAND",
         help="a command to time, with the fields {p}, {sites}, {starts} and {iterations}",
     )
     parser.add_argument("--p", type=int, nargs="+", default=[size.p for size in timing.SIZES])
-    parser.add_argument("--dtype", nargs="+", default=["float64", "float32"])
+    parser.add_argument("--dtype", nargs="+", default=sized(["float64", "float32"], ["float64"]))
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     print(timing.describe_machine())

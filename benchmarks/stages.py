@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
 import timing
+from arguments import new_parser, sized
 from timing import Size
 
 import qnstop_jax as qn
@@ -22,7 +23,7 @@ from qnstop_jax.driver.hardware import devices, groups
 from qnstop_jax.methods import penalties, sampling
 from qnstop_jax.methods.qnstop import published, regression, secant, trust_region
 
-RECORDED = 40
+RECORDED = sized(40, 2)
 Stage = Callable[[dict[str, Any]], Any]
 
 
@@ -116,6 +117,7 @@ def microseconds(stage: Stage, inputs: dict[str, Any]) -> float:
 
 
 def main() -> None:
+    new_parser(__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
     print(timing.describe_machine())
     print("Share of the stages' sum, with the share of the stage's floor in brackets.")
