@@ -12,7 +12,7 @@ from .methods.interior_point import InteriorPoint as InteriorPoint
 from .methods.pattern import PatternSearch as PatternSearch
 from .methods.protocol import Method as Method
 from .methods.protocol import static as static
-from .methods.qnstop.adaptive import AdaptiveQNSTOP as AdaptiveQNSTOP
+from .methods.adaptive import AdaptiveQNSTOP as AdaptiveQNSTOP
 from .methods.qnstop.global_mode import GlobalQNSTOP as GlobalQNSTOP
 from .methods.qnstop.stochastic_mode import StochasticQNSTOP as StochasticQNSTOP
 from .methods.spsa import SPSA as SPSA

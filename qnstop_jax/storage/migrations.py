@@ -25,9 +25,9 @@ _RENAMED_IN_2 = {
     "closing/": "batches/",
 }
 _COPIED_IN_3 = (
-    ("handover/arms", "state/arms"),
-    ("handover/record/noisy", "state/noisy"),
-    ("handover/record/noisy", "state/record/noisy"),
+    ("handover/episode/arms", "state/arms"),
+    ("handover/record/noise/seen", "state/noisy"),
+    ("handover/record/noise/seen", "state/record/noisy"),
     ("findings/noisy", "state/record/noisy"),
     *((f"findings/{name}", f"state/{name}") for name in ("noisy", "glitches", "difference_steps")),
 )

@@ -176,6 +176,7 @@ class Restarts:
             designs=old.designs + elapsed,
             widest_spread=jnp.fmax(old.widest_spread, info.spread),
             credit=jnp.maximum(old.credit + earned, -30),
+            converged=jnp.asarray(False),
         )
         margin = self._margin(search, old) * ~self._leads(search, old)
         moved = typed_like(state, state._replace(search=search, record=record, margin=margin))
@@ -183,7 +184,9 @@ class Restarts:
 
         def restart(state: AdaptiveState) -> AdaptiveState:
             ended = self._episode(state, self._leads(state.search, old), info.heavy_noise)
-            ended = ended._replace(unfinished=info.unfinished)
+            # A run that has met `tol` may be resumed with a smaller one.
+            met = info.converged & (self.search.setting.tol is not None)
+            ended = ended._replace(unfinished=info.unfinished | met)
             new = self._restart(state.key, self._enter(state, ended, info), ended)
             return new._replace(margin=state.margin, waiting=self._outdated(state.waiting))
 
@@ -216,7 +219,7 @@ class Restarts:
             scanned=jnp.where(ended.kind == SCAN, ~ended.leads, record.scanned & ~new),
             restarts=restarts.astype(value.dtype),
             agreements=agreements.astype(value.dtype),
-            converged=record.converged | converged | (exact & jnp.isfinite(ended.value)),
+            converged=converged | (exact & jnp.isfinite(ended.value)),
         )
 
     def _restart(self, key: Array, record: Record, ended: Episode) -> AdaptiveState:
