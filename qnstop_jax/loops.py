@@ -4,12 +4,14 @@ A GPU learns whether a loop goes on, or which branch to take, by copying a flag 
 waiting for it. So there every trip and every branch runs, and a mask keeps what is wanted.
 """
 
+import itertools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Bool
@@ -18,6 +20,9 @@ from qnstop_jax.arrays import Tree, choose, typed_like
 
 fixed = jax.make_user_context(None)
 """Says whether loops are fixed. Without it both paths are traced, and lowering picks one."""
+
+# The members of a vmap that one core takes at a time.
+CHUNK = int(os.environ.get("CH", 256))
 
 Flag = Bool[Array, ""]
 Step = Callable[[Tree], Tree]
@@ -44,6 +49,46 @@ def shared(function: _Function) -> _Function:
 def once(values: Tree) -> Tree:
     """Have the CPU work these out once. XLA would repeat all that led to them for each use."""
     return lax.optimization_barrier(values) if fixed.value is False else values
+
+
+def kept(array: Array) -> Array:
+    """Do what `once` does, also under the user's jit, which drops barriers.
+
+    This divides by a 1 that XLA cannot foresee, and XLA never repeats a quotient.
+    """
+    return array / jnp.where(jnp.isnan(array), array, 1)
+
+
+def in_chunks(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Have the CPU work through a large vmap of `function` in parts that fit its caches.
+
+    A loop within it then also waits only for the slowest member of a part.
+    """
+    whole = custom_vmap(function)
+
+    @whole.def_vmap
+    def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Tree, Any]:
+        leaves, structure = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(mapped)
+
+        @jax.vmap
+        def together(own: list[Array]) -> Tree:
+            rows = iter(own)
+            merged = [next(rows) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            return function(*jax.tree.unflatten(structure, merged))
+
+        def by_parts(own: list[Array]) -> Tree:
+            # The last part is filled with copies, so that one program serves all.
+            places = np.minimum(np.arange(count * each).reshape(count, each), size - 1)
+            parts = lax.map(together, [array[places] for array in own])
+            return jax.tree.map(lambda a: a.reshape(count * each, *a.shape[2:])[:size], parts)
+
+        count = -(-size // (CHUNK * (os.cpu_count() or 1)))
+        each, own = -(-size // count), list(itertools.compress(leaves, flags))
+        results = by_platform(by_parts, together, own) if count > 1 else together(own)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return whole
 
 
 def repeat(goes_on: Callable[[Tree], Flag], step: Step[Tree], state: Tree, trips: int) -> Tree:

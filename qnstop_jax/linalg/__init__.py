@@ -37,6 +37,11 @@ def product(a: Any, b: Any) -> Any:
     return a @ b if namespace(a, b) is np else matmul(jnp.asarray(a), jnp.asarray(b))
 
 
+def diagonal(matrix: Matrix) -> Vector:
+    """Return it as a slice, where JAX's own is a gather or a sum, which XLA does not fuse."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
 def count(marks: Shaped[Array, "m n"]) -> Float[Array, " m"]:
     """Return the sum of each row's marks, in float32."""
     if marks.shape[1] <= SHORT_ROW:

@@ -94,7 +94,8 @@ def run(request: Request) -> Result:
         None if is_traced((inputs, jnp.zeros(()))) else devices.first_device(request.mesh).platform
     )
     with loops.fixed(loops.are_fixed(platform)):
-        result = _run(shapes, inputs, request.origins(count), request.stream("closing"), known)
+        whole = loops.in_chunks(functools.partial(_run, shapes))
+        result = whole(inputs, request.origins(count), request.stream("closing"), known)
     if box.layout.rest is not None:  # A model may hold functions, which no program can return.
         x, each = (box.layout.assemble(jax.tree.leaves(a)) for a in (result.x, result.starts.x))
         result = dataclasses.replace(result, x=x, starts=dataclasses.replace(result.starts, x=each))

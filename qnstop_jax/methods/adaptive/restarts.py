@@ -225,7 +225,7 @@ class Restarts:
     def _restart(self, key: Array, record: Record, ended: Episode) -> AdaptiveState:
         key, draw = sampling.split(key)
         draws = sampling.uniform(draw, (len(record.point) + 2,), record.value.dtype)
-        record, draws = loops.once((record, draws))
+        record, draws = loops.once(record), loops.kept(draws)
         return self._begin(key, *loops.once(next_episode(self.search, record, ended, draws)))
 
     def _begin(self, key: Array, seed: Seed, independent: Flag, record: Record) -> AdaptiveState:

@@ -2,18 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qnstop_jax.arrays import ratio
-from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Flag, Scalar, Vector
 from qnstop_jax.methods.adaptive.designed.slopes import Expansion
 from qnstop_jax.methods.adaptive.noise import difference, mean_weight
 
 # A design is wide enough when each site changes the responses by this many times their noise.
-SIGNAL = 2.0
+from qnstop_jax.knobs import K
 
 
 class Averages(NamedTuple):
@@ -34,25 +32,23 @@ class Averages(NamedTuple):
         variances = self.variances + jnp.where(works, mean_weight(age, window=3) * change, 0)
         return Averages(self.mean, jnp.where(works, again, self.latest), variances)
 
-    def after(self, step: Vector, measured: Expansion, age: Scalar) -> "Averages":
-        """Move by `step`, and enter what was measured there. Exact responses need no mean."""
-        weight = jnp.where(self.variances > 0, mean_weight(age, window=2), 1)
+    def after(
+        self, step: Vector, measured: Expansion, latest: Array, age: Scalar, repeats: Flag
+    ) -> "Averages":
+        """Move by `step`, and enter what was measured there. Exact responses need no mean.
 
-        def blend(old: Array, new: Array) -> Array:
+        A design that only `repeats` its center shows no slopes, and its level counts for more.
+        """
+        old, noisy = self.mean.moved(step), self.variances > 0
+        draws = jnp.where(repeats, 1, 1 / (2 * len(step) + 1)).astype(age.dtype)
+        of_level = jnp.where(noisy, mean_weight(age, draws, window=K("WIN",4)), 1)
+        of_slopes = jnp.where(noisy, mean_weight(age, window=K("WIN2",4)), 1) * ~repeats
+
+        def blend(old: Array, new: Array, weight: Array) -> Array:
             return jnp.where(weight < 1, old + weight * (new - old), new)
 
-        mean = jax.tree.map(blend, self.mean.moved(step), measured)
-        return self._replace(mean=mean, latest=measured.level)
-
-    def smoothed(self, widths: Vector, age: Scalar) -> Expansion:
-        """Return the mean, with the level of all sites as far as their curvature is lost in noise.
-
-        They are many more than the centers. The shrinkage is that of James and Stein.
-        """
-        bias = matmul(widths**2, self.mean.bends) / (2 * len(widths) + 1)
-        unseen = ratio(2 * jnp.sum(self.variances) / (age + 1), jnp.sum(bias**2))
-        shift = jnp.where(self.variances > 0, jnp.minimum(unseen, 1) * bias, 0)
-        return self.mean._replace(level=self.mean.level + shift)
+        mean = map(blend, old, measured, (of_level, of_slopes, of_slopes))
+        return self._replace(mean=Expansion(*mean), latest=latest)
 
     def signals(self, widths: Vector) -> Vector:
         """Return the square of what a site changes, for each variable, in units of the noise."""
@@ -64,4 +60,4 @@ class Averages(NamedTuple):
 
 def widening(signals: Vector) -> Vector:
     """Return the factors that take the widths part of the way to the wanted signal."""
-    return jnp.clip(ratio(SIGNAL**2, signals) ** 0.2, 0.5, 2)
+    return jnp.clip(ratio(K("SIG",2.0)**2, signals) ** 0.2, 0.5, 2)

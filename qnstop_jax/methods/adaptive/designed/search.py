@@ -17,6 +17,7 @@ from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Vector
 from qnstop_jax.methods.adaptive import feasibility, squares, stopping
 from qnstop_jax.methods.adaptive.designed import slopes, step
 from qnstop_jax.methods.adaptive.designed.averages import Averages, widening
+from qnstop_jax.methods.adaptive.designed.slopes import Expansion
 from qnstop_jax.methods.adaptive.feasibility import Margins
 from qnstop_jax.methods.adaptive.noise import SIGMAS, Noise, difference
 from qnstop_jax.methods.adaptive.search import (
@@ -33,8 +34,7 @@ from qnstop_jax.methods.penalties import is_penalty
 # The design's width as a share of the step. It is wide under noise, and in a polish, which follows a
 # descent that has stalled, perhaps on ripples or on a plateau.
 NARROW, WIDE = 0.03, 0.5
-import os
-K = lambda n, d: float(os.environ.get(n, d))
+from qnstop_jax.knobs import K
 
 
 class Local(NamedTuple):
@@ -71,6 +71,8 @@ class DesignedState(NamedTuple):
     """What the trial point is predicted to gain on the base."""
     chance: Flag
     """Whether a trial point that fails may take one step of its own before it is given up."""
+    retried: Flag
+    """Whether the trial point is such a step."""
     averages: tuple[Averages, ...]
     """If there may be noise: of the value, its rest, the residuals and the constraints."""
     averaged: Scalar
@@ -111,6 +113,7 @@ class Designed(Search):
             prices=zeros(count),
             promise=zero,
             chance=jnp.asarray(False),
+            retried=jnp.asarray(False),
             averages=tuple(Averages.none(size, x) for size in groups),
             averaged=zero,
             gained=zero,
@@ -122,6 +125,8 @@ class Designed(Search):
     def ask(self, state: DesignedState, key: Array) -> tuple[Points, DesignedState]:
         """If there may be noise, the base comes again as the last point."""
         points = slopes.design(state.center, state.widths, self.region)
+        if self.setting.may_be_noisy:
+            points = jnp.where(self._repeats(state), state.center, points)
         return jnp.concatenate([points] + [state.base.point[None]] * self.setting.may_be_noisy), state
 
     def tell(
@@ -135,10 +140,10 @@ class Designed(Search):
 
         slack = SIGMAS * self._noise(state, noise)
         gain = self._gain(state, told, noise)
-        accepted = worked[0] & (first | (gain >= -slack))
+        accepted = worked[0] & (first | (gain >= -slack - 4 * jnp.finfo(gain.dtype).eps * jnp.abs(state.base.value)))
         # A step that has left a curved valley or constraint often returns to it farther on.
-        retries = ~accepted & worked[0] & state.chance & (slack == 0) & bool(K("WD", 1))
-        reach = self._next_reach(state, gain, slack, accepted | retries, first)
+        retries = ~accepted & worked[0] & state.chance & (slack == 0) & (K("WD", 1) > 0)
+        reach = self._next_reach(state, gain, slack, accepted, first)
         kept = trial, averages, self._curvature(state, trial, bends, first | (slack > 0))
         old = state.base, state.averages, state.curvature
         base, averages, curvature = choose(accepted, kept, old)
@@ -149,15 +154,20 @@ class Designed(Search):
             curvature=curvature,
             reach=reach,
             chance=accepted,
+            retried=retries,
             gained=state.gained + jnp.where(accepted & ~first & (gain > slack), gain, 0),
         )
         new, length = self._step(new, choose(retries, trial, base), record, ~accepted & ~retries)
-        new = new._replace(promise=new.promise + jnp.where(retries, gain, 0))
+        # A step that noise cannot hide leaves the old measurements behind.
+        averaged = new.averaged / jnp.where(SIGMAS * new.promise > slack, K("FG", 4), 1)
+        new = new._replace(promise=new.promise + jnp.where(retries, gain, 0), averaged=averaged)
         # Until a center has worked, try a site that has, or else look farther out.
         wider = jnp.minimum(10 * state.widths, self.region.widest(state.center))
         lost = told.points[jnp.argmax(worked)], jnp.where(worked.any(), state.widths, wider)
         center, widths = choose(jnp.isinf(base.value), lost, (new.center, new.widths))
-        return self._judge(new._replace(center=center, widths=widths), record, length, ~retries)
+        missed = jnp.where(first | (gain > state.promise / 2), jnp.inf, state.promise + slack)
+        new = new._replace(center=center, widths=widths)
+        return self._judge(new, record, length, ~retries, missed, state.chance)
 
     @property
     def _equal(self) -> np.ndarray:
@@ -167,6 +177,13 @@ class Designed(Search):
     def _curved(self) -> bool:
         """Whether the Lagrangian is more than the residuals' part of it."""
         return self.setting.has_value or self.setting.constrained
+
+    def _repeats(self, state: DesignedState) -> Flag:
+        """Return whether the design is only its center, as every second one is once noise hides
+        the steps. The sites of a wide design would bias the level by their curvature.
+        """
+        due = (state.averaged > K("ST",3)) & (state.progress.age % K("PAR",2) >= 1)
+        return due & (not self.setting.common_random_numbers)
 
     def _tables(self, told: Responses) -> tuple[Array, ...]:
         """Return the responses in the groups of `averages`."""
@@ -192,10 +209,8 @@ class Designed(Search):
             old.with_repeat(table[-1], works, state.progress.age)
             for old, table in zip(olds, tables, strict=True)
         )
-        # A step that noise cannot hide has left the old measurements behind.
         noise = noise.with_repeat(jnp.where(works, change, 0), works)
-        averaged = state.averaged / jnp.where(state.promise > self._noise(state, noise), K("FG", 4), 1)
-        return state._replace(averages=averages, averaged=averaged), noise
+        return state._replace(averages=averages), noise
 
     def _measure(
         self, state: DesignedState, told: Responses, worked: Array
@@ -203,12 +218,19 @@ class Designed(Search):
         """Return what the design shows, the Lagrangian's second derivatives, and the new means."""
         p, averages = len(state.center), state.averages
         points, worked = told.points[: 2 * p + 1], worked[: 2 * p + 1]
-        groups = [slopes.measure(points, worked, t, self.region) for t in self._tables(told)]
+        tables = [table[: 2 * p + 1] for table in self._tables(told)]
+        groups = [slopes.measure(points, worked, table, self.region) for table in tables]
         if self.setting.may_be_noisy:
-            moved = state.center - state.base.point
-            pairs = zip(averages, groups, strict=True)
-            averages = tuple(old.after(moved, new, state.averaged) for old, new in pairs)
-            groups = [mean.smoothed(state.widths, state.averaged) for mean in averages]
+            moved, repeats = state.center - state.base.point, self._repeats(state)
+            weights = jnp.where(repeats, ratio(worked, worked.sum(dtype=moved.dtype)), 0)
+
+            def entered(old: Averages, new: Expansion, table: Array) -> Averages:
+                shift = matmul(weights, jnp.where(worked[:, None], table - new.level, 0))
+                mean = new._replace(level=new.level + shift)
+                return old.after(moved, mean, new.level, state.averaged, repeats)
+
+            averages = tuple(map(entered, averages, groups, tables))
+            groups = [group.mean for group in averages]
         value, rest, residuals, margins = groups
         gradient, hessian = squares.gauss_newton(self.setting.loss, *residuals[:2])
         own, bends = rest.slopes.sum(axis=1), rest.bends.sum(axis=1)
@@ -226,8 +248,11 @@ class Designed(Search):
         return feasibility.violations(self._equal, margins - self._spare(state, noise))
 
     def _spare(self, state: DesignedState, noise: Noise) -> Margins:
-        evaluations = (state.averaged + 1) * (2 * len(state.center) + 1)
-        return feasibility.spare(self._equal, noise.sizes[1:], evaluations)
+        """An inequality also keeps its rounding to spare, or half of the steps would end outside."""
+        base, evaluations = state.base, (state.averaged + 1) * (2 * len(state.center) + 1)
+        sizes = matmul(jnp.abs(base.normals), self.region.size(base.point))
+        rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes * ~self._equal
+        return feasibility.spare(self._equal, noise.sizes[1:], evaluations) + rounding
 
     def _gain(self, state: DesignedState, told: Responses, noise: Noise) -> Scalar:
         """Return how far the merit has fallen from the base to the trial point, in single draws."""
@@ -238,14 +263,15 @@ class Designed(Search):
         return value - told.values[0] + jnp.sum(state.prices * (before - after))
 
     def _next_reach(
-        self, state: DesignedState, gain: Scalar, slack: Scalar, goes_on: Flag, first: Flag
+        self, state: DesignedState, gain: Scalar, slack: Scalar, accepted: Flag, first: Flag
     ) -> Vector:
         """Widen the trust region where a good step has used it, and narrow it after a bad one."""
         moved, share = jnp.abs(state.center - state.base.point), ratio(gain + slack, state.promise + slack)
         used = jnp.minimum(moved / state.reach, 1)
         cut = K("CUT", 0.4) * state.reach * jnp.maximum(used, jnp.max(used) / K("SH", 4))
         grown = jnp.maximum(state.reach, jnp.where(share > 0.5, K("GR", 3), K("GR2", 1)) * moved)
-        reach = jnp.where(goes_on, grown, cut)
+        # A second chance that fails has had its cut already.
+        reach = jnp.where(accepted, grown, jnp.where(state.retried, state.reach, cut))
         reach = jnp.clip(reach, self.region.resolution(state.center), self.region.span(state.center))
         return jnp.where(first | (jnp.max(moved) == 0), state.reach, reach)
 
@@ -259,6 +285,10 @@ class Designed(Search):
         least = jnp.where(rise + jnp.max(jnp.abs(bends)) > 0, rise / 10, 1) / state.reach**2
         diagonal = jnp.diag(jnp.maximum(jnp.abs(bends), least + jnp.max(jnp.abs(bends) * state.reach**2) * 1e-6 / state.reach**2))
 
+        # The measured curvatures rescale it, where they stand out from rounding.
+        clear = bends * trial.widths**2 > 100 * jnp.finfo(bends.dtype).eps * jnp.abs(trial.value)
+        factors = jnp.where(clear, jnp.clip(bends / linalg.diagonal(old), 1/K("DS", 10), K("DS", 10)), 1) ** 0.5
+        old *= factors * factors[:, None]
         moved, multipliers = trial.point - base.point, state.multipliers[: len(self._equal)]
         change = trial.rest - base.rest - matmul(multipliers, trial.normals - base.normals)
         image = matmul(old, moved)
@@ -286,10 +316,8 @@ class Designed(Search):
             reach = state.reach
         lower = jnp.maximum(region.lower - x, -reach) * (1 - source.barred[0])
         upper = jnp.minimum(region.upper - x, reach) * (1 - source.barred[1])
-        # An inequality keeps its own rounding to spare, or half of the steps would end outside.
-        rounding = 4 * jnp.finfo(x.dtype).eps * matmul(jnp.abs(source.normals), region.size(x))
-        normals, levels = source.normals, source.margins - self._spare(state, noise)
-        levels, equal = levels - ~self._equal * rounding, self._equal
+        normals, equal = source.normals, self._equal
+        levels = source.margins - self._spare(state, noise)
         if (walls := region.walls) is not None:
             normals, levels = jnp.vstack([normals, walls.normals]), jnp.append(levels, walls.slack(x))
             equal = np.pad(equal, (0, len(walls.heights)))
@@ -318,11 +346,11 @@ class Designed(Search):
 
     def _widths(self, kind: Count, point: Vector, steps: Vector, noisy: Flag | bool) -> Vector:
         size, share = self.region.size(point), jnp.where((kind == POLISH) | noisy, WIDE, NARROW)
-        least = float(jnp.finfo(point.dtype).eps) ** 0.5 * size
+        least = float(jnp.finfo(point.dtype).eps) ** 0.4 * size
         return jnp.clip(share.astype(point.dtype) * steps, least, self.region.widest(point))
 
     def _judge(
-        self, state: DesignedState, record: Record, length: Scalar, at_base: Flag
+        self, state: DesignedState, record: Record, length: Scalar, at_base: Flag, missed: Scalar, fresh: Flag
     ) -> tuple[DesignedState, Info]:
         base, setting, size = state.base, self.setting, self.region.size(state.base.point)
         noise, resolution = self._noise(state, record.noise), self.region.resolution(base.point)
@@ -331,16 +359,17 @@ class Designed(Search):
         tolerance = jnp.maximum(tolerance, 8 * jnp.finfo(size.dtype).eps * self._equal)
         violations = feasibility.violations(self._equal, base.margins)
         feasible = feasibility.holds(violations, record.noise.sizes[1:], tolerance)
-        diagonal = (base.hessian + state.curvature).diagonal()
-        spread = jnp.sum(state.reach * (jnp.abs(base.gradient) + base.hessian.diagonal() * state.reach))
+        diagonal = linalg.diagonal(base.hessian + state.curvature)
+        spread = jnp.sum(state.reach * (jnp.abs(base.gradient) + linalg.diagonal(base.hessian) * state.reach))
         rounding = stopping.rounding(setting, base.value, jnp.sum(diagonal * resolution**2))
 
         left = stopping.left_to_gain(jnp.abs(state.promise), length) + noise
         # A secant Hessian may be far too large along a valley. Gauss and Newton's is not.
         enough = stopping.negligible(setting, record, rounding, 100 if self._curved else 1)
-        done = (left <= enough) | (~state.chance & (left <= rounding))
+        # The values cannot resolve a step that has missed a promise within their rounding.
+        unresolved = (missed <= rounding / 4) & feasible
         # A variable whose sites have both failed may have any slope.
-        done &= at_base & feasible & (state.progress.age > 0) & (base.barred.sum(axis=0) < 2).all()
+        done = (left <= enough) & at_base & feasible & (state.progress.age > 0) & (base.barred.sum(axis=0) < 2).all()
         gap, heavy = base.value - record.value, stopping.is_heavy(noise, record)
         needed = jnp.maximum(PROGRESS * jnp.maximum(state.promise, gap), noise)
         progress = state.progress.after(-state.gained, needed)
@@ -349,16 +378,16 @@ class Designed(Search):
         stalled = progress.has_stalled(K("PAT", 1) * stopping.patience(len(size))) & ~last
         hopeless = at_base & feasible & (progress.age > 2) & (gap > HOPELESS * left)
         # Equal values all around the start are a plateau, which a wider design may get beyond.
-        converged = done & (record.widest_spread > 0)
+        converged = (done | (unresolved & fresh)) & (record.widest_spread > 0)
         unfinished = ~converged & (state.kind != POLISH) & ~(gap >= 0) & jnp.isfinite(base.value)
 
         variance = jnp.sum(state.averages[2].variances) if state.averages else 0 * noise
-        lengths = jnp.sqrt(base.hessian.diagonal() / 2)
+        lengths = jnp.sqrt(linalg.diagonal(base.hessian) / 2)
         steps = squares.difference_steps(jnp.sqrt(jnp.abs(base.value)), variance, lengths)
         rounding += setting.tolerance * jnp.sum(state.prices)
         # The last step is too small to pay a design for, but it is still the better guess.
         point = jnp.where(done | (noise > 0), state.center, base.point)
         value = jnp.where(feasible, base.value, jnp.inf)
-        over = done | stalled | hopeless
+        over = done | unresolved | stalled | hopeless
         info = Info(record.noise, spread, rounding, steps, over, converged, unfinished, heavy)
         return state._replace(point=point, value=value, progress=progress), info

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qnstop_jax.linalg import matmul, pivoting
+from qnstop_jax.linalg import diagonal, matmul, pivoting
 from qnstop_jax.linalg.shapes import Mask, Points, Vector
 from qnstop_jax.methods.adaptive.region import Region
 
@@ -53,9 +53,9 @@ def measure(points: Points, worked: Mask, table: Float[Array, "n k"], region: Re
     one, other = worked[first] & (a != 0), worked[second] & (b != 0)
     both = one & other & (a != b)
     # The weights of the two rises in the slope and in the second derivative.
-    slope_a, slope_b = jnp.where(both, b / (b - a), 1) / a, jnp.where(both, a / (a - b), 1) / b
+    slope_a = jnp.where(both, b / (b - a), one) / jnp.where(one, a, 1)
+    slope_b = jnp.where(both, a / (a - b), other & ~one) / jnp.where(other, b, 1)
     bend_a, bend_b = (jnp.where(both, 2 / (c * (a - b)), 0)[:, None] for c in (a, -b))
-    slope_a, slope_b = jnp.where(one, slope_a, 0), jnp.where(both | (other & ~one), slope_b, 0)
     rise_a = jnp.where(one[:, None], table[first] - table[0], 0)
     rise_b = jnp.where(other[:, None], table[second] - table[0], 0)
     slopes = slope_a[:, None] * rise_a + slope_b[:, None] * rise_b
@@ -68,4 +68,4 @@ def measure(points: Points, worked: Mask, table: Float[Array, "n k"], region: Re
 def offsets(points: Points) -> tuple[Vector, Vector]:
     """Return how far the two sites of each variable lie from the center in that variable."""
     p = points.shape[1]
-    return points[1 : p + 1].diagonal() - points[0], points[p + 1 :].diagonal() - points[0]
+    return diagonal(points[1 : p + 1]) - points[0], diagonal(points[p + 1 :]) - points[0]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qnstop_jax import linalg
 from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg import matmul, pivoting
 from qnstop_jax.linalg.shapes import Flag, Matrix, Vector
@@ -37,7 +38,7 @@ def solve(
     """
     p, eps = len(gradient), float(jnp.finfo(gradient.dtype).eps)
     # In these units the Hessian has a unit diagonal, and each normal a largest entry of 1.
-    diagonal = hessian.diagonal()
+    diagonal = linalg.diagonal(hessian)
     units = jnp.where(diagonal > 0, diagonal**-0.5, 0)
     matrix = jnp.where(np.eye(p, dtype=bool), 1 + 4 * eps, hessian * units * units[:, None])
     offset, low, high = gradient * units, ratio(lower, units), ratio(upper, units)
