@@ -4,18 +4,32 @@ import dataclasses
 import math
 import numbers
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from qnstop_jax.api.known import KnownLike, as_known, as_resumed, with_best_start
+from qnstop_jax.api.linear_constraints import built_in
 from qnstop_jax.arrays import AnyArray, Seed, is_key, is_traced, namespace
+from qnstop_jax.driver import checkpoint
 from qnstop_jax.driver.hardware.devices import DevicesLike, as_mesh
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import noise
-from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.objective import Objective
+from qnstop_jax.evaluation.constraints import ConstraintsLike, as_constraints
+from qnstop_jax.evaluation.objective import (
+    Evaluation,
+    Objective,
+    OnError,
+    as_objective,
+    as_task,
+    check_noisy,
+    float_type,
+    precision,
+)
+from qnstop_jax.evaluation.task import Task
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import Method, check_choice, check_count, check_number
 from qnstop_jax.methods.registry import MethodLike, as_method
@@ -25,6 +39,7 @@ from qnstop_jax.results.history import Level
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.coordinates import as_scale, following_start
 from qnstop_jax.space.starts import AdaptiveStarts, PointLike, StartsLike, start_count
+from qnstop_jax.storage.archive import Content
 
 # With no limit given, a start gets this many evaluations for each variable.
 DEFAULT_EVALS = 1000
@@ -33,80 +48,144 @@ SeedLike = int | np.integer | AnyArray
 """An integer or a JAX key."""
 
 
+_CALLER = object()
+"""In place of `fun`, where the caller does the evaluations."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Arguments:
+    """Those of `minimize`, unchecked. The defaults serve entry points that lack some."""
+
+    method: MethodLike
+    starts: StartsLike | None
+    seed: SeedLike
+    scale: PointLike | None
+    max_evals: float | None
+    max_iters: float | None
+    target: ArrayLike | None
+    tol: ArrayLike | None
+    noisy: bool | None
+    maximize: bool
+    constraints: ConstraintsLike
+    constraint_tol: float | None
+    dtype: DTypeLike | None
+    history: Level
+    log: object
+    fun: Any = _CALLER
+    args: object = ()
+    batch_size: int | None = None
+    cheap: bool | None = None
+    known: KnownLike = None
+    polish: MethodLike | None = None
+    max_time: float | None = None
+    timeout: float | None = None
+    common_random_numbers: bool = False
+    evaluation: Evaluation = "auto"
+    vectorized: bool = False
+    on_error: OnError = "raise"
+    devices: DevicesLike = None
+
+    @classmethod
+    def of(cls, names: Mapping[str, Any]) -> "Arguments":
+        """Pick them from an entry point's `locals()`."""
+        return cls(**{f.name: names[f.name] for f in dataclasses.fields(cls) if f.name in names})
+
+
 def as_request(
-    objective: Objective,
+    arguments: Arguments,
     box: Box,
     given: AnyArray,
-    method: Method,
-    starts: StartsLike | None,
-    seed: SeedLike,
+    saved: Content | None = None,
     *,
-    max_evals: float | None,
-    max_iters: float | None,
-    target: ArrayLike | None,
-    tol: ArrayLike | None,
-    cheap: bool | None,
-    history: Level,
-    scale: PointLike | None,
-    batch_size: int | None,
-    constraint_tol: float | None,
-    polish: MethodLike | None = None,
-    max_time: float | None = None,
-    devices: DevicesLike = None,
-    can_probe: bool = True,
-    earlier: Batch | None = None,
-    log: object = False,
+    traced_type: np.dtype | None = None,
+    eager: bool = True,
 ) -> Request:
-    """Check the user's arguments. `box` is in float64."""
-    check_choice("history", history, ("none", "values", "full"))
-    check_number("max_time", None if max_time == math.inf else max_time, at_least=0)
-    if not (log is None or isinstance(log, bool | str | os.PathLike)):
-        raise TypeError(f"log must be True, False or the path of a CSV file, got {log!r}")
-    check_number("constraint_tol", constraint_tol, at_least=0)
-    count, polish = start_count(starts, given), None if polish is None else as_method(polish)
-    if max_evals is None and max_iters is None and max_time is None:
+    """Check the arguments for a run in a float64 `box`, from the start points `given`.
+
+    Args:
+        saved: The checkpoint that the run continues.
+        traced_type: From `solve`, the type of the run as one traced program.
+        eager: Whether the call is outside jit and vmap.
+    """
+    a, method = arguments, as_method(arguments.method)
+    polish = None if a.polish is None else as_method(a.polish)
+    _check_options(a, method, polish)
+    task, box = built_in(_task(a, box), box, given, method, polish)
+    if saved is None:
+        earlier, dtype = as_known(a.known, task, box, a.log), a.dtype
+    else:
+        earlier = as_resumed(a.known, checkpoint.earlier(saved), a.log)
+        dtype = saved.header["identity"]["dtype"] if a.dtype is None else a.dtype
+    given = with_best_start(earlier, given, box)
+    if task.fun is None:
+        objective = Objective(task, float_type(dtype, np.float64), check_noisy(a.noisy))
+    else:
+        needs_jax = method.needs_gradients or a.devices is not None
+        choices = box.layout.size, a.evaluation, a.noisy, dtype
+        objective = as_objective(task, *choices, needs_jax=needs_jax, plain_type=traced_type)
+    # Called from Python, a host objective keeps float64 and its exceptions keep their type.
+    stepped = traced_type is None or (eager and objective.traced is None)
+    if traced_type is not None and not stepped:
+        objective = dataclasses.replace(objective, dtype=traced_type)
+    count, scale, max_evals = start_count(a.starts, given), a.scale, a.max_evals
+    if max_evals is None and a.max_iters is None and a.max_time is None:
         max_evals = DEFAULT_EVALS * box.dimension * (count or 1)
     avoids_repeats = isinstance(method, StatefulMethod)
-    check_count("batch_size", batch_size)
-    if batch_size is not None and not method.takes_batch_size:
+    with precision(objective.dtype):
+        return Request(
+            objective=objective,
+            noise=noise.before_run(objective, can_probe=stepped, avoids_repeats=avoids_repeats),
+            scale=(scale := as_scale(box, scale)),
+            box=_search_box(box, given, scale, method, objective.dtype),
+            exact_box=box,
+            method=method,
+            polish=polish,
+            given=given,
+            batch_size=None if a.batch_size is None else int(a.batch_size),
+            batch_is_given=a.batch_size is not None,
+            count=count,
+            generator=a.starts if isinstance(a.starts, AdaptiveStarts) else None,
+            seed=seed_words(a.seed),
+            max_evals=_limit("max_evals", max_evals),
+            max_iters=_limit("max_iters", a.max_iters),
+            max_time=math.inf if a.max_time is None else float(a.max_time),
+            target=_target(a.target, objective),
+            tol=_tol(a.tol, objective),
+            cheap=None if a.cheap is None else bool(a.cheap),
+            constraint_tol=None if a.constraint_tol is None else float(a.constraint_tol),
+            history=a.history,
+            mesh=as_mesh(a.devices),
+            earlier=earlier,
+            logs=bool(a.log),
+        ).with_form(objective.task.form)
+
+
+def _check_options(a: Arguments, method: Method, polish: Method | None) -> None:
+    check_choice("history", a.history, ("none", "values", "full"))
+    check_number("max_time", None if a.max_time == math.inf else a.max_time, at_least=0)
+    check_number("constraint_tol", a.constraint_tol, at_least=0)
+    check_count("batch_size", a.batch_size)
+    if not (a.log is None or isinstance(a.log, bool | str | os.PathLike)):
+        raise TypeError(f"log must be True, False or the path of a CSV file, got {a.log!r}")
+    if a.batch_size is not None and not method.takes_batch_size:
         raise ValueError(
             f"method {method.name!r} sets its batches by its own options, and takes no batch_size; "
             'method="adaptive" does'
         )
-    if cheap not in (None, True, False):
-        raise ValueError(f"cheap must be True, False or None, got {cheap!r}")
+    if a.cheap not in (None, True, False):
+        raise ValueError(f"cheap must be True, False or None, got {a.cheap!r}")
     staged = any(isinstance(each, StagedMethod) for each in (method, polish))
-    for name, value in (("tol", tol), ("cheap", cheap)):
+    for name, value in (("tol", a.tol), ("cheap", a.cheap)):
         if value is not None and not staged:
             raise ValueError(f'method {method.name!r} takes no {name}; method="adaptive" does')
-    flat_scale = as_scale(box, scale)
-    request = Request(
-        objective=objective,
-        noise=noise.before_run(objective, can_probe=can_probe, avoids_repeats=avoids_repeats),
-        box=_search_box(box, given, flat_scale, method, objective.dtype),
-        exact_box=box,
-        method=method,
-        polish=polish,
-        given=given,
-        scale=flat_scale,
-        batch_size=None if batch_size is None else int(batch_size),
-        batch_is_given=batch_size is not None,
-        count=count,
-        generator=starts if isinstance(starts, AdaptiveStarts) else None,
-        seed=seed_words(seed),
-        max_evals=_limit("max_evals", max_evals),
-        max_iters=_limit("max_iters", max_iters),
-        max_time=math.inf if max_time is None else float(max_time),
-        target=_target(target, objective),
-        tol=_tol(tol, objective),
-        cheap=None if cheap is None else bool(cheap),
-        constraint_tol=None if constraint_tol is None else float(constraint_tol),
-        history=history,
-        mesh=as_mesh(devices),
-        earlier=earlier,
-        logs=bool(log),
-    )
-    return request.with_form(objective.task.form)
+
+
+def _task(a: Arguments, box: Box) -> Task:
+    if a.fun is _CALLER:
+        sign, given = -1.0 if a.maximize else 1.0, as_constraints(a.constraints, box.layout.size)
+        return Task(None, unravel=box.layout.unravel, sign=sign, constraints=given)
+    calling = a.args, a.vectorized, a.common_random_numbers, a.maximize, a.on_error
+    return as_task(a.fun, box.layout, *calling, a.constraints, a.timeout)
 
 
 def _search_box(

@@ -7,9 +7,8 @@ from collections.abc import Callable
 
 from jax.typing import DTypeLike
 
-from qnstop_jax.api.arguments import SeedLike, as_request, with_form_guessed
-from qnstop_jax.api.known import KnownLike, as_known, as_resumed, is_same_file, with_best_start
-from qnstop_jax.api.linear_constraints import built_in
+from qnstop_jax.api.arguments import Arguments, SeedLike, as_request, with_form_guessed
+from qnstop_jax.api.known import KnownLike, is_same_file
 from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.arrays import is_traced
 from qnstop_jax.driver import checkpoint as checkpoints
@@ -21,8 +20,8 @@ from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.constraints import ConstraintsLike
 from qnstop_jax.evaluation.evaluator import Evaluator
 from qnstop_jax.evaluation.host.workers import ExecutorLike, check_workers
-from qnstop_jax.evaluation.objective import Evaluation, OnError, as_objective, as_task
-from qnstop_jax.methods.registry import MethodLike, as_method
+from qnstop_jax.evaluation.objective import Evaluation, OnError
+from qnstop_jax.methods.registry import MethodLike
 from qnstop_jax.results.history import Level
 from qnstop_jax.results.result import Result
 from qnstop_jax.space.bounds import BoundsLike
@@ -121,6 +120,7 @@ def minimize(
 
     Ctrl-C returns the result so far. An exception carries it as `partial_result`.
     """
+    arguments = Arguments.of(locals())
     box, given = box_and_points(bounds, x0, starts)
     if is_traced((box, given, scale, args, seed, method)):
         raise TypeError("minimize cannot run under jit or vmap; use qn.solve there")
@@ -133,43 +133,7 @@ def minimize(
         raise ValueError(f"log and checkpoint are both {log}, so one would overwrite the other")
     exists = checkpoint is not None and os.path.exists(os.path.expanduser(checkpoint))
     saved = checkpoints.read(checkpoint) if checkpoint is not None and exists else None
-    # What the call leaves open, a checkpoint has settled, perhaps by an earlier release's rules.
-    settled = {} if saved is None else saved.header["identity"]
-
-    method, parallel = as_method(method), workers not in (None, 1)
-    calling = args, vectorized, common_random_numbers, maximize, on_error
-    task = as_task(fun, box.layout, *calling, constraints, timeout)
-    task, box = built_in(task, box, given, method, polish)
-    if saved is None:
-        earlier = as_known(known, task, box, log)
-    else:
-        earlier = as_resumed(known, checkpoints.earlier(saved), log)
-    given = with_best_start(earlier, given, box)
-    dtype = settled.get("dtype") if dtype is None else dtype
-    needs_jax = method.needs_gradients or devices is not None
-    objective = as_objective(task, box.layout.size, evaluation, noisy, dtype, needs_jax=needs_jax)
-    request = as_request(
-        objective,
-        box,
-        given,
-        method,
-        starts,
-        seed,
-        max_evals=max_evals,
-        max_iters=max_iters,
-        target=target,
-        tol=tol,
-        cheap=cheap,
-        history=history,
-        scale=scale,
-        batch_size=batch_size,
-        constraint_tol=constraint_tol,
-        polish=polish,
-        max_time=max_time,
-        devices=devices,
-        earlier=earlier,
-        log=log,
-    )
+    request, parallel = as_request(arguments, box, given, saved), workers not in (None, 1)
     request = _with_plain_arithmetic_placed(request, parallel, saved)
     request = with_form_guessed(request, resumed=saved is not None)
     _check_placement(request, parallel)

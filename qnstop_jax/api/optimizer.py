@@ -11,27 +11,25 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from qnstop_jax.api.arguments import SeedLike, as_request, with_form_guessed
+from qnstop_jax.api.arguments import Arguments, SeedLike, as_request, with_form_guessed
 from qnstop_jax.api.given import as_points, enter, originals
-from qnstop_jax.api.known import KnownLike, as_known, with_best_start
-from qnstop_jax.api.linear_constraints import built_in
+from qnstop_jax.api.known import KnownLike
 from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.driver import checkpoint, dispatch, recovery
 from qnstop_jax.driver.run import Run
 from qnstop_jax.driver.stages import Phase
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.constraints import ConstraintsLike, as_constraints
-from qnstop_jax.evaluation.objective import Objective, check_noisy, float_type
+from qnstop_jax.evaluation.constraints import ConstraintsLike
 from qnstop_jax.evaluation.response import Response
-from qnstop_jax.evaluation.task import Task
 from qnstop_jax.methods.protocol import check_count
-from qnstop_jax.methods.registry import MethodLike, as_method
+from qnstop_jax.methods.registry import MethodLike
 from qnstop_jax.results.history import Level
 from qnstop_jax.results.result import Result
 from qnstop_jax.space.bounds import BoundsLike
-from qnstop_jax.space.box import Box
 from qnstop_jax.space.starts import AdaptiveStarts, PointLike, StartsLike, box_and_points
 from qnstop_jax.storage import archive, identity
+
+_KEPT_AS_SAVED = ("noisy", "maximize", "constraint_tol", "dtype", "history")
 
 
 class Optimizer:
@@ -72,30 +70,7 @@ class Optimizer:
         log: bool | archive.Path | None = False,
         known: KnownLike = None,
     ) -> None:
-        (box, given), method = box_and_points(bounds, x0, starts), as_method(method)
-        task, box = built_in(_task(box, maximize, constraints), box, given, method, polish)
-        earlier = as_known(known, task, box, log)
-        given = with_best_start(earlier, given, box)
-        request = as_request(
-            Objective(task, float_type(dtype, np.float64), check_noisy(noisy)),
-            box,
-            given,
-            method,
-            starts,
-            seed,
-            max_evals=max_evals,
-            max_iters=max_iters,
-            target=target,
-            tol=tol,
-            cheap=cheap,
-            history=history,
-            scale=scale,
-            batch_size=batch_size,
-            constraint_tol=constraint_tol,
-            polish=polish,
-            earlier=earlier,
-            log=log,
-        )
+        request = as_request(Arguments.of(locals()), *box_and_points(bounds, x0, starts))
         self._begin(Run(with_form_guessed(request)), None, log)
 
     @property
@@ -205,33 +180,22 @@ class Optimizer:
             if (saved["linear constraints"] or header["form"]["counts"]) and not constraints:
                 raise ValueError(f"{path} has constraints; pass them again as constraints=")
             box, given = identity.saved_box(saved, arrays), arrays["identity/given"]
-            method = as_method(method or identity.saved_method(saved["method"], "method"))
-            polish = polish or (
-                saved["polish"] and identity.saved_method(saved["polish"], "polish")
-            )
-            task, box = built_in(
-                _task(box, saved["maximize"], constraints), box, given, method, polish
-            )
-            request = as_request(
-                Objective(task, np.dtype(saved["dtype"]), saved["noisy"]),
-                box,
-                given,
-                method,
-                starts or saved["starts"],
-                arrays["identity/seed"],
+            arguments = Arguments(
+                method=method or identity.saved_method(saved["method"], "method"),
+                polish=polish
+                or (saved["polish"] and identity.saved_method(saved["polish"], "polish")),
+                starts=starts or saved["starts"],
+                seed=arrays["identity/seed"],
+                scale=saved["scale"] and identity.shaped_like(box, saved["scale"]),
                 max_evals=limits["max_evals"] if max_evals is None else max_evals,
                 max_iters=limits["max_iters"] if max_iters is None else max_iters,
                 target=limits["target"] * (-1 if saved["maximize"] else 1),
                 tol=limits["tol"] if tol is None else tol,
-                cheap=saved["cheap"],
-                history=saved["history"],
-                scale=saved["scale"] and identity.shaped_like(box, saved["scale"]),
-                batch_size=None,
-                constraint_tol=saved["constraint_tol"],
-                polish=polish,
-                earlier=checkpoint.earlier(content),
+                constraints=constraints,
                 log=log,
+                **{name: saved[name] for name in _KEPT_AS_SAVED},
             )
+            request = as_request(arguments, box, given, content)
         optimizer, run = object.__new__(cls), checkpoint.resume(request, content, path)
         last = arrays.get("last asked")
         # A checkpoint of `minimize`, or of format 1, does not say what was asked for.
@@ -266,8 +230,3 @@ class Optimizer:
         request, content = pickle.loads(state["_run"])
         vars(self).update(state, _run=checkpoint.resume(request, content, "of a copy"))
         recovery.attach_log(self._run, self._log)
-
-
-def _task(box: Box, maximize: bool, constraints: ConstraintsLike) -> Task:
-    unravel, given = box.layout.unravel, as_constraints(constraints, box.layout.size)
-    return Task(None, unravel=unravel, sign=-1.0 if maximize else 1.0, constraints=given)

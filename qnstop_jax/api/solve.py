@@ -1,15 +1,13 @@
 """The search as a pure function, for use under jit and vmap."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from qnstop_jax.api.arguments import SeedLike, as_request, with_form_guessed
-from qnstop_jax.api.known import KnownLike, as_known, with_best_start
-from qnstop_jax.api.linear_constraints import built_in
+from qnstop_jax.api.arguments import Arguments, SeedLike, as_request, with_form_guessed
+from qnstop_jax.api.known import KnownLike
 from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.arrays import is_traced
 from qnstop_jax.driver.engines import traced
@@ -21,8 +19,6 @@ from qnstop_jax.evaluation.evaluator import Evaluator
 from qnstop_jax.evaluation.objective import (
     Evaluation,
     OnError,
-    as_objective,
-    as_task,
     float_type,
     precision,
 )
@@ -77,6 +73,7 @@ def solve(
     if key is None:
         raise TypeError("solve needs a key: a JAX key or an integer")
     method = as_method(method)
+    arguments = Arguments.of(locals() | {"seed": key})
     if isinstance(method, StatefulMethod):
         raise TypeError(
             f"method {method.name!r} keeps its state on the host, so solve cannot trace it; "
@@ -85,14 +82,8 @@ def solve(
     if isinstance(starts, AdaptiveStarts):
         raise TypeError("AdaptiveStarts calls Python between starts, so it needs minimize")
     box, given = box_and_points(bounds, x0, starts)
-    task = as_task(
-        fun, box.layout, args, vectorized, common_random_numbers, maximize, on_error, constraints
-    )
-    task, box = built_in(task, box, given, method)
     if log not in (True, False, None):
         raise TypeError("solve writes no file, so its log is True or False; minimize takes a path")
-    earlier = as_known(known, task, box)
-    given = with_best_start(earlier, given, box)
     # Under jit even a new array is traced.
     eager = not is_traced((box, given, scale, key, args, method, target, tol, jnp.zeros(())))
     traced_type = float_type(dtype, jax.dtypes.canonicalize_dtype(float))
@@ -101,36 +92,9 @@ def solve(
             "under jit or vmap, dtype='float64' needs `with jax.enable_x64(True):` around the "
             "outermost call, or the jax_enable_x64 setting"
         )
-    needs_jax, size = method.needs_gradients or devices is not None, box.layout.size
-    objective = as_objective(
-        task, size, evaluation, noisy, dtype, needs_jax=needs_jax, plain_type=traced_type
-    )
-    # Called from Python, a host objective keeps float64 and its exceptions keep their type.
-    stepped = eager and objective.traced is None
-    objective = objective if stepped else dataclasses.replace(objective, dtype=traced_type)
-    with precision(objective.dtype):
-        request = as_request(
-            objective,
-            box,
-            given,
-            method,
-            starts,
-            key,
-            max_evals=max_evals,
-            max_iters=max_iters,
-            target=target,
-            tol=tol,
-            cheap=cheap,
-            history=history,
-            scale=scale,
-            batch_size=batch_size,
-            constraint_tol=constraint_tol,
-            devices=devices,
-            can_probe=stepped,
-            earlier=earlier,
-            log=log,
-        )
+    request = as_request(arguments, box, given, traced_type=traced_type, eager=eager)
+    with precision(request.objective.dtype):
         request = with_form_guessed(request)
-        if not stepped:
+        if not eager or request.objective.traced is not None:
             return traced.run(request)
     return Loop(Run(request)).finish(Evaluator(request.objective))

@@ -111,13 +111,13 @@ def as_objective(
     dtype: DTypeLike | None = None,
     *,
     needs_jax: bool = False,
-    plain_type: DTypeLike = np.float64,
+    plain_type: DTypeLike | None = None,
 ) -> Objective:
     """Decide where an objective of `size` variables runs.
 
     Args:
         needs_jax: Whether to trace even code that uses other libraries or has side effects.
-        plain_type: The default type for compiling code that does not use JAX.
+        plain_type: The default type for compiling code that does not use JAX, if not float64.
     """
     check_choice("evaluation", evaluation, ("auto", "jax", "host"))
     noisy = True if check_noisy(noisy) is None and task.randomness else check_noisy(noisy)
@@ -140,7 +140,8 @@ def as_objective(
     ):
         return on_host
 
-    dtype = float_type(dtype, jax.dtypes.canonicalize_dtype(float) if in_jax else plain_type)
+    default = jax.dtypes.canonicalize_dtype(float) if in_jax else float_type(plain_type, np.float64)
+    dtype = float_type(dtype, default)
     states = code.random_states()
     try:
         with precision(dtype):
