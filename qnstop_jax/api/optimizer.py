@@ -16,8 +16,8 @@ from qnstop_jax.api.given import as_points, enter, originals
 from qnstop_jax.api.known import KnownLike
 from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.driver import checkpoint, dispatch, recovery
+from qnstop_jax.driver.closing import Phase
 from qnstop_jax.driver.run import Run
-from qnstop_jax.driver.stages import Phase
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.constraints import ConstraintsLike
 from qnstop_jax.evaluation.response import Response

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from qnstop_jax.arrays import nested, part
+from qnstop_jax.driver.closing import CLOSING, Phase
 from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.request import Request
-from qnstop_jax.driver.rules.noise import Noise
+from qnstop_jax.driver.rules.noise import Noisiness
 from qnstop_jax.driver.run import Run
-from qnstop_jax.driver.stages import Phase
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.form import UNKNOWN
 from qnstop_jax.methods.staged import StagedMethod
@@ -29,7 +29,6 @@ TIME_SHARE = 0.025
 SLOW_SECONDS = 0.01
 # Those that take this many times as long as a write are saved one by one.
 SLOWER_THAN_WRITING = 4
-_CLOSING = Phase.RANK, Phase.MEASURE, Phase.DIFFERENCES
 
 
 def snapshot(run: Run) -> Content:
@@ -58,7 +57,7 @@ def snapshot(run: Run) -> Content:
         place = {"lower": stage.box.lower, "upper": stage.box.upper, "origins": stage.origins}
         arrays |= nested(f"stages/{i}", place | nested("starts", stage.arrays()))
     for phase, batch in run.batches.items():
-        if not (run.provisional and phase in _CLOSING):
+        if not (run.provisional and phase in CLOSING):
             arrays |= nested(f"batches/{phase.value}", batch.arrays())
     return Content(header, arrays | nested("retired", run.retired.arrays() if run.retired else {}))
 
@@ -94,7 +93,7 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
         identity.check(_identity(request), Content(header["identity"], arrays), path)
         run = Run(request, header["count"])
         run.phase, run.probed_value = Phase(header["phase"]), float(arrays["probed_value"])
-        run.noise = Noise(**header["noise"], implausible=request.noise.implausible)
+        run.noise = Noisiness(**header["noise"], implausible=request.noise.implausible)
         if "free" in arrays:
             run.free, run.out = arrays["free"], Batch.restored(part("out", arrays), UNKNOWN)
         if run.log is not None and (rows := header["result"].get("evaluations")):
@@ -106,7 +105,6 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
         run.retired = (
             Batch.restored(retired, form) if (retired := part("retired", arrays)) else None
         )
-        run.set_limits()
         for i in range(header["stages"]):
             stage = part(f"stages/{i}", arrays)
             if i:
@@ -123,7 +121,6 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
                     run.batches.pop(Phase.SEARCH),
                 )
             run.engine.recorder.restore(part(f"history/{i}", arrays))
-    run.set_limits()
     if Phase.RANK in run.batches and header["limits"] != _limits(request):
         _reopen(run)
     return run
@@ -178,7 +175,7 @@ def _continued(request: Request, header: Mapping[str, Any]) -> Request:
         subspace=header.get("subspace", False),
         any_order=header.get("any order", False),
         logs=request.logs or "evaluations" in header["result"],
-        noise=Noise(False, True) if undecided else request.noise,
+        noise=Noisiness(False, True) if undecided else request.noise,
         box=request.box if saved["follows start"] else dataclasses.replace(request.box, frame=None),
         batch_size=request.batch_size if request.batch_is_given else saved["batch_size"],
         batch_is_given=request.batch_is_given or (staged and saved["batch_size"] is not None),
@@ -223,9 +220,8 @@ def _limits(request: Request) -> dict[str, float | None]:
 def _reopen(run: Run) -> None:
     """Set the closing aside if the new limits leave the search room to go on."""
     closed = run.phase, dict(run.batches), run.retired
-    run.retire(*_CLOSING)
+    run.retire(*CLOSING)
     run.phase = Phase.SEARCH
-    run.set_limits()
     more = run.engine.can_step() or len(run.stages) < run.budget.all_stages
     if run.at_target() or not more:
         run.phase, run.batches, run.retired = closed

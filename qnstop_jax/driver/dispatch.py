@@ -3,10 +3,9 @@
 import numpy as np
 
 from qnstop_jax.arrays import AnyArray
+from qnstop_jax.driver.closing import Phase
 from qnstop_jax.driver.interrupts import deferred
-from qnstop_jax.driver.rules.measurement import BASELINE
 from qnstop_jax.driver.run import Run
-from qnstop_jax.driver.stages import Phase
 from qnstop_jax.evaluation.batch import Batch
 
 # The probe for noise goes out this many rounds of the workers before the search would end, so
@@ -52,12 +51,12 @@ def give(run: Run, finished: Batch, asked: AnyArray | None = None) -> None:
     with deferred():
         asked = finished.points if asked is None else asked
         finished.adopt(run.form)
-        owners = landed(run, asked)
-        finished.owners[owners >= BASELINE] = owners[owners >= BASELINE]
+        were_out, owners = run.mark_received(asked)
+        finished.owners[were_out] = owners
         if run.log is not None:
             run.log.add(finished)
-        if (owners < BASELINE).any():
-            inside = run.request.exact_box.holds(finished.points) | (owners >= BASELINE)
+        if not were_out.all():
+            inside = run.request.exact_box.holds(finished.points) | were_out
             run.charge(finished.rows(~inside))
             asked, finished = asked[inside], finished.rows(inside)
         streaming = run.phase in (Phase.SEARCH, Phase.PROBE) and run.engine.streams
@@ -78,21 +77,12 @@ def give(run: Run, finished: Batch, asked: AnyArray | None = None) -> None:
             run.end_probe()
         elif len(asked):
             run.set_aside(finished)
-            run.set_limits()
 
 
 def give_up(run: Run) -> None:
     """Take the points that are out for lost."""
     run.forget_out()
     run.engine.give_up()
-
-
-def landed(run: Run, points: AnyArray) -> np.ndarray:
-    """Take the points off `run.out`. Return their owners, or less than any for those not out."""
-    places = run.out.places_of(Batch.at(points))
-    owners = np.append(run.out.owners, BASELINE - 1)[places]
-    run.out = run.out.rows(np.delete(np.arange(len(run.out.done)), places[places >= 0]))
-    return owners
 
 
 def _waiting(run: Run) -> Batch:

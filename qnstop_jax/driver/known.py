@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from qnstop_jax.arrays import AnyArray
 from qnstop_jax.driver.rules import incumbent
-from qnstop_jax.driver.rules.feasibility import Standing
+from qnstop_jax.driver.rules.feasibility import Feasibility
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.response import FlatResponse
@@ -86,7 +86,7 @@ class Known:
             return Recalled(chosen.points, chosen.response.map(lambda part: part.astype(box.dtype)))
 
     @functools.cached_property
-    def telling(self) -> Batch:
+    def decisive(self) -> Batch:
         """The best row, and those that show how large the constraints get."""
         rows, margins = [incumbent.best_of(*self._scores)], self._batch.response.margins
         if margins is not None:
@@ -121,8 +121,10 @@ def _magnitudes(margins: AnyArray) -> np.ndarray:
 
 def scores_of(batch: Batch, dtype: np.dtype) -> incumbent.Score:
     """Return what the rows are ranked by, with the default tolerance for their constraints."""
-    standing, margins = Standing.of(batch.form, None, dtype), batch.response.margins
-    if standing is None or margins is None:
+    feasibility, margins = Feasibility.of(batch.form, None, dtype), batch.response.margins
+    if feasibility is None or margins is None:
         return incumbent.score(batch.response, dtype)
     sizes = _magnitudes(margins).max(axis=0)
-    return incumbent.score(batch.response, dtype, True, standing._replace(sizes=sizes).allowances)
+    return incumbent.score(
+        batch.response, dtype, True, feasibility._replace(sizes=sizes).allowances
+    )

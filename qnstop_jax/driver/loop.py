@@ -7,10 +7,10 @@ import numpy as np
 
 from qnstop_jax.driver import dispatch
 from qnstop_jax.driver.checkpoint import Checkpoint
+from qnstop_jax.driver.closing import Phase
 from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.progress import Progress
 from qnstop_jax.driver.run import Run
-from qnstop_jax.driver.stages import Phase
 from qnstop_jax.evaluation.evaluator import Evaluator
 from qnstop_jax.evaluation.host.workers import Job, Workers
 from qnstop_jax.results.estimates import flat

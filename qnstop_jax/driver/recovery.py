@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from qnstop_jax.driver.dispatch import give, landed
+from qnstop_jax.driver.dispatch import give
 from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.batch import Batch
@@ -32,7 +32,7 @@ def attach_log(run: Run, log: object) -> None:
         places = (batch := run.ask()).places_of(left, among=~batch.done)
         run.log.add(own := left.rows(places >= 0))
         batch.take(places[places >= 0], own)
-        landed(run, own.points)
+        run.mark_received(own.points)
         left = left.rows(places < 0)
         if not batch.done.all():
             break

@@ -18,8 +18,8 @@ from qnstop_jax.driver.rules.budget import (
     is_scarce,
     needs_subspace,
 )
-from qnstop_jax.driver.rules.feasibility import Standing
-from qnstop_jax.driver.rules.noise import Noise
+from qnstop_jax.driver.rules.feasibility import Feasibility
+from qnstop_jax.driver.rules.noise import Noisiness
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.objective import Objective
@@ -38,7 +38,7 @@ _DEFAULT_CAN = 'method="adaptive" can'
 @dataclasses.dataclass(frozen=True)
 class Request:
     objective: Objective
-    noise: Noise
+    noise: Noisiness
     box: Box
     """In the run's type."""
     exact_box: Box
@@ -88,11 +88,11 @@ class Request:
         return len(self.box.continuous) if self.task.form.residuals.size else None
 
     @property
-    def standing(self) -> Standing | None:
+    def feasibility(self) -> Feasibility | None:
         """That of a start before any evaluation. Other methods have no tolerance by default."""
         default = None if self.method.honors_equalities else 0.0
         given = default if self.constraint_tol is None else self.constraint_tol
-        return Standing.of(self.task.form, given, self.box.dtype)
+        return Feasibility.of(self.task.form, given, self.box.dtype)
 
     def stream(self, name: str) -> Seed:
         """Return the seed of one use of random numbers."""
@@ -114,7 +114,7 @@ class Request:
             constraints=form.inequalities,
             equalities=form.equalities,
             walls=box.walls,
-            tolerance=standing.tolerances[0] if (standing := self.standing) else 0.0,
+            tolerance=feasibility.tolerances[0] if (feasibility := self.feasibility) else 0.0,
             residuals=form.residuals.size * method.takes_residuals,
             has_value=form.has_value,
             loss=self.task.misfit().loss,

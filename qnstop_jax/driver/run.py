@@ -6,16 +6,13 @@ import time
 import numpy as np
 
 from qnstop_jax.driver import interrupts
+from qnstop_jax.driver.closing import Closing, Phase, Report
 from qnstop_jax.driver.hardware import devices
+from qnstop_jax.driver.ledger import Ledger
 from qnstop_jax.driver.log import Log
-from qnstop_jax.driver.report import Report
 from qnstop_jax.driver.request import Request
-from qnstop_jax.driver.rules import answer, differences, incumbent, noise, status
+from qnstop_jax.driver.rules import incumbent, noise, status
 from qnstop_jax.driver.rules.budget import Allowance
-from qnstop_jax.driver.rules.incumbent import Tally
-from qnstop_jax.driver.rules.measurement import Averaging, Sampler
-from qnstop_jax.driver.stages import Phase, Stages
-from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.task import NEVER, Deadline
 from qnstop_jax.results.history import side_by_side
 from qnstop_jax.results.result import Result
@@ -25,14 +22,12 @@ from qnstop_jax.status import Status
 POLISH_REACH = 0.05
 
 
-class Run(Stages):
+class Run(Ledger):
     """Call `proceed`, and while it is true, fill the batch from `ask`."""
 
     def __init__(self, request: Request, count: int | None = None) -> None:
         self.began = time.monotonic()
         super().__init__(request, count)
-        self.out = Batch.at(np.zeros((0, request.box.layout.size), request.box.dtype))
-        """The points that `dispatch` has handed out."""
         self.log = Log(request.box.layout, request.task.sign) if request.logs else None
         self.probed_value = math.nan
         """What the probe's point had given before."""
@@ -66,10 +61,6 @@ class Run(Stages):
                     self.engine.tell(batch)
                     del self.batches[Phase.SEARCH]
 
-    def forget_out(self) -> None:
-        """Stop waiting for the points that are out. Those that the run needs go out again."""
-        self.out = self.out.rows(slice(0))
-
     def deadline(self) -> Deadline:
         """Return the end of this phase's time. A run makes at least one evaluation."""
         searching = self.phase is Phase.SEARCH
@@ -94,13 +85,8 @@ class Run(Stages):
             forced = Status.TARGET if self.at_target() else status.UNFORCED
         parts = [(stage.recorder.arrays(), len(stage.origins)) for stage in self.stages]
         record = side_by_side(parts) if history and self.request.history != "none" else None
-        report = Report.of(self.request, self.noise)
-        chosen, fit = self._answer(tally), None
-        if (batch := self.batches.get(Phase.DIFFERENCES)) and self.request.task.form.known:
-            fit = report.fit(batch, tally, chosen, self.request.box, self.request.task.misfit())
         log = None if self.log is None else self.log.evaluations()
-        first, agreements = self.engine.first, self.findings().agreements
-        return report.result(tally, chosen, fit, record, int(forced), first, log, agreements)
+        return self._closing().result(tally, record, log, int(forced), self.engine.first)
 
     def begin_probe(self, *, early: bool) -> None:
         """Repeat the run's own best point, if it is open whether there is noise."""
@@ -111,27 +97,26 @@ class Run(Stages):
         self.probed_value = float(tally.value[best[0]])
         rounds = min(self.budget.allowance().probes(), self._left().spare)
         if (found := self.probed_value < np.inf) or not early:
-            self.batches[Phase.PROBE] = self._sampler().repeat(tally.x[best], best, rounds * found)
+            sampler = self._closing().sampler(self._outside())
+            self.batches[Phase.PROBE] = sampler.repeat(tally.x[best], best, rounds * found)
 
     def end_probe(self) -> None:
         probe, dtype = self.batches.get(Phase.PROBE), self.request.box.dtype
         if self.noise.present is None and probe is not None and probe.done.all():
             saw = bool(self.findings().noisy.any())
             self.noise = noise.after_probe(probe, self.probed_value, dtype, method_saw=saw)
-            self.set_limits()
 
     def _leave_search(self) -> None:
-        ended, tally = self.stop is not None or self.at_target(), self.tally()
         if self.noise.present is None:
             with interrupts.deferred():
                 self.begin_probe(early=False)
                 self.phase = Phase.PROBE
-        elif not ended and len(self.stages) < self.budget.all_stages:
+        elif not self._has_ended_early() and len(self.stages) < self.budget.all_stages:
             self._next_stage()
         else:
             self.stop = self.stop or (Status.MAX_TIME if self.search_is_open() else None)
             self.provisional = self.stop is not None
-            self._enter(Phase.RANK, self._ranking(tally))
+            self._enter_next_closing_phase()
 
     def _leave_batch(self) -> None:
         if self.phase is Phase.LEFTOVER:
@@ -142,30 +127,22 @@ class Run(Stages):
         elif self.phase is Phase.PROBE:
             self.end_probe()
             self.phase = Phase.SEARCH
-        elif self.phase is Phase.RANK and self.noise.present:
-            winner = self._answer(self.tally()).winning()
-            self._enter(Phase.MEASURE, self._sampler().repeat(*winner, int(self._left().final())))
-        elif self.phase is not Phase.DIFFERENCES and self.budget.fitted is not None:
-            count = int(self._left().differences(self.budget.fitted, self.noise.present))
-            steps, chosen = self.stages[0].findings().difference_steps, self._answer(self.tally())
-            box, noisy = self.request.box, bool(self.noise.present)
-            batch = differences.design(self._sampler(), box, chosen, steps, count, noisy)
-            self._enter(Phase.DIFFERENCES, batch)
         else:
-            self.phase = Phase.DONE
+            self._enter_next_closing_phase()
 
-    def _enter(self, phase: Phase, batch: Batch) -> None:
+    def _enter_next_closing_phase(self) -> None:
+        closing, left, early = self._closing(), self._left(), self._has_ended_early()
+        phase = next((phase for phase in closing.phases if phase not in self.batches), Phase.DONE)
+        if phase is Phase.DONE:
+            self.phase = phase
+            return
+        batch, due = closing.design(phase, self.tally(), self._outside(), left, left, early)
+        if phase is Phase.RANK and not self.noise.present:
+            due &= np.concatenate([[s.ends_unevaluated] * len(s.origins) for s in self.stages])
+            due &= due.sum() <= left.spare
         with interrupts.deferred():
-            self.phase, self.batches[phase] = phase, batch
-            self.serve(batch)
-
-    def _ranking(self, tally: Tally) -> Batch:
-        if self.noise.present:
-            rounds = int(self._left().rounds(len(tally.x)))
-            return self._sampler().ranking(tally, self.stages[0].origins[0], rounds)
-        batch, due = self._sampler().last_looks(tally, self.stop is not None or self.at_target())
-        due &= np.concatenate([[s.ends_unevaluated] * len(s.origins) for s in self.stages])
-        return batch.rows(due & (due.sum() <= self._left().spare))
+            self.phase, self.batches[phase] = phase, batch.rows(due)
+            self.serve(self.batches[phase])
 
     def _next_stage(self) -> None:
         box, generator = self.request.box, self.request.generator
@@ -175,17 +152,19 @@ class Run(Stages):
             )
             origins = np.asarray(box.admit(point))[None]
         else:
-            origins = np.asarray(self._answer(self.tally()).winning()[0])
+            origins = np.asarray(self._closing().answer(self.tally()).winning()[0])
             box = box.around(origins[0], POLISH_REACH)
         with interrupts.deferred():
             self.retire(Phase.SEARCH)
             self.add_stage(box, origins)
 
-    def _answer(self, tally: Tally) -> answer.Answer:
-        ranking, final = map(self.batches.get, (Phase.RANK, Phase.MEASURE))
-        glitches = ranking is not None and self.findings().glitches.any()
-        averaging = Averaging(tally.value.dtype, glitches, self.request.task.misfit())
-        return answer.choose(tally, self.noise.present, ranking, final, averaging)
+    def _closing(self) -> Closing:
+        request, origin = self.request, self.stages[0].origins[0]
+        problem = Report.of(request, self.noise), request.box, request.task.misfit()
+        return Closing(*problem, request.stream("closing"), origin, self.findings(), self.batches)
+
+    def _has_ended_early(self) -> bool:
+        return self.stop is not None or self.at_target()
 
     def _overdue(self) -> bool:
         deadline = self.deadline()
@@ -194,9 +173,5 @@ class Run(Stages):
         )
 
     def _left(self) -> Allowance:
-        early = self.stop is not None or self.at_target()
+        early = self._has_ended_early()
         return Allowance.left(self.request.max_evals, self._searched(), self.spent(), early)
-
-    def _sampler(self) -> Sampler:
-        task, seed = self.request.task, self.request.stream("closing")
-        return Sampler(seed, self._closing_size(), task.common_random_numbers, task.form)

@@ -21,7 +21,7 @@ ITERATION = table(
 _START = (
     table("number origin unit_origin unit_x", field="0/")
     | table(_TALLY, field="0/tally/")
-    | table("margins sizes tolerances floors", "standing/", "0/tally/standing/")
+    | table("margins sizes tolerances floors", "standing/", "0/tally/feasibility/")
     | table("noisy glitches agreements difference_steps", "findings/", "0/findings/")
     | table("units points seeds", "asked/", "1/")
 )

@@ -20,7 +20,10 @@ from qnstop_jax.space.box import Box
 
 
 class Engine(abc.ABC):
-    """`first` is the number of the stage's first start within the run."""
+    """`first` is the number of the stage's first start within the run.
+
+    `limits` returns what each start may spend as things stand, and works once the stage is built.
+    """
 
     batch_size: int = 1
     """The fewest evaluations with which one start can take its first step."""
@@ -38,9 +41,10 @@ class Engine(abc.ABC):
         box: Box,
         origins: Float[np.ndarray, "starts P"],
         first: int,
+        limits: Callable[[], Limits],
     ) -> None:
         self.request, self.method, self.box = request, method, box
-        self.origins, self.first, self.limits = origins, first, Limits()
+        self.origins, self.first, self.limits = origins, first, limits
         self.recorder = Recorder(request.history, request.task.sign)
         self._prepare()
 
@@ -49,7 +53,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def _prepare(self) -> None:
-        """Refuse what cannot run. The starts begin later, once `limits` tells their budget."""
+        """Refuse what cannot run. The starts begin when they are first needed."""
 
     @abc.abstractmethod
     def can_step(self) -> bool:
@@ -88,7 +92,7 @@ class Engine(abc.ABC):
     @property
     def out(self) -> Batch:
         """The points that have been sent and not received."""
-        raise NotImplementedError
+        return Batch.at(np.zeros((0, self.box.layout.size), self.box.dtype))
 
     def room(self) -> float:
         """Return how many more points may be sent."""

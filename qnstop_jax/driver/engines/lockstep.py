@@ -122,7 +122,7 @@ class LockstepEngine(Engine):
         self._change_leg_if_due()
         fixed = bool(loops.are_fixed(self.groups.device.platform))
         # The old states are needed again if a group has to go back to the target's iteration.
-        self._donates = bool(fixed and self.limits.goal.target == -math.inf)
+        self._donates = bool(fixed and self.limits().goal.target == -math.inf)
         with precision(self.box.dtype), deferred() if self._donates else contextlib.nullcontext():
             if not self._steps:
                 # Compile in this thread, so that the groups' threads do not each do it.
@@ -171,8 +171,10 @@ class LockstepEngine(Engine):
         # Format 1 has no count, as all of a start's iterations cost the same.
         older = {"nfev": arrays["nit"].astype(int) * self._size}
         older |= nested("findings", Findings.none(self.box, (count,))._asdict())
-        if (standing := self.request.standing) is not None:  # Nor has it the constraints' values.
-            blank = {k: np.tile(a, (count, 1)) for k, a in standing._asdict().items()}
+        if (
+            feasibility := self.request.feasibility
+        ) is not None:  # Nor has it the constraints' values.
+            blank = {k: np.tile(a, (count, 1)) for k, a in feasibility._asdict().items()}
             older |= nested("standing", blank)
         arrays = {**older, **arrays}
         start = self._start_shapes if with_states else self._start_shapes._replace(state=None)
@@ -182,7 +184,7 @@ class LockstepEngine(Engine):
         self._tally = self.tally()._replace(nfev=arrays["nfev"])
         if with_states:
             return
-        noisy = np.full(self.groups.size, bool(self.limits.goal.noisy))
+        noisy = np.full(self.groups.size, bool(self.limits().goal.noisy))
         self._starts = self._apply(compiled.begin_again, self._starts, itertools.repeat(noisy))
         if isinstance(self.method, StagedMethod):
             shapes, handed = self._handover()
@@ -257,11 +259,11 @@ class LockstepEngine(Engine):
 
     def _iterations_left(self) -> float:
         nit, nfev = int(self.tally().nit.max()), int(self.tally().nfev.max())
-        return self._plan.iterations_left(self.limits, nit, nfev)
+        return self._plan.iterations_left(self.limits(), nit, nfev)
 
     def _planned(self) -> stopping.Limits:
         """Return the limits from which the budget that the method is told follows."""
-        return stopping.Limits(self.limits.planned, iters=self.limits.iters)
+        return stopping.Limits(self.limits().planned, iters=self.limits().iters)
 
     def _setup(self) -> Setup:
         if (planned := self._planned()) not in self._setups:
@@ -345,7 +347,7 @@ class LockstepEngine(Engine):
     def _program(self, steps: int) -> Callable[[Start], compiled.Outputs]:
         assert self._objective is not None
         goal = stopping.Goal(
-            self.box.dtype.type(self.limits.goal.target), np.bool_(self.limits.goal.noisy)
+            self.box.dtype.type(self.limits().goal.target), np.bool_(self.limits().goal.noisy)
         )
         inputs = compiled.Inputs(self._setup(), self._objective, np.int32(steps), goal)
         effort: Effort = "full" if inputs.setup.in_subspace else "usual"
@@ -370,10 +372,10 @@ class LockstepEngine(Engine):
 
     def _roll_back_to_target(self, outcomes: dict[int, tuple[Start, Arrays]]) -> None:
         """End every group at the iteration that first reached the target, whatever the timing."""
-        if self.limits.goal.target == -math.inf:
+        if self.limits().goal.target == -math.inf:
             return
         tally = self._tally_of([starts for starts, _ in outcomes.values()])
-        if len(hits := tally.nit[stopping.at_target(tally, self.limits.goal)]):
+        if len(hits := tally.nit[stopping.at_target(tally, self.limits().goal)]):
             ahead = np.flatnonzero(
                 self.groups.split(np.asarray(tally.nit)).max(axis=1) > hits.min()
             )

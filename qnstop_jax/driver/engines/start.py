@@ -16,7 +16,7 @@ from qnstop_jax.arrays import AnyArray, Seed, Tree, choose, is_key, namespace, t
 from qnstop_jax.driver.known import Recalled
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import incumbent, stopping
-from qnstop_jax.driver.rules.feasibility import Standing
+from qnstop_jax.driver.rules.feasibility import Feasibility
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.misfit import Misfit
 from qnstop_jax.evaluation.objective import precision
@@ -43,7 +43,7 @@ class Setup:
     method_seed: Seed
     evaluation_seed: Seed
     misfit: Misfit
-    standing: Standing | None
+    feasibility: Feasibility | None
     history: str = dataclasses.field(metadata={"static": True})
     logs: bool = dataclasses.field(metadata={"static": True})
     recalled: Recalled | None
@@ -69,7 +69,7 @@ class Setup:
         recalled = request.known.recalled if request.known and box is request.box else None
         follows = history.is_followed(followed, box.layout.size)
         seeded = request.objective.traced is None or request.task.randomness is not None
-        kept = request.standing, request.history, request.logs, recalled, follows, seeded
+        kept = request.feasibility, request.history, request.logs, recalled, follows, seeded
         return cls(method, box, streams[0], streams[1], misfit, *kept)
 
     @property
@@ -161,7 +161,7 @@ def begin(setup: Setup, number: Int[Array, ""], origin: Float[Array, " P"]) -> S
             number == 0, lambda state: setup.method.recall(state, units, values, **extras), state
         )
     status = jnp.where(number < 0, Status.CONVERGED.value, jnp.int32(0))
-    tally = Tally.at(origin, origin.dtype, setup.standing)._replace(status=status)
+    tally = Tally.at(origin, origin.dtype, setup.feasibility)._replace(status=status)
     return Start(state, number, origin, unit, unit, tally, Findings.of(state, setup.box))
 
 
@@ -320,7 +320,7 @@ def _to_user(box: Box, start: Start, units: Array) -> Array:
 def _row(setup: Setup, start: Start, designed: PyTree, points: Array, ranked: Array) -> Row:
     first = min(1, len(ranked) - 1)
     values = ranked[0], jnp.min(ranked[first:]), start.tally.value
-    violation = None if start.tally.standing is None else start.tally.violation
+    violation = None if start.tally.feasibility is None else start.tally.violation
     if setup.history != "full":
         return history.row(setup.history, values, (), violation)
     best_site = points[first + jnp.argmin(ranked[first:])]

@@ -106,16 +106,16 @@ class StatefulEngine(Engine):
 
     def _started(self) -> list[StatefulStart]:
         """Return the starts, under the current limits."""
+        limits = self.limits()
         if not self._starts:
-            method: Any = self.request.placed(self.method, self.box, self.limits.planned)
+            method: Any = self.request.placed(self.method, self.box, limits.planned)
             followed = history.is_followed(len(self.origins), self.box.layout.size)
             self._starts = [
                 StatefulStart(self.request, method, self.box, origin, self.first + index, followed)
                 for index, origin in enumerate(self.origins)
             ]
-        if self._starts[0].limits is not self.limits:
-            for start in self._starts:
-                start.limit(self.limits)
+        for start in self._starts:
+            start.limit(limits)
         return self._starts
 
     def _fit_now(self, *, waiting: bool = False) -> None:

@@ -115,7 +115,7 @@ class StreamEngine(LockstepEngine):
 
     def take_over(self, old: LockstepEngine) -> None:
         """Go on from an engine of batches, with its states if they are those of the same search."""
-        self.recorder, self.limits, tally = old.recorder, old.limits, old.tally()
+        self.recorder, tally = old.recorder, old.tally()
         if not tally.nfev.any():
             return
         own = self.arrays()
@@ -144,14 +144,14 @@ class StreamEngine(LockstepEngine):
 
     def _rooms(self, *, counting_out: bool = True) -> np.ndarray:
         """Return how many more points each start may send."""
-        tally, limits = self.tally(), self.limits
+        tally, limits = self.tally(), self.limits()
         out = np.bincount(self._out.owners - self.first, minlength=len(self.origins))
         by_iterations = (limits.iters - tally.nit) * self._iteration - tally.nfev % self._iteration
         rooms = np.minimum(limits.evals - tally.nfev, by_iterations) - out * counting_out
         return np.where(tally.status == Status.RUNNING.value, np.maximum(rooms, 0), 0)
 
     def _planned(self) -> stopping.Limits:
-        return stopping.Limits(self.limits.planned, iters=self.limits.iters * self._iteration)
+        return stopping.Limits(self.limits().planned, iters=self.limits().iters * self._iteration)
 
     @contextlib.contextmanager
     def _programs(self) -> Iterator[None]:

@@ -15,18 +15,17 @@ from jaxtyping import Bool, Float
 
 from qnstop_jax import loops
 from qnstop_jax.arrays import Seed, is_traced, nbytes
+from qnstop_jax.driver.closing import Closing, Report
 from qnstop_jax.driver.engines import compiled
 from qnstop_jax.driver.engines import start as one
 from qnstop_jax.driver.engines.plan import Plan
 from qnstop_jax.driver.hardware import devices, memory, spread
 from qnstop_jax.driver.hardware.groups import WORKING_COPIES
 from qnstop_jax.driver.known import credited
-from qnstop_jax.driver.report import Report
 from qnstop_jax.driver.request import Request
-from qnstop_jax.driver.rules import answer, differences, incumbent, status, stopping
+from qnstop_jax.driver.rules import incumbent, status, stopping
 from qnstop_jax.driver.rules.budget import AMPLE, Allowance, Budget
 from qnstop_jax.driver.rules.incumbent import Tally
-from qnstop_jax.driver.rules.measurement import Averaging, Sampler
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.host.callback import HostCallback
 from qnstop_jax.evaluation.response import FlatResponse
@@ -46,7 +45,6 @@ class _Shapes(NamedTuple):
 
     course: tuple[tuple[int, int], ...]
     """The iterations and the batch size of each leg."""
-    budget: Budget
     report: Report
     mesh: Mesh | None
     has_target: bool
@@ -81,13 +79,13 @@ def run(request: Request) -> Result:
 
     has_target = not isinstance(request.target, float) or request.target > -math.inf
     report = Report.of(request, request.noise)
-    shapes = _Shapes(course, budget, report._replace(layout=box.layout.bare), mesh, has_target)
+    shapes = _Shapes(course, report._replace(layout=box.layout.bare), mesh, has_target)
     goal = stopping.Goal(jnp.asarray(request.target, box.dtype), bool(noisy))
     inputs = [
         compiled.Inputs(setup, objective, np.int32(steps), goal)
         for setup, (steps, _) in zip(setups, course, strict=True)
     ]
-    best = request.known and request.known.telling
+    best = request.known and request.known.decisive
     known = best and (best.points, best.response)
     # Under the user's jit, the platform is known only when the program is lowered.
     platform = (
@@ -147,13 +145,22 @@ def _run(
     history = History(jnp.asarray(iterations), nfev, **_joined(parts)) if parts[0] else None
 
     hit, raised = jnp.any(stopping.at_target(tally, inputs.goal)), raised.any()
-    tally, chosen, fit, raised = _close(
-        shapes, inputs, tally, origins[0], seed, hit, raised, findings, batches
-    )
+    setup, searched = inputs.setup, tally.nfev.sum()
+    closing = Closing(shapes.report, setup.box, setup.misfit, seed, origins[0], findings, {})
+    longest = min(count * sum(steps * size for steps, size in shapes.course), AMPLE)
+    most = Allowance.left(shapes.report.max_evals, longest, 0, False)
+    for phase in closing.phases:
+        spent = tally.nfev.sum()
+        left = Allowance.left(shapes.report.max_evals, searched, spent, hit)
+        batch, due = closing.design(phase, tally, spent - searched, left, most, hit)
+        at, seeds, wanted = map(jnp.asarray, (batch.points, batch.seeds, due & ~raised))
+        batch.response, batch.done = compiled.evaluate(inputs.objective, at, seeds, wanted)
+        tally, raised = incumbent.count_batch(tally, batch), raised | jnp.any(wanted & ~batch.done)
+        closing.batches[phase] = batch
     forced = jnp.where(hit, Status.TARGET.value, status.UNFORCED)
     forced = jnp.where(raised, Status.ERROR.value, forced)
-    log = _evaluations(batches, shapes.report) if inputs.setup.logs else None
-    return shapes.report.result(tally, chosen, fit, history, forced, 0, log, findings.agreements)
+    log = _evaluations([*batches, *closing.batches.values()], shapes.report) if setup.logs else None
+    return closing.result(tally, history, log, forced)
 
 
 def _search(
@@ -212,65 +219,3 @@ def _evaluations(batches: list[Batch], report: Report) -> Evaluations:
     rows |= {"start": jnp.where(done, rows["start"], -1), "failed": done & rows["failed"]}
     rows |= {"value": jnp.where(done, rows["value"], jnp.nan), "seconds": rows["value"] * jnp.nan}
     return Evaluations.of(rows, report.layout)
-
-
-def _close(
-    shapes: _Shapes,
-    inputs: compiled.Inputs,
-    tally: Tally,
-    origin: Float[Array, " P"],
-    seed: Seed,
-    hit: Bool[Array, ""],
-    raised: Bool[Array, ""],
-    findings: one.Findings,
-    batches: list[Batch],
-) -> tuple[Tally, answer.Answer, differences.Fit | None, Bool[Array, ""]]:
-    """Each batch has the largest size that it could need, and only the rows that are due count.
-
-    They are added to `batches`.
-    """
-    setting, max_evals = inputs.setup.method.setting, shapes.report.max_evals
-    searched, starts = tally.nfev.sum(), len(tally.x)
-
-    def sampler() -> Sampler:
-        spent = tally.nfev.sum() - searched
-        return Sampler(seed, spent, setting.common_random_numbers, shapes.report.form)
-
-    def left() -> Allowance:
-        return Allowance.left(max_evals, searched, tally.nfev.sum(), hit)
-
-    def fill(batch: Batch, due: Array) -> Batch:
-        nonlocal tally, raised
-        points, seeds, wanted = map(jnp.asarray, (batch.points, batch.seeds, due & ~raised))
-        response, done = compiled.evaluate(inputs.objective, points, seeds, wanted)
-        batch = dataclasses.replace(batch, response=response, done=done)
-        tally, raised = incumbent.count_batch(tally, batch), raised | jnp.any(wanted & ~done)
-        batches.append(batch)
-        return batch
-
-    noisy, (box, misfit) = (
-        bool(shapes.report.noise.present),
-        (inputs.setup.box, inputs.setup.misfit),
-    )
-    averaging = Averaging(tally.value.dtype, jnp.any(findings.glitches), misfit)
-    longest = min(starts * sum(steps * size for steps, size in shapes.course), AMPLE)
-    largest, ranking, final = Allowance.left(max_evals, longest, 0, False), None, None
-
-    def chosen() -> answer.Answer:
-        return answer.choose(tally, noisy, ranking, final, averaging)
-
-    if noisy:
-        batch = sampler().ranking(tally, origin, int(largest.rounds(starts)))
-        ranking = fill(batch, jnp.arange(len(batch.done)) // (starts + 1) < left().rounds(starts))
-        batch = sampler().repeat(*chosen().winning(), int(largest.final()))
-        final = fill(batch, jnp.arange(len(batch.done)) < left().final())
-    else:
-        batch, due = sampler().last_looks(tally, hit)
-        fill(batch, jnp.asarray(due))
-    if (variables := shapes.budget.fitted) is None:
-        return tally, chosen(), None, raised
-    count = max(int(largest.differences(variables, noisy)), 1)
-    batch = differences.design(sampler(), box, chosen(), findings.difference_steps, count, noisy)
-    batch = fill(batch, jnp.arange(count) < left().differences(variables, noisy))
-    fit = shapes.report.fit(batch, tally, chosen(), box, misfit)
-    return tally, chosen(), fit, raised

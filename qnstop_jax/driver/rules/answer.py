@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from qnstop_jax.arrays import AnyArray, namespace
-from qnstop_jax.driver.rules.feasibility import SIGMAS, Standing
+from qnstop_jax.driver.rules.feasibility import SIGMAS, Feasibility
 from qnstop_jax.driver.rules.incumbent import Score, Tally, beats, best_of, score
 from qnstop_jax.driver.rules.measurement import BASELINE, Averaging
 from qnstop_jax.evaluation.batch import Batch
@@ -29,11 +29,11 @@ class Answer(NamedTuple):
         """Return the run's point, and the start that owns it."""
         return self.x[self.winner][None], self.winner[None]
 
-    def judged(self, tally: Tally, noisy: bool) -> tuple[Standing, Float[AnyArray, " C"]] | None:
-        """Return the standing of the run's point, and the standard errors of its margins."""
-        if tally.standing is None:
+    def judged(self, tally: Tally, noisy: bool) -> tuple[Feasibility, Float[AnyArray, " C"]] | None:
+        """Return the feasibility of the run's point, and the standard errors of its margins."""
+        if tally.feasibility is None:
             return None
-        own = Standing(*(array[self.winner] for array in tally.standing))
+        own = Feasibility(*(array[self.winner] for array in tally.feasibility))
         xp, errors = namespace(own.sizes), 0 * own.sizes + (np.nan if noisy else 0)
         if self.mean is None or self.errors is None:
             return own, errors
@@ -121,9 +121,9 @@ def _judged(
     mean: FlatResponse, errors: FlatResponse, tally: Tally, owners: Any, sign: int = 1
 ) -> Score:
     """Score a mean, which violates a constraint only beyond its standard errors."""
-    if tally.standing is None or mean.margins is None or errors.margins is None:
+    if tally.feasibility is None or mean.margins is None or errors.margins is None:
         return score(mean, tally.value.dtype)
     xp, count = namespace(mean.value), mean.margins.shape[-1]
     doubt = sign * SIGMAS * xp.nan_to_num(errors.margins)
-    allowances = (tally.standing.allowances[owners] + doubt)[..., :count]
+    allowances = (tally.feasibility.allowances[owners] + doubt)[..., :count]
     return score(mean, tally.value.dtype, True, allowances)

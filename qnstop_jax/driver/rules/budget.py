@@ -1,6 +1,7 @@
 """How a run's evaluations and time are divided between its stages and its closing."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -150,6 +151,7 @@ class Budget:
         spare = max(0, self.max_evals - outside - self._first_steps)
         return Allowance(int(min(self.max_evals, AMPLE)), int(min(spare, AMPLE)))
 
+    @functools.lru_cache(maxsize=256)  # noqa: B019  A run asks several times an iteration.
     def evals(self, stage: int, noisy: bool | None, earlier: int = 0, outside: int = 0) -> float:
         """Return what one start may spend, after `earlier` stages and batches `outside` them."""
         if self.max_evals == math.inf:

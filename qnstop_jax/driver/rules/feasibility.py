@@ -19,7 +19,7 @@ ACTIVE_SIGMAS = 4.0
 ACTIVE = 5.0
 
 
-class Standing(NamedTuple):
+class Feasibility(NamedTuple):
     """The margins of a start's incumbent, the inequalities first, and how they are judged."""
 
     margins: Float[AnyArray, "*starts C"]
@@ -29,8 +29,8 @@ class Standing(NamedTuple):
     floors: Float[AnyArray, "*starts C"]
 
     @classmethod
-    def of(cls, form: Form, given: float | None, dtype: np.dtype) -> "Standing | None":
-        """Return the standing before any evaluation, for the user's tolerance or the default."""
+    def of(cls, form: Form, given: float | None, dtype: np.dtype) -> "Feasibility | None":
+        """Return the feasibility before any evaluation, for the user's tolerance or the default."""
         equal = np.arange(form.margins) >= form.inequalities
         tolerance = DEFAULT_TOLERANCE[dtype.name] if given is None else given
         # An equality that others imply shows nothing but rounding.
@@ -45,11 +45,13 @@ class Standing(NamedTuple):
         return xp.maximum(self.tolerances * xp.minimum(self.sizes, 1), self.floors)
 
 
-def active(standing: Standing, errors: Float[AnyArray, " C"], form: Form) -> Bool[AnyArray, " C"]:
+def active(
+    feasibility: Feasibility, errors: Float[AnyArray, " C"], form: Form
+) -> Bool[AnyArray, " C"]:
     """Return which of one point's margins hold it back."""
-    xp, eps = namespace(standing.margins), np.finfo(standing.margins.dtype).eps
-    reach = ACTIVE * eps**0.5 * standing.sizes + ACTIVE_SIGMAS * xp.nan_to_num(errors)
-    return (standing.margins <= reach) | (np.arange(len(errors)) >= form.inequalities)
+    xp, eps = namespace(feasibility.margins), np.finfo(feasibility.margins.dtype).eps
+    reach = ACTIVE * eps**0.5 * feasibility.sizes + ACTIVE_SIGMAS * xp.nan_to_num(errors)
+    return (feasibility.margins <= reach) | (np.arange(len(errors)) >= form.inequalities)
 
 
 class Row(NamedTuple):
@@ -87,27 +89,29 @@ def rows_of(task: Task) -> tuple[Row, ...]:
 def described(
     rows: tuple[Row, ...],
     form: Form,
-    judged: tuple[Standing, Float[AnyArray, " C"]] | None,
+    judged: tuple[Feasibility, Float[AnyArray, " C"]] | None,
     matrix: Float[AnyArray, "k P"],
     x: Float[AnyArray, " P"],
 ) -> Constraints:
-    """Return the constraints at `x`, from its standing and errors, and the built-in `matrix`."""
+    """Return the constraints at `x`, from its feasibility and errors, and the built-in `matrix`."""
     xp: Any = namespace(x, matrix)
     names, *columns = zip(*rows, strict=True)
     lower, upper = (np.array(column, x.dtype) for column in columns[:2])
     first, last = map(np.array, columns[2:])
-    standing, errors = judged or (Standing(*[x[:0]] * 4), x[:0])
+    feasibility, errors = judged or (Feasibility(*[x[:0]] * 4), x[:0])
     exact, measured = xp.zeros(len(matrix), x.dtype), first < len(errors)
 
     def both(margins: AnyArray) -> AnyArray:
         return xp.concatenate([margins, exact.astype(margins.dtype)])[np.stack([first, last])]
 
-    margins, error = both(standing.margins), both(errors)[0]
+    margins, error = both(feasibility.margins), both(errors)[0]
     violation = xp.maximum(xp.where(lower == upper, abs(margins), -margins), 0).max(axis=0)
-    satisfied = violation <= both(standing.allowances).max(axis=0) + SIGMAS * xp.nan_to_num(error)
+    satisfied = violation <= both(feasibility.allowances).max(axis=0) + SIGMAS * xp.nan_to_num(
+        error
+    )
     value = xp.where(np.isfinite(lower), lower + margins[0], upper - margins[0])
     places = np.maximum(first - len(errors), 0)
-    near = both(active(standing, errors, form)).any(axis=0)
+    near = both(active(feasibility, errors, form)).any(axis=0)
     if len(matrix):
         value = xp.where(measured, value, product(matrix, x)[places])
         reach = ACTIVE * np.finfo(x.dtype).eps ** 0.5 * product(xp.abs(matrix), xp.abs(x))[places]

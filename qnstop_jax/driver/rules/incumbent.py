@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qnstop_jax.arrays import AnyArray, namespace
-from qnstop_jax.driver.rules.feasibility import Standing
+from qnstop_jax.driver.rules.feasibility import Feasibility
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.response import FlatResponse
 
@@ -30,16 +30,16 @@ class Tally(NamedTuple):
     nfailed: Int[AnyArray, "*starts"]
     status: Int[AnyArray, "*starts"]
     """The method's own, whatever the limits say."""
-    standing: Standing | None = None
+    feasibility: Feasibility | None = None
     """With constraints."""
 
     @classmethod
     def at(
-        cls, origin: Float[AnyArray, " P"], dtype: np.dtype, standing: Standing | None = None
+        cls, origin: Float[AnyArray, " P"], dtype: np.dtype, feasibility: Feasibility | None = None
     ) -> "Tally":
         xp = namespace(origin)
         none, zero = xp.full((), xp.inf, dtype), xp.zeros((), int if xp is np else np.int32)
-        return cls(origin, none, none, origin, none, zero, zero, zero, zero, standing)
+        return cls(origin, none, none, origin, none, zero, zero, zero, zero, feasibility)
 
 
 class Score(NamedTuple):
@@ -106,13 +106,13 @@ def count_and_pick(
     At equal violation, a point replaces the incumbent only if it gains more than `least_gain`.
     """
     xp = namespace(tally.value, response.value)
-    standing, margins, allowances = tally.standing, response.margins, cast(Any, 0)
-    if standing is not None and margins is not None:
+    feasibility, margins, allowances = tally.feasibility, response.margins, cast(Any, 0)
+    if feasibility is not None and margins is not None:
         with np.errstate(over="ignore"):
-            margins = margins.astype(standing.sizes.dtype)
+            margins = margins.astype(feasibility.sizes.dtype)
         seen = xp.where(xp.isfinite(margins) & xp.asarray(done)[..., None], abs(margins), 0)
-        standing = standing._replace(sizes=xp.maximum(standing.sizes, seen.max(axis=-2)))
-        allowances = standing.allowances[..., None, :]
+        feasibility = feasibility._replace(sizes=xp.maximum(feasibility.sizes, seen.max(axis=-2)))
+        allowances = feasibility.allowances[..., None, :]
     value, violation = score(response, tally.value.dtype, done, allowances)
     # Without constraints one pass finds the same point as two, and this is the innermost loop.
     best = value.argmin(axis=-1) if margins is None else best_of(value, violation)
@@ -123,10 +123,10 @@ def count_and_pick(
     def pick(rows: AnyArray, old: AnyArray) -> AnyArray:
         return xp.where(better[..., None], rows[at], old)
 
-    if standing is not None and margins is not None:
-        standing = standing._replace(margins=pick(margins, standing.margins))
+    if feasibility is not None and margins is not None:
+        feasibility = feasibility._replace(margins=pick(margins, feasibility.margins))
     return tally._replace(
-        standing=standing,
+        feasibility=feasibility,
         x=pick(points, tally.x),
         value=xp.where(better, value[at], tally.value),
         violation=xp.where(better, violation[at], tally.violation),

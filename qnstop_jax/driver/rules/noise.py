@@ -15,7 +15,7 @@ from qnstop_jax.status import is_success
 ROUNDING = 1e-10
 
 
-class Noise(NamedTuple):
+class Noisiness(NamedTuple):
     present: bool | None
     """None until a probe, which repeats the best point, has told."""
     excluded: bool
@@ -28,18 +28,18 @@ class Noise(NamedTuple):
         return self.excluded | (self.implausible & is_success(status))
 
 
-def before_run(objective: Objective, *, can_probe: bool, avoids_repeats: bool) -> Noise:
+def before_run(objective: Objective, *, can_probe: bool, avoids_repeats: bool) -> Noisiness:
     """Return what is known at the outset. A traced program cannot change course after a probe."""
     if objective.noisy is not None:
-        return Noise(objective.noisy, not objective.noisy)
+        return Noisiness(objective.noisy, not objective.noisy)
     code = objective.code
     suspect = code is not None and code.mentions_randomness
     if can_probe and (suspect or not avoids_repeats):
-        return Noise(None, False)
-    return Noise(suspect, False, not suspect and code is not None and code.is_closed)
+        return Noisiness(None, False)
+    return Noisiness(suspect, False, not suspect and code is not None and code.is_closed)
 
 
-def after_probe(probe: Batch, reference: float, dtype: np.dtype, *, method_saw: bool) -> Noise:
+def after_probe(probe: Batch, reference: float, dtype: np.dtype, *, method_saw: bool) -> Noisiness:
     """Compare the probe's values with the one that its point had given before."""
     values = score(probe.response, dtype, probe.done).value
     changes = abs(values[values < np.inf].astype(float) - reference)
@@ -48,4 +48,4 @@ def after_probe(probe: Batch, reference: float, dtype: np.dtype, *, method_saw: 
     found = method_saw or bool(np.any((changes > rounding) & ~is_penalty(changes, abs(reference))))
     if (margins := probe.response.margins) is not None and len(kept := margins[values < np.inf]):
         found |= bool(np.any(np.ptp(kept, axis=0) > ROUNDING * np.abs(kept[0])))
-    return Noise(found, not found)
+    return Noisiness(found, not found)

@@ -1,13 +1,16 @@
 """The searches of a run, with the account of what they have spent and may spend."""
 
 import dataclasses
-import enum
+import functools
 import math
+import weakref
 
 import jax
 import numpy as np
 
+from qnstop_jax.arrays import AnyArray
 from qnstop_jax.driver import interrupts
+from qnstop_jax.driver.closing import Phase
 from qnstop_jax.driver.engines.engine import Engine
 from qnstop_jax.driver.engines.lockstep import LockstepEngine
 from qnstop_jax.driver.engines.start import Findings
@@ -30,26 +33,11 @@ from qnstop_jax.warn import warn
 _ORIGIN_BYTES = 64
 
 
-class Phase(enum.Enum):
-    """Checkpoints store the values."""
+class Ledger:
+    """Each evaluation counts once: in an engine, in one of the `batches`, or as `retired`.
 
-    SEARCH = "search"
-    """In one stage, or one for each adaptive start, and one more for a polish."""
-    LEFTOVER = "leftover"
-    """After a resume in another leg: evaluate what the old one had asked for, and search on."""
-    PROBE = "probe"
-    """If nobody has said whether there is noise: repeat the best point, and search on."""
-    RANK = "ranking"
-    """Evaluate the starts' estimates."""
-    MEASURE = "final"
-    """Under noise: measure the winner."""
-    DIFFERENCES = "differences"
-    """With residuals: measure their Jacobian at the answer."""
-    DONE = "done"
-
-
-class Stages:
-    """Each evaluation counts once: in an engine, in one of the `batches`, or as `retired`."""
+    The limits of a stage are worked out from these whenever it asks for them.
+    """
 
     request: Request
     stages: list[Engine]
@@ -65,7 +53,8 @@ class Stages:
         """Evaluations that have lost their purpose, and still count."""
         self.free = np.zeros((2, self.budget.starts), int)
         """Each start's evaluations and failures that were known, less those outside the bounds."""
-        self.set_limits()
+        self.out = Batch.at(np.zeros((0, request.box.layout.size), request.box.dtype))
+        """The points that `dispatch` has handed out."""
 
     @property
     def engine(self) -> Engine:
@@ -107,13 +96,24 @@ class Stages:
         for batch in [self.batches.pop(phase) for phase in phases if phase in self.batches]:
             self.set_aside(batch.rows(batch.done))
 
+    def forget_out(self) -> None:
+        """Stop waiting for the points that are out. Those that the run needs go out again."""
+        self.out = self.out.rows(slice(0))
+
+    def mark_received(self, points: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+        """Take the points off `out`. Return which of them were out, and the owners of those."""
+        places = self.out.places_of(Batch.at(points))
+        rows = places[places >= 0]
+        owners = np.asarray(self.out.owners[rows])
+        self.out = self.out.rows(np.delete(np.arange(len(self.out.done)), rows))
+        return places >= 0, owners
+
     def at_target(self) -> bool:
-        goal, known = self.engine.limits.goal, self.request.known
-        if goal.target == -math.inf:
+        if self.request.target == -math.inf:
             return False
-        tally = self.engine.tally()
+        tally, goal, known = self.engine.tally(), self.engine.limits().goal, self.request.known
         return bool(
-            stopping.at_target(credited(tally, known.telling) if known else tally, goal).any()
+            stopping.at_target(credited(tally, known.decisive) if known else tally, goal).any()
         )
 
     def spent(self) -> int:
@@ -125,11 +125,13 @@ class Stages:
         tally, known = self._own_tally(), self.request.known
         evaluations, failures = self.free[:, : len(tally.x)]
         tally = tally._replace(nfev=tally.nfev - evaluations, nfailed=tally.nfailed - failures)
-        return credited(tally, known.telling) if known else tally
+        return credited(tally, known.decisive) if known else tally
 
     def findings(self) -> Findings:
-        each = (stage.findings() for stage in self.stages)
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *each)
+        each = [stage.findings() for stage in self.stages]
+        joined = Findings._make(map(np.concatenate, zip(*each, strict=True)))
+        # A polish has other coordinates than the ones in which the closing takes its steps.
+        return joined._replace(difference_steps=each[0].difference_steps)
 
     def check_form(self) -> None:
         """Refuse responses that a method cannot work with, without waiting for a whole batch."""
@@ -144,21 +146,7 @@ class Stages:
         assert method is not None
         self.engine.close()
         first = self.engine.first + self.budget.each
-        self.stages.append(_engine(self.request, method, box, origins, first))
-        self.set_limits()
-
-    def set_limits(self) -> None:
-        request, stage = self.request, len(self.stages) - 1
-        earlier = sum(int(engine.tally().nfev.sum()) for engine in self.stages[:-1])
-        # A method that asks for nothing but known points must still come to an end.
-        free = min(self.free[0].sum(), len(request.known or ()) + request.max_evals)
-        outside = self._closing_size() - int(free)
-        self.engine.limits = stopping.Limits(
-            evals=self.budget.evals(stage, self.noise.present, earlier, outside),
-            planned=self.budget.evals(stage, request.noise.present, earlier),
-            iters=request.max_iters,
-            goal=stopping.Goal(request.target, bool(self.noise.present)),
-        )
+        self.stages.append(self._new_stage(method, box, origins, first))
 
     def stream(self) -> None:
         """Go on with single points, whose responses may come in any order."""
@@ -167,13 +155,14 @@ class Stages:
         request, stages = self.request.in_any_order(), list(self.stages)
         for i, old in enumerate(self.stages):
             if isinstance(old, LockstepEngine) and old.method.takes_any_order:
-                stages[i] = new = StreamEngine(request, old.method, old.box, old.origins, old.first)
+                stages[i] = new = StreamEngine(
+                    request, old.method, old.box, old.origins, old.first, old.limits
+                )
                 new.take_over(old)
         self.request, self.stages = request, stages
         self.budget = self._budget()
         if (pending := self.batches.get(Phase.SEARCH)) is not None:
             self.engine.expect(pending)
-        self.set_limits()
 
     def learn_form(self, form: Form) -> bool:
         """Take up the form of the first responses. Return whether the search begins again."""
@@ -183,7 +172,6 @@ class Stages:
         if not old.uses_parts or (form.sizes == guess.sizes and not guess.residuals.size):
             self.request = dataclasses.replace(request, batch_size=self.request.batch_size)
             self.budget = self._budget()
-            self.set_limits()
             return False
         batch = self.batches.pop(Phase.SEARCH, None)
         if batch is not None:
@@ -202,11 +190,9 @@ class Stages:
         self.set_aside(lost if batch is None else Batch.joined([lost, batch]))
         if batch is None:
             self.engine.expect(old.out)
-        self.set_limits()
         # The new search begins with some of the same points, which are not paid for twice.
         if batch is not None and self.retired and self.engine.can_step():
             self.retired = self.retired.hand_over(self.ask())
-            self.set_limits()
         return True
 
     def _plan(self, request: Request, count: int, origins: np.ndarray | None = None) -> None:
@@ -216,7 +202,7 @@ class Stages:
         memory.check_fits(needed, devices.first_device(request.mesh), box.dimension, count)
         each = 1 if request.generator else count
         origins = np.asarray(request.origins(each)) if origins is None else origins
-        self.stages = [_engine(request, request.method, box, origins, 0)]
+        self.stages = [self._new_stage(request.method, box, origins, 0)]
         self.budget = self._budget()
         if request.task.form.known and request.known and request.known.lacking:
             warn(
@@ -229,17 +215,39 @@ class Stages:
         polish_size, looks, origins = 0, first.ends_unevaluated, first.origins
         if request.polish is not None:
             box = request.box.around(origins[0], 1)
-            trial = _engine(request, request.polish, box, origins[:1], 0)
+            trial = self._new_stage(request.polish, box, origins[:1], 0)
             polish_size, looks = trial.batch_size, looks or trial.ends_unevaluated
         starts, sizes = (self.count // len(origins), len(origins)), (first.batch_size, polish_size)
         return Budget(request.max_evals, *starts, *sizes, looks, request.fitted_variables)
+
+    def _new_stage(self, method: Method, box: Box, origins: np.ndarray, first: int) -> Engine:
+        kind: type[Engine] = LockstepEngine
+        if isinstance(method, StatefulMethod):
+            kind = StatefulEngine
+        elif self.request.any_order and method.takes_any_order:
+            kind = StreamEngine
+        stage, earlier = (len(self.stages), self._searched()) if first else (0, 0)
+        # A strong reference would be a cycle, which keeps a finished run's states in memory.
+        limits = functools.partial(Ledger._limits, weakref.proxy(self), stage, earlier)
+        return kind(self.request, method, box, origins, first, limits)
+
+    def _limits(self, stage: int, earlier: int) -> stopping.Limits:
+        """Return what each start of a stage may spend, after the `earlier` stages' evaluations."""
+        request = self.request
+        # A method that asks for nothing but known points must still come to an end.
+        free = int(min(self.free[0].sum(), len(request.known or ()) + request.max_evals))
+        return stopping.Limits(
+            evals=self.budget.evals(stage, self.noise.present, earlier, self._outside() - free),
+            planned=self.budget.evals(stage, request.noise.present, earlier),
+            iters=request.max_iters,
+            goal=stopping.Goal(request.target, bool(self.noise.present)),
+        )
 
     def _count_free(self, batch: Batch, sign: int) -> None:
         if len(batch.done):
             failed = incumbent.score(batch.response, self.request.box.dtype).value == np.inf
             for counts, weights in zip(self.free, (1, failed), strict=True):
                 np.add.at(counts, np.maximum(batch.owners, 0), sign * weights)
-            self.set_limits()
 
     def _own_tally(self) -> Tally:
         tally = jax.tree.map(
@@ -256,13 +264,9 @@ class Stages:
         """Return the batches that no stage has counted."""
         return [*filter(None, [self.retired]), *self.batches.values()]
 
-    def _closing_size(self) -> int:
-        pending = self.batches.get(Phase.SEARCH)
-        return sum(len(batch.done) for batch in self._loose_batches() if batch is not pending)
-
-
-def _engine(request: Request, method: Method, box: Box, origins: np.ndarray, first: int) -> Engine:
-    if isinstance(method, StatefulMethod):
-        return StatefulEngine(request, method, box, origins, first)
-    kind = StreamEngine if request.any_order and method.takes_any_order else LockstepEngine
-    return kind(request, method, box, origins, first)
+    def _outside(self) -> int:
+        """Return the evaluations, made or due, that no search gets."""
+        # While noise is an open question, the budget keeps room for the probe by itself.
+        planned = (Phase.SEARCH, Phase.PROBE) if self.noise.present is None else (Phase.SEARCH,)
+        batches = [batch for phase, batch in self.batches.items() if phase not in planned]
+        return sum(len(batch.done) for batch in filter(None, [self.retired, *batches]))
