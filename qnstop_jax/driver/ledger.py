@@ -12,9 +12,10 @@ from qnstop_jax.arrays import AnyArray
 from qnstop_jax.driver import interrupts
 from qnstop_jax.driver.closing import Phase
 from qnstop_jax.driver.engines.engine import Engine
-from qnstop_jax.driver.engines.lockstep import LockstepEngine
+from qnstop_jax.driver.engines.segments import CompiledEngine
 from qnstop_jax.driver.engines.start import Findings
 from qnstop_jax.driver.engines.stateful import StatefulEngine
+from qnstop_jax.driver.engines.stepped import SteppedEngine
 from qnstop_jax.driver.engines.stream import StreamEngine
 from qnstop_jax.driver.hardware import devices, memory
 from qnstop_jax.driver.known import credited
@@ -154,7 +155,7 @@ class Ledger:
             return
         request, stages = self.request.in_any_order(), list(self.stages)
         for i, old in enumerate(self.stages):
-            if isinstance(old, LockstepEngine) and old.method.takes_any_order:
+            if isinstance(old, SteppedEngine) and old.method.takes_any_order:
                 stages[i] = new = StreamEngine(
                     request, old.method, old.box, old.origins, old.first, old.limits
                 )
@@ -221,7 +222,9 @@ class Ledger:
         return Budget(request.max_evals, *starts, *sizes, looks, request.fitted_variables)
 
     def _new_stage(self, method: Method, box: Box, origins: np.ndarray, first: int) -> Engine:
-        kind: type[Engine] = LockstepEngine
+        kind: type[Engine] = (
+            SteppedEngine if self.request.objective.traced is None else CompiledEngine
+        )
         if isinstance(method, StatefulMethod):
             kind = StatefulEngine
         elif self.request.any_order and method.takes_any_order:

@@ -14,7 +14,7 @@ import numpy as np
 from qnstop_jax.warn import warn
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, PyTree
+    from jaxtyping import Bool, Float, PyTree
     from numpy.typing import ArrayLike
 
     from qnstop_jax.arrays import AnyArray
@@ -54,6 +54,23 @@ class FlatResponse(NamedTuple):
         """The inequalities and then the equalities."""
         parts = [part for part in (self.inequalities, self.equalities) if part is not None]
         return parts[0].__array_namespace__().concat(parts, axis=-1) if parts else None
+
+    @property
+    def excess(self) -> Float[AnyArray, "*points C"] | None:
+        """By how much each of the margins violates its constraint; at most 0 where that holds."""
+        if (margins := self.margins) is None:
+            return None
+        above = 0 if self.inequalities is None else self.inequalities.shape[-1]
+        is_inequality = np.arange(margins.shape[-1]) < above
+        return margins.__array_namespace__().where(is_inequality, -margins, abs(margins))
+
+    @property
+    def failed(self) -> Bool[AnyArray, "*points"]:
+        """Where the value is not finite, or a violation is NaN or infinite."""
+        worked = self.value.__array_namespace__().isfinite(self.value)
+        if (excess := self.excess) is not None:
+            worked &= (excess < np.inf).all(axis=-1)
+        return ~worked
 
     def within(self, blank: FlatResponse) -> FlatResponse:
         """Return `blank` with those of its parts replaced that this one has in the same shape."""

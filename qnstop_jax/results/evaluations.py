@@ -79,13 +79,10 @@ class Evaluations:
 
 def rows_of(points: AnyArray, response: FlatResponse, owners: AnyArray, sign: float) -> Arrays:
     """Return the columns that every log has, for values that are to be minimized."""
-    xp, margins = namespace(points, response.value), response.margins
-    failed = ~xp.isfinite(response.value)
-    if margins is not None:
-        failed |= xp.isnan(margins).any(axis=-1)
+    xp = namespace(points, response.value)
     parts = {name: part for name in columns.PARTS if (part := getattr(response, name)) is not None}
     own = {"points": points, "value": sign * response.value, "start": xp.maximum(owners, 0)}
-    return own | parts | {"failed": failed}
+    return own | parts | {"failed": xp.asarray(response.failed)}
 
 
 def pack(log: Evaluations, arrays: Arrays) -> dict[str, Any]:

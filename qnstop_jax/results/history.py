@@ -70,25 +70,32 @@ class History:
 
 
 def row(
-    level: str, values: Sequence[Any], points: Sequence[Any], violation: Any = None
+    level: str,
+    values: Sequence[Any],
+    points: Sequence[Any],
+    violation: Any = None,
+    course: tuple[Any, Any] | None = None,
 ) -> dict[str, Any]:
-    """Return one iteration's fields, from the values and the points in the order of `History`."""
-    shown = [namespace(value).where(value < np.inf, value, np.nan) for value in values]
-    named = dict(zip(_VALUES, shown, strict=True)) if level != "none" else {}
-    if named and violation is not None:
-        named["violation"] = namespace(violation).where(violation < np.inf, violation, np.nan)
-    return named | (dict(zip(_POINTS, points, strict=True)) if level == "full" else {})
+    """Return one iteration's fields, from the values and the points in the order of `History`.
+
+    The `course`, for the progress plot, is the reach and the number of failures so far.
+    """
+    if level == "none":
+        return {}
+    numbers = dict(zip(_VALUES, values, strict=True), violation=violation)
+    fields = {
+        k: namespace(a).where(a < np.inf, a, np.nan) for k, a in numbers.items() if a is not None
+    }
+    places = dict(zip(_POINTS, points, strict=True))
+    if course is not None:
+        fields |= {"reach": course[0], "nfailed": course[1].astype(course[0].dtype)}
+        fields |= {} if level == "full" else {"path": places["best_x"]}
+    return fields | places if level == "full" else fields
 
 
 def is_followed(starts: float, size: int) -> bool:
-    """Return whether so many starts in `size` variables get the fields of `course`."""
+    """Return whether so many starts in `size` variables have their course recorded."""
     return bool(starts * size <= MOST_FOLLOWED)
-
-
-def course(level: str, x: Any, reach: Any, nfailed: Any) -> dict[str, Any]:
-    """Return the fields that the progress plot needs, which "full" has the first of."""
-    fields = dict(zip(_COURSE, (x, reach, nfailed), strict=True))
-    return {name: fields[name] for name in _COURSE[level == "full" :] if level != "none"}
 
 
 def signed(rows: Mapping[str, Any], sign: float) -> dict[str, Any]:

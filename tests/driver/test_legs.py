@@ -182,6 +182,17 @@ def test_another_plan_takes_over_after_the_points_that_were_out(tmp_path):
     assert result.fun == -1 and 39 <= result.nfev == len(result.evaluations) <= 40
 
 
+def test_the_points_that_were_out_may_be_the_first_to_show_the_responses_form(tmp_path):
+    optimizer = qn.Optimizer(BOX, max_evals=100, **TOY)
+    optimizer.ask()
+    optimizer.save(path := tmp_path / "run.npz")
+    optimizer = qn.Optimizer.load(path, max_evals=19, method=TwoLegs())
+    while not optimizer.done:
+        optimizer.tell([qn.Response(on_host(x), inequalities=x[0] - 0.5) for x in optimizer.ask()])
+    result = optimizer.result()
+    assert result.success and result.x[0] >= 0.5 and 18 <= result.nfev <= 19
+
+
 def test_a_converged_run_goes_on_only_with_another_tol(tmp_path):
     options = TOY | {"checkpoint": tmp_path / "run.npz"}
     first = qn.minimize(on_host, BOX, max_evals=40, tol=10, cheap=True, **options)

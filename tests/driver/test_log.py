@@ -27,6 +27,18 @@ def read(path):
     return pd.read_csv(path, converters=EXACT)
 
 
+def test_an_infinite_violation_is_a_failure_in_the_count_and_in_the_log():
+    margins = iter([-np.inf, np.nan, np.inf])
+    result = qn.minimize(
+        lambda x: qn.Response(np.sum(x**2), inequalities=[next(margins, 1.0), 1.0]),
+        [(-1, 1)] * 2,
+        method="surrogate",
+        max_evals=30,
+        log=True,
+    )
+    assert result.nfailed == 2 and np.flatnonzero(result.evaluations.failed).tolist() == [0, 1]
+
+
 def test_the_log_has_every_call_and_survives_saving(walk, tmp_path):
     calls, bounds = [], {"rate": qn.Real(1e-3, 1, log=True), "n": qn.Integer(1, 9)}
 

@@ -29,7 +29,7 @@ from qnstop_jax.results import history
 from qnstop_jax.space.box import Box
 from qnstop_jax.status import Status
 
-Row = dict[str, Array]
+Row = dict[str, Any]
 """Fields of the history, and of the log."""
 
 
@@ -94,8 +94,9 @@ class Findings(NamedTuple):
     @classmethod
     def of(cls, state: PyTree, box: Box) -> "Findings":
         def read(name: str, default: AnyArray) -> Array:
-            found = default if (own := getattr(state, name, None)) is None else own
-            return jnp.broadcast_to(jnp.asarray(found, default.dtype), default.shape)
+            own = getattr(state, name, None)
+            fits = isinstance(own, Array | bool | int) and jnp.shape(own) == default.shape
+            return jnp.asarray(own if fits else default, default.dtype)
 
         return cls._make(map(read, cls._fields, cls.none(box)))
 
@@ -103,7 +104,7 @@ class Findings(NamedTuple):
 class Start(NamedTuple):
     state: PyTree
     """The method's."""
-    number: Int[Array, ""]
+    number: Int[AnyArray, ""]
     """The start's place in the run, from which its random numbers derive."""
     origin: Float[Array, " P"]
     unit_origin: Float[Array, " p"]
@@ -233,13 +234,7 @@ def tell(
     away = stopping.runs_away(box, unit_x, jnp.asarray(tally.value))
     tally = tally._replace(status=jnp.where(away, Status.UNBOUNDED.value, tally.status))
     new = start._replace(state=state, unit_x=unit_x, tally=tally)
-    row = _row(setup, new, start.state, proposal.points, ranked)
-    if setup.follows:
-        # A few of the points show the design's size as well as all of them.
-        shown = proposal.units[:: -max(1, len(values) // 8)]
-        steps = abs(shown - start.unit_x) / method.setting.scale
-        row |= history.course(setup.history, tally.x, steps.max(), tally.nfailed.astype(box.dtype))
-    return new, row
+    return new, _row(setup, start, new, proposal, ranked)
 
 
 def with_estimate(setup: Setup, start: Start) -> Start:
@@ -317,17 +312,20 @@ def _to_user(box: Box, start: Start, units: Array) -> Array:
     return points if box.linear is None else box.snap(points)
 
 
-def _row(setup: Setup, start: Start, designed: PyTree, points: Array, ranked: Array) -> Row:
-    first = min(1, len(ranked) - 1)
-    values = ranked[0], jnp.min(ranked[first:]), start.tally.value
-    violation = None if start.tally.feasibility is None else start.tally.violation
-    if setup.history != "full":
-        return history.row(setup.history, values, (), violation)
-    best_site = points[first + jnp.argmin(ranked[first:])]
-    estimate = with_estimate(setup, start).tally.estimate
-    row = history.row("full", values, (points[0], best_site, start.tally.x, estimate), violation)
+def _row(setup: Setup, old: Start, new: Start, proposal: Proposal, ranked: Array) -> Row:
+    first, tally, full = min(1, len(ranked) - 1), new.tally, setup.history == "full"
+    values = ranked[0], jnp.min(ranked[first:]), tally.value
+    best_site = proposal.points[first + jnp.argmin(ranked[first:])]
+    estimate = (with_estimate(setup, new) if full else new).tally.estimate
+    points, course = (proposal.points[0], best_site, tally.x, estimate), None
+    if setup.follows:
+        # A few of the points show the design's size as well as all of them.
+        shown = proposal.units[:: -max(1, len(ranked) // 8)]
+        course = jnp.max(abs(shown - old.unit_x) / setup.method.setting.scale), tally.nfailed
+    violation = None if tally.feasibility is None else tally.violation
+    row = history.row(setup.history, values, points, violation, course)
     for name, shape in (("radius", ()), ("shape", (setup.box.dimension,) * 2)):
-        value = getattr(designed, name, None)
-        if isinstance(value, jax.Array) and value.shape == shape:
+        value = getattr(old.state, name, None)
+        if full and isinstance(value, jax.Array) and value.shape == shape:
             row[name] = value.astype(setup.box.dtype)
     return row

@@ -177,12 +177,10 @@ class StatefulStart:
         return bool(self.state.iterations > self._iteration.began_at)
 
     def _row(self, values: tuple[float, ...], points: list[np.ndarray]) -> Arrays:
-        level = self.request.history
-        row = {"nfev": self.counted.nfev, **history.row(level, values, points)}
-        if not self._followed:
-            return row
         reach = abs(np.diff(self._to_unit(np.array(points[:2])), axis=0)).max()
-        return row | history.course(level, points[2], reach, self.counted.nfailed + 0 * reach)
+        course = (reach, self.counted.nfailed) if self._followed else None
+        row = history.row(self.request.history, values, points, course=course)
+        return {"nfev": self.counted.nfev, **row}
 
     def _blank_row(self) -> Arrays:
         return self._row((np.nan,) * 3, [np.full_like(self.origin, np.nan)] * 4)

@@ -18,7 +18,7 @@ from qnstop_jax.arrays import Seed, is_traced, nbytes
 from qnstop_jax.driver.closing import Closing, Report
 from qnstop_jax.driver.engines import compiled
 from qnstop_jax.driver.engines import start as one
-from qnstop_jax.driver.engines.plan import Plan
+from qnstop_jax.driver.engines.legs import Legs
 from qnstop_jax.driver.hardware import devices, memory, spread
 from qnstop_jax.driver.hardware.groups import WORKING_COPIES
 from qnstop_jax.driver.known import credited
@@ -61,19 +61,19 @@ class _Searched(NamedTuple):
 def run(request: Request) -> Result:
     method, box, noisy = request.method, request.box, request.noise.present
     count = request.default_count()
-    plan = Plan(request, method, box, count)
+    legs = Legs(request, method, box, count)
     budget = Budget(
-        request.max_evals, 1, count, plan.batch_size(0), fitted=request.fitted_variables
+        request.max_evals, 1, count, legs.batch_size(0), fitted=request.fitted_variables
     )
     budget.check(noisy)
     limits = stopping.Limits(budget.evals(0, noisy), iters=request.max_iters)
     if limits.evals == limits.iters == math.inf:
         raise ValueError("solve needs a finite max_evals or max_iters")
-    course = tuple((int(min(steps, AMPLE)), size) for steps, size in plan.course(limits))
-    setups = [plan.setup(leg, plan.budget(limits)) for leg in range(len(course))]
+    course = tuple((int(min(steps, AMPLE)), size) for steps, size in legs.course(limits))
+    setups = [legs.setup(leg, legs.budget(limits)) for leg in range(len(course))]
     traced, mesh = spread.placed(one.objective_for(request, setups[0].method), request.mesh, count)
     objective = traced or HostCallback.of(request.task)
-    size = max(nbytes(plan.shapes(leg)) for leg in range(len(course)))
+    size = max(nbytes(legs.shapes(leg)) for leg in range(len(course)))
     needed = WORKING_COPIES * size * math.ceil(count / devices.count(request.mesh))
     memory.check_fits(needed, devices.first_device(request.mesh), box.dimension, count)
 

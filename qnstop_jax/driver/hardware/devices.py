@@ -131,8 +131,10 @@ def put(mesh: Mesh | None, tree: Tree, *, split: bool) -> Tree:
     return jax.tree.map(place, tree)
 
 
-def fetch(array: jax.Array) -> np.ndarray:
+def fetch(array: jax.Array | np.ndarray) -> np.ndarray:
     """Return the whole of an array in NumPy. With several processes, all must call this."""
+    if isinstance(array, np.ndarray):
+        return array
     array = jax.random.key_data(array) if is_key(array) else array
     if array.is_fully_addressable:
         return np.asarray(array)

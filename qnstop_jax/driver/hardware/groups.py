@@ -11,8 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from qnstop_jax.arrays import Tree, is_key
+from qnstop_jax.arrays import AnyArray, Tree, is_key
 from qnstop_jax.driver.hardware import devices, memory
 from qnstop_jax.driver.hardware.devices import Device
 from qnstop_jax.linalg.blas import one_blas_thread
@@ -72,32 +74,40 @@ class Groups:
         self.threads = min(cores(), self.number) if on_cpu and threaded and spread == 1 else 1
         self._pool: futures.ThreadPoolExecutor | None = None
 
-    def split(self, array: np.ndarray, padding: float | None = None) -> np.ndarray:
-        """Return the rows by group. The last is filled with `padding`, or with the last row."""
-        filler = array[-1] if padding is None else padding
-        missing = self.number * self.size - self.count
-        if missing:
-            array = np.concatenate(
-                [array, np.full((missing, *array.shape[1:]), filler, array.dtype)]
-            )
-        return array.reshape(self.number, self.size, *array.shape[1:])
+    def padded(self, array: AnyArray, filler: ArrayLike) -> np.ndarray:
+        """Return the rows of the starts, and as many of `filler` as fill up the last group."""
+        if not (missing := self.number * self.size - len(array)):
+            return np.asarray(array)
+        return np.concatenate([array, np.full((missing, *array.shape[1:]), filler, array.dtype)])
 
-    def join(self, parts: Sequence[Any]) -> np.ndarray:
-        """Return the rows of the starts from each group's array."""
-        arrays = [part if isinstance(part, np.ndarray) else devices.fetch(part) for part in parts]
-        return (arrays[0] if len(arrays) == 1 else np.concatenate(arrays))[: self.count]
+    def split(self, array: AnyArray) -> np.ndarray:
+        """Return the rows by group. Missing ones repeat the last."""
+        return self.padded(array, array[-1]).reshape(self.number, self.size, *array.shape[1:])
 
-    def restored(
-        self, array: np.ndarray, like: jax.ShapeDtypeStruct, padding: float | None
-    ) -> list[jax.Array]:
-        """Return a saved array as a device array for each group, whose rows are `like` this."""
-        rows = self.split(array if is_key(like) else array.astype(like.dtype), padding)
-        parts = [devices.put(self.mesh, part, split=True) for part in rows]
-        if is_key(like):
-            parts = [jax.random.wrap_key_data(part, dtype=like.dtype) for part in parts]
-        if parts[0].shape[1:] != like.shape:
-            raise ValueError(f"its state has an array of shape {array.shape[1:]}, not {like.shape}")
-        return parts
+    def join(self, trees: Sequence[Tree]) -> Tree:
+        """Return the rows of all starts in NumPy, from each group's pytree."""
+
+        def joined(*parts: AnyArray) -> np.ndarray:
+            arrays = list(map(devices.fetch, parts))
+            return (arrays[0] if len(arrays) == 1 else np.concatenate(arrays))[: self.count]
+
+        return jax.tree.map(joined, *trees)
+
+    def placed(self, tree: Tree, like: PyTree) -> list[Tree]:
+        """Undo `join`, onto the devices. `like` has the shapes and types of one start's rows."""
+
+        def own(index: int, array: np.ndarray, like: jax.ShapeDtypeStruct) -> jax.Array:
+            typed = array[index] if is_key(like) else array[index].astype(like.dtype)
+            rows: Any = devices.put(self.mesh, typed, split=True)
+            rows = jax.random.wrap_key_data(rows, dtype=like.dtype) if is_key(like) else rows
+            if rows.shape[1:] != like.shape:
+                raise ValueError(
+                    f"its state has an array of shape {rows.shape[1:]}, not {like.shape}"
+                )
+            return rows
+
+        split = jax.tree.map(self.split, tree)
+        return [jax.tree.map(functools.partial(own, i), split, like) for i in range(self.number)]
 
     def map(self, work: Callable[[int], Tree], indices: Iterable[int]) -> list[Tree]:
         """Return `work(index)` for each group. It must wait for what it computes."""

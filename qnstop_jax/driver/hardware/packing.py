@@ -34,9 +34,7 @@ class Packed:
     @classmethod
     def of_group(cls, tree: PyTree, mesh: Mesh | None) -> "Packed":
         """Pack all members by way of the host, which compiles nothing."""
-        arrays = [
-            a if isinstance(a, np.ndarray) else devices.fetch(a) for a in jax.tree.leaves(tree)
-        ]
+        arrays = list(map(devices.fetch, jax.tree.leaves(tree)))
         return devices.put(mesh, cls._joined(tree, arrays, arrays[0].shape[:1]), split=True)
 
     @classmethod
@@ -53,18 +51,19 @@ class Packed:
         return cls(buffers, _layout(treedef, tuple(places)))
 
     def fetched(self) -> PyTree:
-        """Return the pytree in NumPy."""
+        """Return the pytree in NumPy, apart from its keys."""
         return Packed(list(map(np.asarray, self.buffers)), self.layout).unpack()
 
     def unpack(self) -> PyTree:
-        """Return the pytree. In NumPy, a key comes back as its words."""
+        """Return the pytree."""
         leaves: list[AnyArray] = []
         for index, start, shape, key_type in self.layout.places:
             buffer, end = self.buffers[index], start + math.prod(shape)
+            leaf: Any
             if isinstance(buffer, np.ndarray):
-                leaves.append(buffer[..., start:end].reshape(*buffer.shape[:-1], *shape))
-                continue
-            leaf = lax.slice(buffer, [start], [end]).reshape(shape)
+                leaf = buffer[..., start:end].reshape(*buffer.shape[:-1], *shape)
+            else:
+                leaf = lax.slice(buffer, [start], [end]).reshape(shape)
             leaves.append(jax.random.wrap_key_data(leaf, dtype=key_type) if key_type else leaf)
         return jax.tree.unflatten(self.layout.treedef, leaves)
 

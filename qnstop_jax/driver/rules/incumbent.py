@@ -56,16 +56,15 @@ def score(
 
     A violation within its entry of `allowances` counts as none.
     """
-    xp, value, margins = namespace(response.value), response.value, response.margins
+    xp, value = namespace(response.value), response.value
     violation = xp.zeros_like(value)
-    if margins is not None:
-        above = 0 if response.inequalities is None else response.inequalities.shape[-1]
-        excess = xp.where(np.arange(margins.shape[-1]) < above, -margins, abs(margins))
+    if (excess := response.excess) is not None:
         violation = xp.where(excess <= allowances, 0, abs(excess)).max(axis=-1)
-    if value.dtype != dtype:
+    worked = done & ~response.failed
+    if value.dtype != dtype:  # A number that overflows the run's type is a failure too.
         with np.errstate(over="ignore"):
             value, violation = value.astype(dtype), violation.astype(dtype)
-    worked = done & xp.isfinite(value) & (violation < xp.inf)
+        worked &= xp.isfinite(value) & xp.isfinite(violation)
     return Score(xp.where(worked, value, xp.inf), xp.where(worked, violation, xp.inf))
 
 

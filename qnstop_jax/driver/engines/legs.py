@@ -13,7 +13,7 @@ from qnstop_jax.methods.protocol import Method
 from qnstop_jax.space.box import Box
 
 
-class Plan:
+class Legs:
     """Legs are known by their index. One is traced only when its shapes are asked for.
 
     `followed` is as in `Setup.of`, and `fixed` as in `loops.fixed`.
@@ -28,8 +28,8 @@ class Plan:
         followed: float = math.inf,
         fixed: bool | None = None,
     ) -> None:
-        self.legs = request.legs(method, box, starts)
-        self.ends = list(itertools.accumulate(leg.iterations for leg in self.legs))
+        self.plan = request.legs(method, box, starts)
+        self.ends = list(itertools.accumulate(leg.iterations for leg in self.plan))
         """The number of iterations after which each leg is over."""
         self._place, self._followed, self._fixed = (request, method, box), followed, fixed
         self._shapes: dict[int, one.Shapes] = {}
@@ -38,7 +38,7 @@ class Plan:
         return bisect.bisect_right(self.ends, iteration)
 
     def setup(self, leg: int, max_evals: float = math.inf) -> Setup:
-        return Setup.of(*self._place, self.legs[leg], max_evals, self._followed)
+        return Setup.of(*self._place, self.plan[leg], max_evals, self._followed)
 
     def shapes(self, leg: int) -> one.Shapes:
         if leg not in self._shapes:
@@ -47,7 +47,7 @@ class Plan:
         return self._shapes[leg]
 
     def batch_size(self, leg: int) -> int:
-        return self.legs[leg].batch_size or len(self.shapes(leg).proposal.points)
+        return self.plan[leg].batch_size or len(self.shapes(leg).proposal.points)
 
     def iterations_left(self, limits: stopping.Limits, nit: int, nfev: int) -> float:
         """Return how many iterations a start may still make in the leg of its next one."""
@@ -70,6 +70,6 @@ class Plan:
 
     def budget(self, limits: stopping.Limits) -> float:
         """Return the evaluations of a start that goes on to its limits."""
-        if len(self.legs) > 1 and limits.iters == math.inf:
+        if len(self.plan) > 1 and limits.iters == math.inf:
             return limits.evals  # Rounding this to whole batches is not worth tracing every leg.
         return sum(steps * size for steps, size in self.course(limits))
