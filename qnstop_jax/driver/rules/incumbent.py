@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qnstop_jax.arrays import AnyArray, namespace
-from qnstop_jax.driver.rules.feasibility import Standing
+from qnstop_jax.driver.rules.feasibility import Feasibility
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.response import FlatResponse
 
@@ -30,16 +30,16 @@ class Tally(NamedTuple):
     nfailed: Int[AnyArray, "*starts"]
     status: Int[AnyArray, "*starts"]
     """The method's own, whatever the limits say."""
-    standing: Standing | None = None
+    feasibility: Feasibility | None = None
     """With constraints."""
 
     @classmethod
     def at(
-        cls, origin: Float[AnyArray, " P"], dtype: np.dtype, standing: Standing | None = None
+        cls, origin: Float[AnyArray, " P"], dtype: np.dtype, feasibility: Feasibility | None = None
     ) -> "Tally":
         xp = namespace(origin)
         none, zero = xp.full((), xp.inf, dtype), xp.zeros((), int if xp is np else np.int32)
-        return cls(origin, none, none, origin, none, zero, zero, zero, zero, standing)
+        return cls(origin, none, none, origin, none, zero, zero, zero, zero, feasibility)
 
 
 class Score(NamedTuple):
@@ -56,16 +56,15 @@ def score(
 
     A violation within its entry of `allowances` counts as none.
     """
-    xp, value, margins = namespace(response.value), response.value, response.margins
+    xp, value = namespace(response.value), response.value
     violation = xp.zeros_like(value)
-    if margins is not None:
-        above = 0 if response.inequalities is None else response.inequalities.shape[-1]
-        excess = xp.where(np.arange(margins.shape[-1]) < above, -margins, abs(margins))
+    if (excess := response.excess) is not None:
         violation = xp.where(excess <= allowances, 0, abs(excess)).max(axis=-1)
-    if value.dtype != dtype:
+    worked = done & ~response.failed
+    if value.dtype != dtype:  # A number that overflows the run's type is a failure too.
         with np.errstate(over="ignore"):
             value, violation = value.astype(dtype), violation.astype(dtype)
-    worked = done & xp.isfinite(value) & (violation < xp.inf)
+        worked &= xp.isfinite(value) & xp.isfinite(violation)
     return Score(xp.where(worked, value, xp.inf), xp.where(worked, violation, xp.inf))
 
 
@@ -106,13 +105,13 @@ def count_and_pick(
     At equal violation, a point replaces the incumbent only if it gains more than `least_gain`.
     """
     xp = namespace(tally.value, response.value)
-    standing, margins, allowances = tally.standing, response.margins, cast(Any, 0)
-    if standing is not None and margins is not None:
+    feasibility, margins, allowances = tally.feasibility, response.margins, cast(Any, 0)
+    if feasibility is not None and margins is not None:
         with np.errstate(over="ignore"):
-            margins = margins.astype(standing.sizes.dtype)
+            margins = margins.astype(feasibility.sizes.dtype)
         seen = xp.where(xp.isfinite(margins) & xp.asarray(done)[..., None], abs(margins), 0)
-        standing = standing._replace(sizes=xp.maximum(standing.sizes, seen.max(axis=-2)))
-        allowances = standing.allowances[..., None, :]
+        feasibility = feasibility._replace(sizes=xp.maximum(feasibility.sizes, seen.max(axis=-2)))
+        allowances = feasibility.allowances[..., None, :]
     value, violation = score(response, tally.value.dtype, done, allowances)
     # Without constraints one pass finds the same point as two, and this is the innermost loop.
     best = value.argmin(axis=-1) if margins is None else best_of(value, violation)
@@ -123,10 +122,10 @@ def count_and_pick(
     def pick(rows: AnyArray, old: AnyArray) -> AnyArray:
         return xp.where(better[..., None], rows[at], old)
 
-    if standing is not None and margins is not None:
-        standing = standing._replace(margins=pick(margins, standing.margins))
+    if feasibility is not None and margins is not None:
+        feasibility = feasibility._replace(margins=pick(margins, feasibility.margins))
     return tally._replace(
-        standing=standing,
+        feasibility=feasibility,
         x=pick(points, tally.x),
         value=xp.where(better, value[at], tally.value),
         violation=xp.where(better, violation[at], tally.violation),
