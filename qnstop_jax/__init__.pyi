@@ -6,13 +6,13 @@ from .api.scipy_method import scipy_method as scipy_method
 from .api.solve import solve as solve
 from .evaluation.command import Command as Command
 from .evaluation.response import Response as Response
+from .methods.adaptive import AdaptiveQNSTOP as AdaptiveQNSTOP
 from .methods.annealing import Annealing as Annealing
 from .methods.direct import Direct as Direct
 from .methods.interior_point import InteriorPoint as InteriorPoint
 from .methods.pattern import PatternSearch as PatternSearch
 from .methods.protocol import Method as Method
 from .methods.protocol import static as static
-from .methods.adaptive import AdaptiveQNSTOP as AdaptiveQNSTOP
 from .methods.qnstop.global_mode import GlobalQNSTOP as GlobalQNSTOP
 from .methods.qnstop.stochastic_mode import StochasticQNSTOP as StochasticQNSTOP
 from .methods.spsa import SPSA as SPSA

@@ -22,7 +22,7 @@ fixed = jax.make_user_context(None)
 """Says whether loops are fixed. Without it both paths are traced, and lowering picks one."""
 
 # The members of a vmap that one core takes at a time.
-CHUNK = int(os.environ.get("CH", 256))
+CHUNK = 256
 
 Flag = Bool[Array, ""]
 Step = Callable[[Tree], Tree]
@@ -74,7 +74,9 @@ def in_chunks(function: Callable[..., Tree]) -> Callable[..., Tree]:
         @jax.vmap
         def together(own: list[Array]) -> Tree:
             rows = iter(own)
-            merged = [next(rows) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            merged = [
+                next(rows) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
+            ]
             return function(*jax.tree.unflatten(structure, merged))
 
         def by_parts(own: list[Array]) -> Tree:

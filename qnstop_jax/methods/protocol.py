@@ -104,7 +104,9 @@ def needs_subspace(
     if dimension > MOST_SPANNED or (batch_size or np.inf) < LEAST_SUBSPACE_BATCH:
         return dimension > MOST_SPANNED
     least, designs = (50, 250) if noisy else (200, 5)
-    return dimension > least and min(evals, iters * (batch_size or np.inf)) < designs * 2 * dimension
+    return (
+        dimension > least and min(evals, iters * (batch_size or np.inf)) < designs * 2 * dimension
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -89,6 +89,6 @@ def difference(first: Float[Array, "*k"], again: Float[Array, "*k"]) -> Float[Ar
     return jnp.where(jnp.isfinite(change) & (change > rounding), change, 0)
 
 
-def mean_weight(age: Scalar, elapsed: ArrayLike = 1, window: float = 5) -> Scalar:
+def mean_weight(age: Scalar, elapsed: ArrayLike = 1, window: float = 3) -> Scalar:
     """Return the newest term's weight in a mean over about the last 1 / `window` of an episode."""
     return window * elapsed / (age + window * elapsed)

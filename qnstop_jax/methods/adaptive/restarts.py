@@ -114,6 +114,7 @@ class Restarts:
             point=x0,
             value=zero + jnp.inf,
             rounding=zero,
+            polished=no,
             steps=jnp.full_like(x0, jnp.nan),
             noise=Noise.unknown(self.search.setting, x0),
             designs=zero,
@@ -160,6 +161,7 @@ class Restarts:
             point=jnp.where(episode.leads, episode.point, old.point),
             value=jnp.where(episode.leads, episode.value, old.value),
             rounding=jnp.where(episode.leads, 0, old.rounding),
+            polished=old.polished & ~episode.leads,
         )
         return self._restart(key, record, episode._replace(unfinished=episode.leads))
 
@@ -190,7 +192,10 @@ class Restarts:
             new = self._restart(state.key, self._enter(state, ended, info), ended)
             return new._replace(margin=state.margin, waiting=self._outdated(state.waiting))
 
-        return loops.when(info.over, restart, moved)
+        # A restart that has come back to a polished record would only polish it again.
+        back = (self._distance(search.point, old) < 1) & (search.value >= old.value) & old.polished
+        back &= (state.kind == DESCENT) & jnp.isfinite(search.value) & ~old.noise.seen
+        return loops.when(info.over | back, restart, moved)
 
     def _enter(self, state: AdaptiveState, ended: Episode, info: Info) -> Record:
         """Return the record with the answer of an episode that is over."""
@@ -210,12 +215,13 @@ class Restarts:
             # the point where it was has confirmed it.
             stayed = (near < 0.1) & (ended.kind == POLISH) & jnp.isinf(record.value)
             exact |= jnp.where(record.noise.only_glitches, stayed, ended.kind == AVERAGING)
-        best = ended.point, ended.value, info.rounding
-        point, value, rounding = choose(ended.leads, best, record[:3])
+        best = ended.point, ended.value, info.rounding, info.converged
+        point, value, rounding, polished = choose(ended.leads, best, record[:4])
         return record._replace(
             point=point,
             value=value,
             rounding=rounding,
+            polished=polished,
             scanned=jnp.where(ended.kind == SCAN, ~ended.leads, record.scanned & ~new),
             restarts=restarts.astype(value.dtype),
             agreements=agreements.astype(value.dtype),

@@ -56,7 +56,11 @@ def next_episode(
     near = jnp.diag(search.first_length / 3 * region.size(record.point))
     anywhere, span = region.draw(draws[:-2], record.point), region.span(record.point)
     descent = _next(DESCENT, anywhere, jnp.diag(search.first_length * span), record, True)
-    chosen = choose(found & (draws[-2] < HOP_SHARE) & (record.agreements < record.restarts), _hop(search, record, draws), descent)
+    chosen = choose(
+        found & (draws[-2] < HOP_SHARE) & (record.agreements < record.restarts),
+        _hop(search, record, draws),
+        descent,
+    )
 
     # Each of these overrides what came before it.
     if search.explores:
@@ -69,7 +73,9 @@ def next_episode(
     chosen = choose(polish, _next(POLISH, ended.point, arms, record, ended.independent), chosen)
     if search.setting.may_be_noisy:
         chosen = _against_noise(search, record, ended, near, chosen)
-    return chosen._replace(seed=chosen.seed._replace(point=loops.kept(region.snap(chosen.seed.point))))
+    return chosen._replace(
+        seed=chosen.seed._replace(point=loops.kept(region.snap(chosen.seed.point)))
+    )
 
 
 def _against_noise(

@@ -52,6 +52,8 @@ class Record(NamedTuple):
     value: Scalar
     rounding: Scalar
     """Values within this of `value` are equally good."""
+    polished: Flag
+    """Whether the episode that found the point had converged."""
     steps: Float[Array, " p"]
     """For a fit, how far each variable has to move to measure the residuals' slopes."""
     noise: Noise

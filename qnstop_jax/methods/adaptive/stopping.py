@@ -88,3 +88,8 @@ def settles(setting: Setting, record: Record, heavy_noise: Flag) -> Flag:
     """
     late = record.designs > jnp.minimum(budget_in_designs(setting, record) / 4, 5000)
     return record.noise.seen & (heavy_noise | late)
+
+
+def averages_on(setting: Setting, record: Record, noise: Scalar, gap: Scalar) -> Flag:
+    """Return whether a descent is the best one under noise, which goes on to the end of its leg."""
+    return (noise > 0) & (gap <= 0) & settles(setting, record, is_heavy(noise, record))

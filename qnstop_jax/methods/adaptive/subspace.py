@@ -18,11 +18,11 @@ from qnstop_jax.arrays import AnyArray, choose, ratio, typed_like
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Flag, Points, Scalar, Values, Vector
 from qnstop_jax.methods import sampling
-from qnstop_jax.methods.penalties import usable
 from qnstop_jax.methods.adaptive import ellipsoid, noise
 from qnstop_jax.methods.adaptive.mirrored.design import finite_or, quantiles
 from qnstop_jax.methods.adaptive.region import Region
 from qnstop_jax.methods.adaptive.search import Responses
+from qnstop_jax.methods.penalties import usable
 from qnstop_jax.methods.protocol import Setting
 from qnstop_jax.methods.qnstop.trust_region import step_in_ball
 
@@ -122,7 +122,9 @@ class Subspace:
         if self.setting.may_be_noisy and (len(values) - 1 - GUIDED) % 2:  # The center came twice.
             noisy |= noise.difference(values[0], values[-1]) > 0
         key, draw = sampling.split(state.key)
-        new = self._next_phase(state, _moved(state, values, draw, self.setting), values, point, noisy)
+        new = self._next_phase(
+            state, _moved(state, values, draw, self.setting), values, point, noisy
+        )
 
         position = region.reflect(new.position)[0]
         center, weight = region.fold(position), noise.mean_weight(state.age, window=10)
@@ -143,7 +145,7 @@ class Subspace:
         return typed_like(state, new)
 
     def is_done(self, state: SubspaceState) -> Flag:
-        """With `tol`, it ends once several designs that span all variables would have gained more."""
+        """It ends once the points of several full designs have gained no more than `tol`."""
         return (state.calm > 10 * len(state.center)) & (self.setting.tol is not None)
 
     def estimate(self, state: SubspaceState) -> Vector:
@@ -231,7 +233,9 @@ def _descend(
     # The random arms are to be about as long as their own Newton steps. A network barely curves
     # along them, so they are also held to three times the last step.
     reach = jnp.minimum(ellipsoid.length(newton), 3 * ellipsoid.length(step)) / len(step) ** 0.5
-    factors = jnp.clip(reach, 0.5, 2) ** 0.5 * ellipsoid.rough_power(jnp.clip(stiffness, 0.1, 10), -0.15)
+    factors = jnp.clip(reach, 0.5, 2) ** 0.5 * ellipsoid.rough_power(
+        jnp.clip(stiffness, 0.1, 10), -0.15
+    )
     guides = _orthogonal(jnp.stack([newton, stiffest, step]) / factors)
     return state._replace(
         position=state.position + state.lengths * step,

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qnstop_jax import loops
 from qnstop_jax.linalg import diagonal, matmul, pivoting
 from qnstop_jax.linalg.shapes import Mask, Points, Vector
 from qnstop_jax.methods.adaptive.region import Region
@@ -31,11 +32,12 @@ def design(center: Vector, widths: Vector, region: Region) -> Points:
     """
     lower, upper, walls = region.lower, region.upper, region.walls
     inward = upper + lower - 2 * center if walls is None else walls.inner - center
-    ends = jnp.clip(center + jnp.where(inward >= 0, widths, -widths), lower, upper)
+    ends = loops.kept(jnp.clip(center + jnp.where(inward >= 0, widths, -widths), lower, upper))
     along = np.eye(len(center), dtype=bool)
     if walls is None:
         images = 2 * center - ends
-        images = jnp.where((lower <= images) & (images <= upper), images, (center + ends) / 2)
+        inside = (lower <= images) & (images <= upper)
+        images = loops.kept(jnp.where(inside, images, (center + ends) / 2))
         sites = jnp.where(along, ends, center), jnp.where(along, images, center)
     else:
         first = jnp.asarray(walls.contain(jnp.where(along, ends, center), walls.inner))
@@ -63,6 +65,13 @@ def measure(points: Points, worked: Mask, table: Float[Array, "n k"], region: Re
         leaning = (points[first] - points[0]) / a[:, None]
         slopes = matmul(pivoting.inverse(jnp.where(one[:, None], leaning, np.eye(p))), slopes)
     return Expansion(table[0], slopes, bend_a * rise_a + bend_b * rise_b)
+
+
+def working_sides(points: Points, worked: Mask) -> Float[Array, "2 p"]:
+    """Return 0 where a site below a variable has failed, and above it, and 1 elsewhere."""
+    (a, b), (one, other) = offsets(points), jnp.split(worked[1:], 2)
+    sides = [(one | (sign * a <= 0)) & (other | (sign * b <= 0)) for sign in (-1, 1)]
+    return jnp.stack(sides).astype(points.dtype)
 
 
 def offsets(points: Points) -> tuple[Vector, Vector]:

@@ -46,7 +46,9 @@ class Averaging(NamedTuple):
 
     def weight(self, age: Array) -> Array:
         """Return the newest center's in the mean, which forgets faster while the centers travel."""
-        return jnp.maximum(MOST_GAIN * self.gain * jnp.clip(self.clarity, 0, 1), mean_weight(age))
+        return jnp.maximum(
+            MOST_GAIN * self.gain * jnp.clip(self.clarity, 0, 1), mean_weight(age, window=5)
+        )
 
 
 def average(

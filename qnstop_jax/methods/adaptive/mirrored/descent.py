@@ -12,8 +12,8 @@ from jax import Array
 from qnstop_jax import loops
 from qnstop_jax.arrays import ratio
 from qnstop_jax.methods.adaptive import ellipsoid
-from qnstop_jax.methods.adaptive.mirrored.design import Design, finite_or
 from qnstop_jax.methods.adaptive.ellipsoid import Move
+from qnstop_jax.methods.adaptive.mirrored.design import Design, finite_or
 
 # The share of a measured curvature that the model adopts. A share, because ripples and third
 # derivatives disturb each measurement.
@@ -87,7 +87,9 @@ def _fit_curvatures(state: Descent, seen: Design, first: Array) -> tuple[Array, 
     # On a plane the trust radius sets the step; any small curvature keeps the divisions finite.
     largest = jnp.maximum(jnp.max(bends), 1e-5 * seen.spread)
     # The first arms lie along the variables, whose scales may truly differ by any factor.
-    logs = ellipsoid.rough_log(jnp.maximum(ratio(bends, largest), jnp.where(first, 1e-6, BEND_FLOOR)))
+    logs = ellipsoid.rough_log(
+        jnp.maximum(ratio(bends, largest), jnp.where(first, 1e-6, BEND_FLOOR))
+    )
     count = jnp.sum(measured, dtype=logs.dtype)
     mean = ratio(jnp.sum(jnp.where(measured, logs, 0)), count)
     scales = ellipsoid.rough_exp(jnp.where(measured, RATE * (mean - logs) / 2, 0))

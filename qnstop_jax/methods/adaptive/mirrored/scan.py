@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnstop_jax.methods.adaptive.ellipsoid import rough_power
-from qnstop_jax.methods.adaptive.region import Region
 from qnstop_jax.methods.adaptive.mirrored.design import Design
+from qnstop_jax.methods.adaptive.region import Region
 
 
 def jumps(draws: Array, region: Region, center: Array) -> Array:

@@ -12,8 +12,8 @@ from jax import Array
 
 from qnstop_jax.arrays import ratio
 from qnstop_jax.methods.adaptive import ellipsoid
-from qnstop_jax.methods.adaptive.mirrored.design import Design, quantiles
 from qnstop_jax.methods.adaptive.ellipsoid import Move
+from qnstop_jax.methods.adaptive.mirrored.design import Design, quantiles
 
 # A mirrored pair partly cancels, so the step goes beyond the weighted mean of the sites.
 GAIN = 1.5

@@ -95,7 +95,7 @@ class Constrained(NamedTuple):
     multipliers: Margins
     prices: Margins
     active: Bool[Array, " rows"]
-    """In the last step: for each constraint, each wall, the edge, and each lower and upper bound."""
+    """In the last step: for each constraint, each wall, the edge, and each of the bounds."""
     deviations: Margins
     spare: Margins
 
@@ -169,7 +169,11 @@ class Constrained(NamedTuple):
 
     def trusted(self, known: Responses, z: Points) -> Mask:
         """Leave out a point where a response rises a thousand times as steeply as at any other."""
-        used, distances, table = jnp.isfinite(known.values), jnp.linalg.norm(z, axis=1), known.scalars
+        used, distances, table = (
+            jnp.isfinite(known.values),
+            jnp.linalg.norm(z, axis=1),
+            known.scalars,
+        )
         center = table[jnp.argmin(jnp.where(used, distances, jnp.inf))]
         rises = jnp.abs(table - center) / jnp.maximum(distances, 1)[:, None] ** 2
         rises = jnp.where(used[:, None], rises, 0)

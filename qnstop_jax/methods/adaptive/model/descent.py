@@ -139,7 +139,9 @@ def _judge(
     designed = jnp.where(jnp.isfinite(new.values).any(), designed, CUT)
     growth = jnp.where(descent.stepping, jnp.where(failed, cut, grown), designed)
     # Where noise hides a constraint's slopes, steps fail because the ellipsoid is too small.
-    growth = jnp.where(SIGMAS * descent.limits.blur > 1, jnp.maximum(growth, 1 + NOISY_RATE), growth)
+    growth = jnp.where(
+        SIGMAS * descent.limits.blur > 1, jnp.maximum(growth, 1 + NOISY_RATE), growth
+    )
     if search.region.has_integers:
         # Only the neighbors of a lattice point can show whether they are better on average.
         least = jnp.minimum(1 / jnp.min(design.cells(descent, search.region)), 1 / CUT)

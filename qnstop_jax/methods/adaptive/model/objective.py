@@ -94,7 +94,7 @@ class OfResiduals(NamedTuple):
         z, plane, table = regression.z, regression.plane, known.residuals
         level = table[regression.nearest] - matmul(z[regression.nearest], self.jacobian)
         change = matmul(plane, table - level - matmul(z, self.jacobian))
-        jacobian = self.jacobian + mean_weight(age) * change[1:]
+        jacobian = self.jacobian + mean_weight(age, window=5) * change[1:]
         new = self._replace(level=level + (noise > 0) * change[0], jacobian=jacobian)
         if setting.has_value:
             rests = known.values - setting.loss.total(table)

@@ -42,6 +42,10 @@ def recalled(search: Model, state: ModelState, known: Responses) -> ModelState:
     # An age beyond the descent's own tells a known point from a later one.
     memory = descent.memory._replace(ages=jnp.full_like(descent.memory.ages, descent.spent))
     # The start is evaluated first, unless it is known too.
-    reason = jnp.where((known.points == state.center).all(axis=1).any(), repeats.NONE, repeats.START)
+    reason = jnp.where(
+        (known.points == state.center).all(axis=1).any(), repeats.NONE, repeats.START
+    )
     repeat = state.repeat._replace(reason=reason.astype(jnp.int32))
-    return state._replace(descent=descent._replace(memory=memory), repeat=repeat, point=descent.center)
+    return state._replace(
+        descent=descent._replace(memory=memory), repeat=repeat, point=descent.center
+    )

@@ -66,7 +66,9 @@ def plan(noise: Noise, noisy: Flag, repeat: Repeat, descent: Descent, told: Resp
     (count, p), (known, ages), spread = told.points.shape, descent.memory, descent.model.variation
     # Each repeat that finds no noise doubles what it takes to call for another.
     patience = jnp.where(noisy, 1, 2 ** jnp.minimum(noise.clean, 30))
-    errors = jnp.abs(descent.errors(told.points, told.values)).at[-1].multiply(repeat.reason == NONE)
+    errors = (
+        jnp.abs(descent.errors(told.points, told.values)).at[-1].multiply(repeat.reason == NONE)
+    )
     limit = jnp.where(noisy, 1, OUTLIER * patience**2) * spread
     surprising = jnp.max(errors) > limit + OUTLIER * noise.size
 

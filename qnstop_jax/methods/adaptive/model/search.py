@@ -102,7 +102,7 @@ class Model(Search):
         descent = state.descent
         size, gap = descent.limits.noise(noise.size), descent.value - record.value
         # A mean of the centers draws on more points than the memory holds.
-        weight = mean_weight(state.progress.age, elapsed, window=3)
+        weight = mean_weight(state.progress.age, elapsed)
         averages = (descent.rise(state.point) < SIGMAS * size) & (size > 0)
         mean = state.point + weight * (descent.center - state.point)
         # Across a valley or a constraint the model varies by far more than any step can gain.
@@ -134,9 +134,8 @@ class Model(Search):
 
         gap, heavy = descent.value - record.value, stopping.is_heavy(noise, record)
         hopeless = (progress.age > 2) & (gap > HOPELESS * (spread + noise))
-        # Under noise the best descent goes on averaging to the end.
-        last = (noise > 0) & stopping.settles(self.setting, record, heavy) & (gap <= 0)
-        stalled = progress.has_stalled(stopping.patience(p) / 2) & ~last
+        stalled = progress.has_stalled(stopping.patience(p) / 2)
+        stalled &= ~stopping.averages_on(self.setting, record, noise, gap)
         lost = jnp.isinf(descent.model.level)
         over = descent.fitted & (converged | hopeless | stalled | lost)
         steps = descent.objective.difference_steps(descent.inverse)
