@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qnstop_jax.arrays import nested, part
+from qnstop_jax.arrays import Arrays, nested, part
 from qnstop_jax.driver.closing import CLOSING, Phase
 from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.request import Request
@@ -111,15 +111,11 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
                 polish = request.box.part(stage["lower"], stage["upper"])
                 run.add_stage(polish if i == run.budget.stages else request.box, stage["origins"])
             starts, last = part("starts", stage), i == header["stages"] - 1
-            staged = isinstance(run.engine.method, StagedMethod)
-            if last and staged and header["limits"]["tol"] != request.tol:
-                converged = starts["status"] == Status.CONVERGED.value
-                starts["status"] = np.where(converged, Status.RUNNING.value, starts["status"])
+            if last and header["limits"]["tol"] != request.tol:
+                starts = _woken(starts) if isinstance(run.engine.method, StagedMethod) else starts
             if not run.engine.restore(starts) and last and Phase.SEARCH in run.batches:
-                run.phase, run.batches[Phase.LEFTOVER] = (
-                    Phase.LEFTOVER,
-                    run.batches.pop(Phase.SEARCH),
-                )
+                run.batches[Phase.LEFTOVER] = run.batches.pop(Phase.SEARCH)
+                run.phase = Phase.LEFTOVER
             run.engine.recorder.restore(part(f"history/{i}", arrays))
     if Phase.RANK in run.batches and header["limits"] != _limits(request):
         _reopen(run)
@@ -149,10 +145,10 @@ class Checkpoint:
 
     def write_if_due(self, workers: int, *, between_iterations: bool) -> None:
         now, mesh = time.monotonic(), self._run.request.mesh
-        # Several processes have to go on to agree, whatever their own clocks say.
+        # With a mesh, every process must reach `agreed` below, so none may return by its own clock.
         if now < self._next_look[between_iterations] and mesh is None:
             return
-        self._next_look[between_iterations] = now + SLOW_SECONDS  # The sums slow a fast run down.
+        self._next_look[between_iterations] = now + SLOW_SECONDS  # Checking slows a fast run down.
         elapsed, made = now - self._run.began, self._run.spent()
         due = self._spent + self._last <= TIME_SHARE * elapsed / (1 if between_iterations else 2)
         each = (now - self._first_step - self._spent) / max(made - self._inherited, 1)
@@ -215,6 +211,12 @@ def _limits(request: Request) -> dict[str, float | None]:
         "target": request.target,
         "tol": request.tol,
     }
+
+
+def _woken(starts: Arrays) -> Arrays:
+    """Let converged starts run again, since the method has to judge them by another `tol`."""
+    converged = starts["status"] == Status.CONVERGED.value
+    return starts | {"status": np.where(converged, Status.RUNNING.value, starts["status"])}
 
 
 def _reopen(run: Run) -> None:

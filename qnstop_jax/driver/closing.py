@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PyTree
 
 from qnstop_jax.arrays import AnyArray, Seed, namespace
-from qnstop_jax.driver.engines.start import Findings
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import differences, feasibility, status
 from qnstop_jax.driver.rules.answer import Answer, choose
 from qnstop_jax.driver.rules.budget import Allowance, Count
+from qnstop_jax.driver.rules.findings import Findings
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.driver.rules.measurement import Averaging, Sampler
 from qnstop_jax.driver.rules.noise import Noisiness

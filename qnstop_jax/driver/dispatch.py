@@ -8,8 +8,8 @@ from qnstop_jax.driver.interrupts import deferred
 from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.batch import Batch
 
-# The probe for noise goes out this many rounds of the workers before the search would end, so
-# that they need not wait for its verdict.
+# The probe for noise goes out this many rounds of the workers before the search would end. Its
+# result decides how much budget is left, and the workers would else be idle until it came.
 PROBE_ROUNDS = 4
 
 
@@ -57,7 +57,7 @@ def give(run: Run, finished: Batch, asked: AnyArray | None = None) -> None:
             run.log.add(finished)
         if not were_out.all():
             inside = run.request.exact_box.holds(finished.points) | were_out
-            run.charge(finished.rows(~inside))
+            run.count_outside_bounds(finished.rows(~inside))
             asked, finished = asked[inside], finished.rows(inside)
         streaming = run.phase in (Phase.SEARCH, Phase.PROBE) and run.engine.streams
         if streaming:
@@ -80,7 +80,7 @@ def give(run: Run, finished: Batch, asked: AnyArray | None = None) -> None:
 
 
 def give_up(run: Run) -> None:
-    """Take the points that are out for lost."""
+    """Treat the points that are out as lost, so that others can be asked for in their place."""
     run.forget_out()
     run.engine.give_up()
 

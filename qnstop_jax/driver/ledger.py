@@ -13,7 +13,6 @@ from qnstop_jax.driver import interrupts
 from qnstop_jax.driver.closing import Phase
 from qnstop_jax.driver.engines.engine import Engine
 from qnstop_jax.driver.engines.segments import CompiledEngine
-from qnstop_jax.driver.engines.start import Findings
 from qnstop_jax.driver.engines.stateful import StatefulEngine
 from qnstop_jax.driver.engines.stepped import SteppedEngine
 from qnstop_jax.driver.engines.stream import StreamEngine
@@ -22,6 +21,7 @@ from qnstop_jax.driver.known import credited
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import incumbent, stopping
 from qnstop_jax.driver.rules.budget import Budget
+from qnstop_jax.driver.rules.findings import Findings
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.form import Form, surest
@@ -49,11 +49,14 @@ class Ledger:
         self.budget.check(request.noise.present)
         self.phase, self.noise = Phase.SEARCH, request.noise
         self.batches: dict[Phase, Batch] = {}
-        """The search's is here from `ask` until it is complete. The others stay."""
+        """The search's batch is here from `ask` until it is complete. The other phases' stay."""
         self.retired: Batch | None = None
-        """Evaluations that have lost their purpose, and still count."""
+        """Evaluations that no search or closing uses. They count, and may be the answer."""
         self.free = np.zeros((2, self.budget.starts), int)
-        """Each start's evaluations and failures that were known, less those outside the bounds."""
+        """Each start's evaluations and failures that cost nothing, as their points were known.
+
+        Evaluations outside the bounds, which no tally has, are entered here as negative numbers.
+        """
         self.out = Batch.at(np.zeros((0, request.box.layout.size), request.box.dtype))
         """The points that `dispatch` has handed out."""
 
@@ -63,7 +66,7 @@ class Ledger:
 
     @property
     def form(self) -> Form:
-        """The request's, unless a batch that is still open has shown the true one."""
+        """The form of the responses, which a batch may show before the request has it."""
         return surest([self.request.task.form, *(batch.form for batch in self.batches.values())])
 
     def ask(self) -> Batch:
@@ -81,7 +84,7 @@ class Ledger:
         self._count_free(served := known.serve(batch), 1)
         return bool(len(served.done))
 
-    def charge(self, outside: Batch) -> None:
+    def count_outside_bounds(self, outside: Batch) -> None:
         """Count evaluations that cannot be the answer."""
         self._count_free(outside, -1)
 
@@ -169,32 +172,37 @@ class Ledger:
         """Take up the form of the first responses. Return whether the search begins again."""
         if self.request.task.form.known or not form.known:
             return False
-        request, guess, old = self.request.with_form(form), self.request.task.form, self.engine
-        if not old.uses_parts or (form.sizes == guess.sizes and not guess.residuals.size):
-            self.request = dataclasses.replace(request, batch_size=self.request.batch_size)
-            self.budget = self._budget()
-            return False
-        batch = self.batches.pop(Phase.SEARCH, None)
+        request, guess = self.request.with_form(form), self.request.task.form
+        guessed_right = form.sizes == guess.sizes and not guess.residuals.size
+        if self.engine.uses_parts and not guessed_right:
+            self._begin_again(request)
+            return True
+        self.request = dataclasses.replace(request, batch_size=self.request.batch_size)
+        self.budget = self._budget()
+        return False
+
+    def _begin_again(self, request: Request) -> None:
+        """Replace the search by one for the request's form, and keep what has been paid for."""
+        old, batch = self.engine, self.batches.pop(Phase.SEARCH, None)
         if batch is not None:
             batch.owners = batch.owners - old.first
-            if self.request.known and self.free.any():
+            if self.request.known and self.free.any():  # Known points are served again.
                 batch = batch.rows(self.request.known.holds(batch) < 0)
-        # All earlier evaluations have failed, and would again from the same start.
+        # Any earlier evaluation has failed, or it would have shown the form. Only their number is
+        # kept, and the new search begins at the best point, since the old start would fail again.
         tally, loose = self.tally(), sum(int(b.done.sum()) for b in self._loose_batches())
         failures = max(int(tally.nfailed.sum()) - loose, 0)
-        lost = Batch.at(np.tile(old.origins[0], (failures, 1)), form)
-        lost.done[:], self.free[:] = True, 0
+        failed = Batch.at(np.tile(old.origins[0], (failures, 1)), request.task.form)
+        failed.done[:], self.free[:] = True, 0
         old.close()
-        self._plan(
-            request, self.count, np.asarray(tally.x[-self.budget.each :]) if failures else None
-        )
-        self.set_aside(lost if batch is None else Batch.joined([lost, batch]))
+        origins = np.asarray(tally.x[-self.budget.each :]) if failures else None
+        self._plan(request, self.count, origins)
+        self.set_aside(failed if batch is None else Batch.joined([failed, batch]))
         if batch is None:
             self.engine.expect(old.out)
-        # The new search begins with some of the same points, which are not paid for twice.
-        if batch is not None and self.retired and self.engine.can_step():
+        elif self.retired and self.engine.can_step():
+            # The new search begins with some of the same points, which are not paid for twice.
             self.retired = self.retired.hand_over(self.ask())
-        return True
 
     def _plan(self, request: Request, count: int, origins: np.ndarray | None = None) -> None:
         """Set up the first stage and the budget."""

@@ -35,7 +35,7 @@ class Loop:
     def finish(self, evaluator: Evaluator) -> Result:
         """Return the result. An exception carries the result so far as `partial_result`."""
         run = self._run
-        run.forget_out()  # Whoever had them is gone.
+        run.forget_out()  # A checkpoint's points were out with workers that no longer exist.
         try:
             with evaluator:
                 self._warn_of_idle_workers(evaluator)
@@ -74,7 +74,7 @@ class Loop:
                 raise ValueError(result.message)
 
     def _warn_of_idle_workers(self, evaluator: Evaluator) -> None:
-        """Only warn: a batch size that followed the workers would make the result follow them."""
+        """The batch size is not adjusted, since the result must not depend on the workers."""
         run, workers = self._run, evaluator.workers
         at_once = run.budget.each * run.budget.batch_size
         chooses = run.request.method.takes_batch_size and not run.engine.streams

@@ -66,17 +66,10 @@ def _from_1(header: Header, old: Arrays) -> tuple[Header, Arrays]:
     header["phase"] = "probe" if probing else next(iter(closing), "search")
     for i in range(header["stages"]):
         stage = part(f"stages/{i}", arrays)
-        if "starts/state/record/agreement" in stage:  # The default method knew less of noise.
-            like = stage["starts/state/record/agreement"]
-            for name, size in (("differences", 5), ("quiet", 2)):
-                unknown = np.full((len(like), size), np.inf, like.dtype)
-                arrays[f"stages/{i}/starts/state/record/noise/{name}"] = unknown
+        if "starts/state/record/agreement" in stage:  # It is the default method's.
             # An iteration was the center, 2p sites and, unless noise was excluded, an old center.
-            size = (
-                2 * stage["starts/unit_x"].shape[-1]
-                + 1
-                + (header["identity"]["noisy"] is not False)
-            )
+            dimension, stated = stage["starts/unit_x"].shape[-1], header["identity"]["noisy"]
+            size = 2 * dimension + 1 + (stated is not False)
             arrays[f"stages/{i}/starts/nfev"] = stage["starts/nit"].astype(int) * size
         arrays |= nested(f"stages/{i}/starts", _tally_from_1(stage, part("identity", arrays)))
     return header, arrays

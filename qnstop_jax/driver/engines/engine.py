@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from qnstop_jax.arrays import AnyArray, Arrays
-from qnstop_jax.driver.engines.start import Findings
 from qnstop_jax.driver.log import Log
 from qnstop_jax.driver.request import Request
+from qnstop_jax.driver.rules.findings import Findings
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.driver.rules.stopping import Limits
 from qnstop_jax.evaluation.batch import Batch

@@ -17,6 +17,7 @@ from qnstop_jax.driver.known import Recalled
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import incumbent, stopping
 from qnstop_jax.driver.rules.feasibility import Feasibility
+from qnstop_jax.driver.rules.findings import Findings
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.misfit import Misfit
 from qnstop_jax.evaluation.objective import precision
@@ -76,29 +77,6 @@ class Setup:
     def in_subspace(self) -> bool:
         """Whether a batch is a whole design in a subspace of very many variables."""
         return self.method.setting.subspace or self.method.setting.search == "subspace"
-
-
-class Findings(NamedTuple):
-    """The optional attributes of a method's state. They outlast the leg in which a start ends."""
-
-    noisy: Bool[AnyArray, "*starts"]
-    glitches: Bool[AnyArray, "*starts"]
-    agreements: Int[AnyArray, "*starts"]
-    difference_steps: Float[AnyArray, "*starts p"]
-
-    @classmethod
-    def none(cls, box: Box, shape: tuple[int, ...] = ()) -> "Findings":
-        no, steps = np.zeros(shape, bool), np.full((*shape, box.dimension), np.nan, box.dtype)
-        return cls(no, no, np.zeros(shape, np.int32), steps)
-
-    @classmethod
-    def of(cls, state: PyTree, box: Box) -> "Findings":
-        def read(name: str, default: AnyArray) -> Array:
-            own = getattr(state, name, None)
-            fits = isinstance(own, Array | bool | int) and jnp.shape(own) == default.shape
-            return jnp.asarray(own if fits else default, default.dtype)
-
-        return cls._make(map(read, cls._fields, cls.none(box)))
 
 
 class Start(NamedTuple):
@@ -240,7 +218,7 @@ def tell(
 def with_estimate(setup: Setup, start: Start) -> Start:
     unit = jnp.asarray(setup.method.estimate(start.state), setup.box.dtype)
     unit = jnp.clip(jnp.where(jnp.isnan(unit), start.unit_x, unit), *setup.box.limits)
-    # Mapped again, the incumbent might round otherwise and pass for a new point.
+    # Mapping the incumbent again might change its last bits, and make it look like a new point.
     known = jnp.all(unit == start.unit_x)
     estimate = jnp.where(known, start.tally.x, _to_user(setup.box, start, unit))
     tally = start.tally._replace(estimate=estimate)

@@ -57,7 +57,7 @@ class StatefulEngine(Engine):
         self._record()
 
     def advance(self, log: Log | None, watched: bool) -> bool:
-        self._fit_now()  # Here Ctrl-C can end a fit, which it cannot in `ask`.
+        self._fit_now()  # `ask` would fit too, but it runs with Ctrl-C held back.
         return False
 
     @property

@@ -17,7 +17,7 @@ from qnstop_jax.driver.engines import compiled
 from qnstop_jax.driver.engines import start as one
 from qnstop_jax.driver.engines.engine import Engine
 from qnstop_jax.driver.engines.legs import Legs
-from qnstop_jax.driver.engines.start import Findings, Proposal, Row, Setup, Start
+from qnstop_jax.driver.engines.start import Proposal, Row, Setup, Start
 from qnstop_jax.driver.hardware import devices, memory, spread
 from qnstop_jax.driver.hardware.compiler import Effort
 from qnstop_jax.driver.hardware.groups import WORKING_COPIES, Groups
@@ -25,6 +25,7 @@ from qnstop_jax.driver.hardware.packing import Packed
 from qnstop_jax.driver.interrupts import deferred
 from qnstop_jax.driver.log import Log
 from qnstop_jax.driver.rules import stopping
+from qnstop_jax.driver.rules.findings import Findings
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.objective import precision

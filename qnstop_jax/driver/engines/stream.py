@@ -35,7 +35,7 @@ class StreamEngine(SteppedEngine):
         self._units = np.zeros((0, self.box.dimension), self.box.dtype)
         self._sent = self._recorded = 0
         self._latest: Arrays = {}
-        # No start has this number.
+        # The offset keeps these seeds apart from those of any start's batches.
         self._seed = sampling.fold_in(self.request.stream("evaluations"), 2**30 + self.first)
         self._iteration = self.request.batch_size or 2 * self.box.dimension + 1
         """As many results as a batch would have, so that `max_iters` keeps its meaning."""
@@ -48,7 +48,7 @@ class StreamEngine(SteppedEngine):
         return float(self._rooms().sum())
 
     def can_step(self) -> bool:
-        # Points that were given up and came back after all may have filled the room of those out.
+        # Points that were given up may come back after all, and use the budget of those now out.
         awaited = self._rooms(counting_out=False)[self._out.owners - self.first]
         return bool(awaited.any() or self.room())
 
@@ -161,7 +161,7 @@ class StreamEngine(SteppedEngine):
             _tell_packed, index, *told, ends
         )
         self._tally = tally = self._tally_of(self._starts)
-        # A row of the history has each start's latest, and one is due for each round of them.
+        # When the first start completes an iteration, the history gets each start's latest row.
         for name, array in row.items():
             if name not in self._latest:
                 shape = (len(self.origins), *array.shape[1:])

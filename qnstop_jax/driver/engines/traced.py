@@ -25,6 +25,7 @@ from qnstop_jax.driver.known import credited
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import incumbent, status, stopping
 from qnstop_jax.driver.rules.budget import AMPLE, Allowance, Budget
+from qnstop_jax.driver.rules.findings import Findings
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.host.callback import HostCallback
@@ -52,7 +53,7 @@ class _Shapes(NamedTuple):
 
 class _Searched(NamedTuple):
     tally: Tally
-    findings: one.Findings
+    findings: Findings
     raised: Bool[Array, " starts"]
     histories: list[one.Row]
     """One for each leg."""

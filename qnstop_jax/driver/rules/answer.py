@@ -101,7 +101,7 @@ def _ranked(tally: Tally, ranking: Batch, averaging: Averaging) -> Answer:
     # The start point has to win by a standard error, which is more than one outlier can give it.
     margin = xp.nan_to_num(xp.hypot(errors.value[answer.winner], errors.value[-1]))
     baseline, winner = (Score(means.value[i], means.violation[i]) for i in (-1, answer.winner))
-    # Nor does it get the benefit of the doubt on an inequality.
+    # It must also satisfy the inequalities by their standard errors, where others may miss by them.
     doubted = _judged(response._replace(equalities=None), errors, tally, 0, -1).violation[-1]
     baseline = baseline._replace(violation=xp.maximum(baseline.violation, doubted))
     better = beats(baseline._replace(value=baseline.value + margin), winner)

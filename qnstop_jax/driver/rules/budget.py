@@ -24,7 +24,7 @@ AMPLE = 2**31 - 1
 SCARCE = 250
 # A fit gains more from residuals, constraints or known points, and then pays in a run this long.
 SCARCE_WITH_PARTS = 20_000
-# Whoever can afford more evaluations than this, over however many starts, has a cheap objective.
+# A budget larger than this, over all starts together, implies a cheap objective.
 CHEAP_BEYOND = 100_000
 # Beyond this many variables, p × p products take longer than most objectives.
 MOST_SPANNED = 2000

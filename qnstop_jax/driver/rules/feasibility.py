@@ -33,14 +33,14 @@ class Feasibility(NamedTuple):
         """Return the feasibility before any evaluation, for the user's tolerance or the default."""
         equal = np.arange(form.margins) >= form.inequalities
         tolerance = DEFAULT_TOLERANCE[dtype.name] if given is None else given
-        # An equality that others imply shows nothing but rounding.
+        # An equality that follows from others is all rounding error, which must pass.
         floors = equal * 32 * np.finfo(dtype).eps if given is None else given
         parts = (np.full(len(equal), part, dtype) for part in (np.nan, 0, tolerance, floors))
         return cls(*parts) if len(equal) else None
 
     @property
     def allowances(self) -> Float[AnyArray, "*starts C"]:
-        """The default shrinks for a constraint that stays small, or its units would decide."""
+        """The default shrinks for a constraint that stays small, so its units do not matter."""
         xp = namespace(self.sizes)
         return xp.maximum(self.tolerances * xp.minimum(self.sizes, 1), self.floors)
 

@@ -30,7 +30,7 @@ def statuses(
     running = tally.status == Status.RUNNING.value
     outer = xp.where((forced != UNFORCED) & (numbers >= first), forced, limit)
     each = xp.where(running, outer, tally.status)
-    # A limit that ended any start ended the run. Otherwise the winner's method has the word.
+    # If a limit ended any start, that is the run's status. Otherwise it is the winner's.
     speaker = xp.where(running.any(), xp.where(running, numbers, 0).max(), answer.winner)
     speaker = xp.where(each[answer.winner] == Status.UNBOUNDED.value, answer.winner, speaker)
     whole = xp.where(forced != UNFORCED, forced, each[speaker])
