@@ -67,19 +67,19 @@ def in_chunks(function: Callable[..., Tree]) -> Callable[..., Tree]:
     whole = custom_vmap(function)
 
     @whole.def_vmap
-    def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Tree, Any]:
+    def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(mapped)
 
         @jax.vmap
-        def together(own: list[Array]) -> Tree:
+        def together(own: Any) -> Any:
             rows = iter(own)
             merged = [
                 next(rows) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
             ]
             return function(*jax.tree.unflatten(structure, merged))
 
-        def by_parts(own: list[Array]) -> Tree:
+        def by_parts(own: Any) -> Any:
             # The last part is filled with copies, so that one program serves all.
             places = np.minimum(np.arange(count * each).reshape(count, each), size - 1)
             parts = lax.map(together, [array[places] for array in own])

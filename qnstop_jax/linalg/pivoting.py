@@ -44,13 +44,13 @@ def solve_boxed(matrix: Matrix, offset: Vector, lower: Vector, upper: Vector, fi
         chosen = np.arange(size) == old.place
         row, column = (_pick(chosen, table) for table in (old.tableau, old.tableau.T))
         tableau = _pivot(old.tableau, chosen, row, column, _pick(chosen, row))
-        return with_solution(tableau, old.free ^ chosen, old.u, old.count)
+        return with_solution(tableau, old.free ^ chosen, old.u, old.pivots)
 
     free, zeros = jnp.asarray(np.arange(size) < first), jnp.clip(0, lower, upper)
     start = with_solution(_pivot_first(matrix, first), free, zeros, jnp.int32(0))
     # Rounding can make two bases take turns, which are then equally good.
     most = 4 * size
-    return loops.repeat(lambda at: (at.place < size) & (at.count <= most), exchange, start, most).u
+    return loops.repeat(lambda at: (at.place < size) & (at.pivots <= most), exchange, start, most).u
 
 
 class _Basis(NamedTuple):
@@ -59,7 +59,7 @@ class _Basis(NamedTuple):
     u: Vector
     place: Count
     """The first unknown that breaks a condition, or their number."""
-    count: Count
+    pivots: Count
 
 
 def _pivot_first(tableau: Matrix, count: int) -> Matrix:

@@ -54,14 +54,15 @@ def following_start(
     starts = dataclasses.replace(box, linear=None).snap(
         given if len(given) else default_start(box)[None]
     )
-    size, (low, high) = _sizes(box, starts, scale), box.ends()
+    shared, (low, high) = _sizes_of_weights(box, starts[0]), box.ends()
+    size = _sizes(box, starts, scale, shared)
     side, told = high - low, bool(len(given)) or scale is not None
     loose = side / LOOSE > (xp.maximum(size, 1) if scale is None else size)
     # In a modest box around zero, a start is often near zero by accident.
     by_chance = (low < 0) & (high > 0) & (side <= WIDE) & (side / WIDE**2 < size) & (scale is None)
     wide = loose | (told & (side / WIDE > size) & ~by_chance)
     one_sided = told & ~np.array(box.log) & ((low >= 0) | (high <= 0)) & (starts[0] != 0)
-    step = xp.where(wide | one_sided | (scale is not None), size, side)
+    step = xp.where(wide | one_sided | (told & (shared > 0)) | (scale is not None), size, side)
 
     unit = xp.where(loose, REACH * size, side)
     origin = xp.where(wide, box.on_axis(starts[0] - np.array(box.integer, box.dtype) / 2), low)
@@ -79,25 +80,26 @@ def following_start(
 
 
 def _sizes(
-    box: Box, starts: Float[AnyArray, "k P"], scale: Float[AnyArray, " P"] | None
+    box: Box, starts: Float[AnyArray, "k P"], scale: AnyArray | None, shared: AnyArray
 ) -> Float[AnyArray, " P"]:
     """Return each variable's size, which on a log scale is a change of the logarithm."""
     xp, log = namespace(starts, scale), np.array(box.log)
     if scale is not None:
         return scale.astype(box.dtype) / xp.where(log, starts[0], 1)
     size = xp.abs(starts).max(axis=0)
-    size = _as_weights(box, starts[0], xp.where(log | (size < np.finfo(box.dtype).tiny), 1, size))
+    size = xp.where(log | (size < np.finfo(box.dtype).tiny), 1, size)
+    size = xp.where(shared > 0, shared, size)
     return xp.where(np.array(box.integer) & ~log, xp.maximum(size, LEAST_INTEGER_SIZE), size)
 
 
-def _as_weights(box: Box, start: Float[AnyArray, " P"], sizes: AnyArray) -> Float[AnyArray, " P"]:
-    """Give the open entries of a network's layer one size, as their own are accidents of its start.
+def _sizes_of_weights(box: Box, start: Float[AnyArray, " P"]) -> Float[AnyArray, " P"]:
+    """Give the entries of a network's layer one size, as their own are accidents of its start.
 
-    A long vector with both signs is taken for such a layer too.
+    A long vector with both signs is taken for such a layer too. Other variables get 0.
     """
-    xp, shapes = namespace(start, sizes, box.lower), box.layout.shapes
+    xp, shapes = namespace(start, box.lower), box.layout.shapes
     if box.layout.size <= MANY and box.layout.rest is None:
-        return sizes
+        return 0 * start
     leaves = xp.split(start, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
     typical = [xp.sqrt(xp.mean(leaf**2)) if leaf.size else 0 for leaf in leaves]
     # A layer that starts at zero gets the size of the usual initializations.
@@ -112,10 +114,10 @@ def _as_weights(box: Box, start: Float[AnyArray, " P"], sizes: AnyArray) -> Floa
     for leaf, size in zip(leaves, typical, strict=True):
         alike = network | ((leaf.size > MANY) & (leaf > 0).any() & (leaf < 0).any())
         common.append(xp.full(leaf.size, alike * xp.where(size > 0, size, usual), box.dtype))
-    shared, free = xp.concatenate(common), xp.isinf(box.lower) & xp.isinf(box.upper)
+    shared = xp.concatenate(common)
     if network:  # A narrow layer's few large weights would drown out what all the others do.
         shared = xp.minimum(shared, xp.sqrt(xp.mean(shared**2)))
-    return xp.where(free & (shared > 0), shared, sizes)
+    return xp.where((box.lower < 0) & (box.upper > 0), shared, 0)
 
 
 def _farthest(box: Box, origin: AnyArray, unit: AnyArray) -> Float[AnyArray, " P"]:

@@ -56,6 +56,10 @@ def bowl(x):
     return float(np.sum((x - 0.3) ** 2))
 
 
+def rippled_bowl(x):
+    return bowl(x) + float(np.sum(np.sin(9 * (x - 0.3)) ** 2))
+
+
 def named_bowl(x):
     return bowl(x["k"]) + (x["n"] - 4) ** 2
 
@@ -127,6 +131,9 @@ class Case:
     noise = None
     counts_evaluations = True
     tolerance = 1e-6
+
+    def with_limits(self, **limits):
+        return dataclasses.replace(self, options=self.options | limits)
 
 
 @dataclasses.dataclass
@@ -290,6 +297,9 @@ CASES = {
         after(30),
         noise="declared",
     ),
+    "second-leg": OnHost({"method": "adaptive", "max_evals": 600}, after(280), rippled_bowl),
+    "rebatched": OnHost({"method": "adaptive", "cheap": True, "batch_size": 4}, after(18)),
+    "designed": OnHost({"method": "adaptive", "cheap": True, "constraints": LIMITS}, after(9)),
     "own-method": OnHost({}, after(46)),
     "starts": OnHost({"starts": 3}, after(41)),
     "starts-host-state": OnHost({"method": "pattern", "starts": 3}, after(41)),

@@ -86,15 +86,48 @@ def test_a_sample_goes_on_from_where_it_was(path, tmp_path):
         assert marks[0] == record["next"] or not record["next is stored"]
     if not rounded:
         assert repeats(record["done"].split(), marks) <= record["repeats"]
-    # The default method's path and the closing under noise are free to improve.
+    # The closing under noise is free to improve, and so is the default's path, tested below.
     if not marks:
         assert_close(result, record["opened"], 1e-12)
     elif not case.noise and before.method != "adaptive":
         # SPSA's gains decay over the search's share of the budget, which the closing's size moves.
         tolerance = 2e-3 if before.method == "spsa" else case.tolerance
         assert_close(result, record["ending"], tolerance)
-    elif not case.noise:
-        assert result.fun <= before.fun
-    else:
+    elif case.noise:
         assert result.nfev <= 120 and 0 < result.fun_stderr < 0.1
         assert abs(result.fun - bowl(result.x)) < 5 * result.fun_stderr
+
+
+# Each minimum is a closed form, or else SLSQP's, and is within reach of these limits.
+MINIMA = {
+    "checkpoint-adaptive": (0, {}),
+    "no-bounds": (0, {}),
+    "batch-size": (0, {}),
+    "second-leg": (0, {"max_evals": 1500}),
+    "rebatched": (0, {}),
+    "designed": (0.1125, {}),
+    "optimizer-any-order": (0, None),
+    "compiled-adaptive": (2.0257188, {"max_iters": 30}),
+    "compiled-fit": (0.1165693, {"max_iters": 30}),
+}
+
+
+def test_every_run_of_the_default_has_a_minimum_to_reach():
+    paths = [path for path in SAMPLES.glob("*/*.npz") if CASES[path.stem].resume]
+    runs = {path.stem for path in paths if qn.Result.load(path).method == "adaptive"}
+    assert runs == {*MINIMA, "subspace"}
+
+
+@samples(MINIMA.__contains__)
+def test_a_run_of_the_default_goes_on_to_the_minimum(path, tmp_path):
+    least, limits = MINIMA[path.stem]
+    case = CASES[path.stem].with_limits(**limits) if limits else CASES[path.stem]
+    result = case.resume(shutil.copy(path, tmp_path)).result
+    assert result.success and result.fun == pytest.approx(least, rel=1e-5, abs=1e-9)
+
+
+@samples(lambda name: name == "subspace")
+def test_a_noisy_run_in_a_subspace_goes_on_to_the_minimum(path, tmp_path):
+    case = CASES[path.stem].with_limits(max_evals=12_000)
+    # The start's value is 29, and the noise 0.1.
+    assert bowl(case.resume(shutil.copy(path, tmp_path)).result.x) < 0.3

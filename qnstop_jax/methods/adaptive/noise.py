@@ -46,10 +46,10 @@ class Noise(NamedTuple):
         if len(table) == 1:  # Noise is ruled out.
             return jnp.zeros_like(table[0])
         ranks = jnp.sum(table <= table[:, None], axis=1)
-        middle = jnp.min(jnp.where(2 * ranks >= self.count, table, jnp.inf), axis=0)
+        middle = jnp.min(jnp.where(2 * ranks >= self.measured, table, jnp.inf), axis=0)
         # Among glitches, even three of five may be far off.
         least = jnp.where(self.glitches, 2 * OUTLIER * jnp.min(table, axis=0), jnp.inf)
-        return jnp.where(self.count > 0, jnp.minimum(middle, least), 0)
+        return jnp.where(self.measured > 0, jnp.minimum(middle, least), 0)
 
     @property
     def size(self) -> Scalar:
@@ -57,7 +57,7 @@ class Noise(NamedTuple):
         return self.sizes[0]
 
     @property
-    def count(self) -> Array:
+    def measured(self) -> Array:
         return jnp.sum(jnp.isfinite(self.differences[:, 0]))
 
     @property
@@ -91,4 +91,4 @@ def difference(first: Float[Array, "*k"], again: Float[Array, "*k"]) -> Float[Ar
 
 def mean_weight(age: Scalar, elapsed: ArrayLike = 1, window: float = 3) -> Scalar:
     """Return the newest term's weight in a mean over about the last 1 / `window` of an episode."""
-    return window * elapsed / (age + window * elapsed)
+    return jnp.divide(window * elapsed, age + window * elapsed)

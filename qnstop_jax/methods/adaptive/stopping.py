@@ -68,7 +68,7 @@ def rounding(setting: Setting, value: Scalar, floor: Scalar) -> Scalar:
 
 def tolerance(setting: Setting, record: Record) -> Scalar:
     """Return the user's `tol`, which shrinks for an objective that varies by less than 1."""
-    return (0 if setting.tol is None else setting.tol) * jnp.minimum(record.widest_spread, 1)
+    return jnp.minimum(record.widest_spread, 1) * (0 if setting.tol is None else setting.tol)
 
 
 def negligible(setting: Setting, record: Record, rounding: Scalar, caution: float) -> Scalar:

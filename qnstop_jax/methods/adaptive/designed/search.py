@@ -71,8 +71,7 @@ class Designed(Search):
     ) -> tuple[DesignedState, Info]:
         worked = (told.values < jnp.inf) & ~is_penalty(told.values, jnp.abs(told.values[0]))
         if self.setting.may_be_noisy:
-            old, noise = self._compare(old, record.noise, told, worked)
-            record = record._replace(noise=noise)
+            old, record = self._compare(old, record, told, worked)
         trial, bends, averages = self._measure(old, told, worked)
         gain, noise = self._gain(old, told, record.noise), self._noise(old, record.noise)
         new = self._accept(old, trial, bends, averages, gain, SIGMAS * noise, worked[0])
@@ -113,8 +112,8 @@ class Designed(Search):
         return values, rest[:, : int(self._curved)], told.residuals, told.constraints
 
     def _compare(
-        self, state: DesignedState, noise: Noise, told: Responses, worked: Mask
-    ) -> tuple[DesignedState, Noise]:
+        self, state: DesignedState, record: Record, told: Responses, worked: Mask
+    ) -> tuple[DesignedState, Record]:
         """Compare the last point's responses with those that the base has given before."""
         first, tables = jnp.isinf(state.base.value), self._tables(told)
         works = worked[-1] & (~first | (worked[0] & (state.center == state.base.point).all()))
@@ -124,7 +123,8 @@ class Designed(Search):
         change = difference(jnp.append(before[0], before[-1]), told.scalars[-1])
         groups = zip(state.averages, before, tables, strict=True)
         averages = tuple(a.with_repeat(b, t[-1], works, state.progress.age) for a, b, t in groups)
-        return state._replace(averages=averages), noise.with_repeat(change * works, works)
+        noise = record.noise.with_repeat(change * works, works)
+        return state._replace(averages=averages), record._replace(noise=noise)
 
     def _measure(
         self, state: DesignedState, told: Responses, worked: Mask
@@ -139,9 +139,8 @@ class Designed(Search):
         groups = [slopes.measure(points, worked, table, self.region) for table in tables]
         if self.setting.may_be_noisy:
             how = state.center - state.base.point, worked, state.averaged, self._repeats(state)
-            averages = tuple(
-                a.after(*own, *how) for a, *own in zip(averages, groups, tables, strict=True)
-            )
+            each = zip(averages, groups, tables, strict=True)
+            averages = tuple(old.after(new, table, *how) for old, new, table in each)
             groups = [group.mean for group in averages]
         value, rest, residuals, margins = groups
         gradient, hessian = squares.gauss_newton(self.setting.loss, *residuals[:2])
@@ -237,8 +236,8 @@ class Designed(Search):
             self._noise(state, noise) > 0,
         )
         if self.setting.may_be_noisy:
-            signals = sum(group.signals(state.widths) for group in state.averages[1:])
-            wide = jnp.minimum(state.widths * widening(signals), region.size(x) / 5)
+            signals = jnp.stack([part.signals(state.widths) for part in state.averages[1:]])
+            wide = jnp.minimum(state.widths * widening(signals.sum(axis=0)), region.size(x) / 5)
             # Steps that noise hides stay within the design, and shorten as the mean settles.
             hidden = jnp.minimum(reach, 2 * wide / jnp.sqrt(state.averaged))
             reach = jnp.where(noisy & state.settled, hidden, reach)

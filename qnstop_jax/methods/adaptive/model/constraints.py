@@ -4,7 +4,8 @@ With constraints, points are compared by their merit: the value, plus each viola
 The step is that of sequential quadratic programming.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,11 +33,12 @@ from qnstop_jax.methods.protocol import Setting
 STEP_PRICE = 300.0
 
 
-class Bounded(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Bounded:
     """Without constraints the merit is the value. `Constrained` explains each method."""
 
-    most_variance = float("inf")  # type: ignore[misc]
-    blur = 0.0  # type: ignore[misc]
+    most_variance, blur = float("inf"), 0.0
 
     @classmethod
     def begin(cls, flat: Quadratic, setting: Setting) -> "Bounded":
@@ -45,11 +47,11 @@ class Bounded(NamedTuple):
     def _unchanged(self, *_: object) -> "Bounded":
         return self
 
-    def _nothing(self, *_: object) -> float:
+    def _nothing(self, *_: object) -> Any:
         return 0.0
 
-    changed = fit = with_deviations = with_margins = _unchanged  # type: ignore[misc]
-    at = surcharge = errors = slack = _nothing  # type: ignore[misc]
+    changed = fit = with_deviations = with_margins = _unchanged
+    at = surcharge = errors = slack = _nothing
 
     def hold(self, tolerance: ArrayLike) -> bool:
         return True
@@ -99,9 +101,13 @@ class Constrained(NamedTuple):
     deviations: Margins
     spare: Margins
 
-    # Steps along a constraint succeed without showing the slopes across it, so a gradient whose
-    # variance is beyond this gets a design point whatever the last step did.
-    most_variance = 1000.0  # type: ignore[misc]
+    @property
+    def most_variance(self) -> float:
+        """Beyond this, the gradient gets a design point whatever the last step did.
+
+        Steps along a constraint succeed without showing the slopes across it.
+        """
+        return 1000.0
 
     @classmethod
     def begin(cls, flat: Quadratic, setting: Setting) -> "Constrained":
@@ -133,7 +139,7 @@ class Constrained(NamedTuple):
 
     def slack(self, tolerance: ArrayLike) -> Scalar:
         """Return what violations within the tolerance can gain."""
-        return tolerance * jnp.sum(2 * jnp.abs(self.multipliers))
+        return jnp.sum(2 * jnp.abs(self.multipliers)) * tolerance
 
     def hold(self, tolerance: ArrayLike) -> Flag:
         return feasibility.holds(self._violations(self.models.level), self.deviations, tolerance)
@@ -249,7 +255,7 @@ class Constrained(NamedTuple):
         models, walls = self.models, region.walls
         # A step back into an inequality goes a little farther, or it would never quite arrive.
         spare = self.spare + ~self.equal * self._violations(models.level) / 1000
-        rows = [(models.slopes, models.level - spare)]
+        rows: list[Any] = [(models.slopes, models.level - spare)]
         rows += [(matmul(jnp.asarray(walls.normals), arms.T), walls.slack(center))] if walls else []
         rows += [(edge.normal[None], edge.level[None])]
         rows += [(arms.T, center - region.lower), (-arms.T, region.upper - center)]

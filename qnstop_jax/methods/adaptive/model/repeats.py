@@ -46,10 +46,10 @@ def compare(
     change = jnp.where(repeated & works, difference(repeat.scalars, told.scalars[-1]), 0)
     wild, withheld = change[0] > OUTLIER * noise.size, repeat.reason == SURPRISING
     # Values that were picked for being far off would overstate the noise.
-    counts = (repeat.reason == ROUTINE) | ((noise.count == 0) & (change > 0).any())
+    counts = (repeat.reason == ROUTINE) | ((noise.measured == 0) & (change > 0).any())
     new = noise.with_repeat(change, counts & works)
     outlier = withheld & wild & (jnp.abs(errors[0]) > OUTLIER * jnp.abs(errors[1]))
-    new = new.with_outliers(last * errors[0], last & outlier & (noise.count >= 3))
+    new = new.with_outliers(last * errors[0], last & outlier & (noise.measured >= 3))
     new = new._replace(clean=noise.clean + repeated)
 
     kept = jnp.where(withheld, both[jnp.argmin(jnp.abs(errors))], jnp.inf)
@@ -82,7 +82,7 @@ def plan(noise: Noise, noisy: Flag, repeat: Repeat, descent: Descent, told: Resp
 
     waited = jnp.where(repeat.reason == ROUTINE, 0, repeat.waited + count)
     # The first few come at once, since all that follows depends on them.
-    routine = noisy & (waited > jnp.where(noise.count < 3, 0, 2 * p + 2))
+    routine = noisy & (waited > jnp.where(noise.measured < 3, 0, 2 * p + 2))
     reason = jnp.select([surprising, suspect, routine], [SURPRISING, LOWEST, ROUTINE], NONE)
     # The noise that matters is that near the center, and the choice must not rest on a value.
     rises = descent.rise(known.points) + spread * ages / (100 * p)  # Of equals, take the latest.

@@ -207,21 +207,21 @@ def test_integer_variables_do_not_stall_on_their_steps():
     assert np.quantile(fun(search(fun, 200, steps=steps)[0]), 0.75) < 1e-12
 
 
-SCARCE = {"batch_size": 1, "scarce": True}
+MODEL = {"batch_size": 1, "search": "model"}
 
 
 @pytest.mark.parametrize(
     ("fun", "evaluations", "gap"),
     [(sphere, 40, 1e-12), (ellipsoid, 100, 1e-10), (rosenbrock, 300, 1e-10), (kinks, 400, 1e-4)],
 )
-def test_a_memory_needs_few_evaluations(fun, evaluations, gap):
-    assert np.quantile(fun(search(fun, evaluations, **SCARCE)[0]), 0.75) <= gap
+def test_the_model_needs_few_evaluations(fun, evaluations, gap):
+    assert np.quantile(fun(search(fun, evaluations, **MODEL)[0]), 0.75) <= gap
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12])
 @pytest.mark.slow
-def test_a_memory_works_at_any_scale_in_float32(factor):
-    answers, _ = search(lambda x: factor * rosenbrock(x), 400, dtype=np.float32, **SCARCE)
+def test_the_model_works_at_any_scale_in_float32(factor):
+    answers, _ = search(lambda x: factor * rosenbrock(x), 400, dtype=np.float32, **MODEL)
     assert np.quantile(np.abs(answers - BEST).max(axis=1), 0.75) < 1e-4
 
 
@@ -236,9 +236,9 @@ def test_a_memory_works_at_any_scale_in_float32(factor):
     ],
     ids=["failures", "penalties", "failing region", "additive", "relative"],
 )
-def test_a_memory_withstands_failures_and_noise(disturb, gap):
+def test_the_model_withstands_failures_and_noise(disturb, gap):
     rng = np.random.default_rng(0)
-    answers, _ = search(lambda x: disturb(sphere(x), rng), 400, **SCARCE)
+    answers, _ = search(lambda x: disturb(sphere(x), rng), 400, **MODEL)
     assert np.quantile(sphere(answers), 0.75) < gap
 
 
