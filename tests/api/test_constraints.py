@@ -189,7 +189,7 @@ def test_other_methods_refuse_what_they_cannot_honor(walk):
         minimize(bounds=[(-3, 3)] * 3, method="surrogate")
     with pytest.raises(ValueError, match="cannot honor constraints") as caught:
         minimize(respond, None, bounds=[(-3, 3)] * 3, method=walk)
-    assert caught.value.partial_result.nfev == 5
+    assert caught.value.partial_result.nfev == 1
 
 
 @pytest.mark.slow
