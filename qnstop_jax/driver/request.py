@@ -11,13 +11,7 @@ from jaxtyping import Float
 
 from qnstop_jax.arrays import AnyArray, Seed, is_traced
 from qnstop_jax.driver.known import Known
-from qnstop_jax.driver.rules.budget import (
-    MOST_SPANNED,
-    POLISH_SHARE,
-    SCARCE_WITH_PARTS,
-    is_scarce,
-    needs_subspace,
-)
+from qnstop_jax.driver.rules.budget import POLISH_SHARE, SCARCE_WITH_PARTS, is_scarce
 from qnstop_jax.driver.rules.feasibility import Feasibility
 from qnstop_jax.driver.rules.noise import Noisiness
 from qnstop_jax.evaluation.batch import Batch
@@ -26,7 +20,7 @@ from qnstop_jax.evaluation.objective import Objective
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.evaluation.tracing import Traced
 from qnstop_jax.methods import sampling
-from qnstop_jax.methods.protocol import Method, Setting, in_setting
+from qnstop_jax.methods.protocol import MOST_SPANNED, Method, Setting, in_setting, needs_subspace
 from qnstop_jax.methods.staged import Facts, Leg, StagedMethod
 from qnstop_jax.space import starts
 from qnstop_jax.space.box import Box
@@ -210,7 +204,7 @@ class Request:
         roams = bool(self.noise.present) and not is_traced(limits) and bool(np.isinf(limits).all())
         sizes = self.box.dimension, self.max_evals / (self.count or 1), self.max_iters
         given = self.batch_size if self.batch_is_given else None
-        return needs_subspace(*sizes, given, roams_in_noise=roams)
+        return needs_subspace(*sizes, given, noisy=roams)
 
     @property
     def _needs_memory(self) -> bool:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qnstop_jax.arrays import namespace
-from qnstop_jax.methods.protocol import LEAST_SUBSPACE_BATCH
 
 POLISH_SHARE = 0.2
 # A search under noise leaves at least this share of the time to the closing.
@@ -26,36 +25,15 @@ SCARCE = 250
 SCARCE_WITH_PARTS = 20_000
 # A budget larger than this, over all starts together, implies a cheap objective.
 CHEAP_BEYOND = 100_000
-# Beyond this many variables, p × p products take longer than most objectives.
-MOST_SPANNED = 2000
 
 Count = Any
 """An integer, which may be traced."""
 
 
 def is_scarce(max_evals: float, max_iters: float, starts: int, dimension: int, parts: bool) -> bool:
-    """Return whether evaluations are few, and are what limits a start."""
+    """Return `Setting.scarce`: whether evaluations are few, and are what limits a start."""
     few = max(SCARCE * dimension * starts, SCARCE_WITH_PARTS * parts)
     return max_evals <= min(few, max_iters * starts, CHEAP_BEYOND)
-
-
-def needs_subspace(
-    dimension: int, evals: float, iters: float, batch_size: int | None, *, roams_in_noise: bool
-) -> bool:
-    """Return whether a start's limits buy too few designs that span all variables.
-
-    `batch_size` is the user's. A search that `roams_in_noise` has no bounds, and needs many designs
-    to learn a shape.
-    """
-    if batch_size is None and evals == math.inf > iters:
-        # With `max_iters` alone, an iteration keeps its 2p + 1 points for as long as those fit.
-        return dimension > 5 * MOST_SPANNED
-    if dimension > MOST_SPANNED or (batch_size or math.inf) < LEAST_SUBSPACE_BATCH:
-        return dimension > MOST_SPANNED
-    least, designs = (50, 250) if roams_in_noise else (200, 5)
-    return (
-        dimension > least and min(evals, iters * (batch_size or math.inf)) < designs * 2 * dimension
-    )
 
 
 class Allowance(NamedTuple):

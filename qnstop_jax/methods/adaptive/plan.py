@@ -1,11 +1,11 @@
-"""Which searches run, and in what order. No other file has a threshold on the problem's size."""
+"""Which searches run, and in what order."""
 
 import math
 
 import numpy as np
 
 from qnstop_jax.methods.adaptive.search import design_size
-from qnstop_jax.methods.protocol import LEAST_SUBSPACE_BATCH, Setting, needs_subspace
+from qnstop_jax.methods.protocol import LEAST_SUBSPACE_BATCH, MOST_SPANNED, Setting, needs_subspace
 from qnstop_jax.methods.staged import Facts, Leg
 
 # An evaluation of fewer arithmetic operations than this takes less time than a model step.
@@ -70,7 +70,7 @@ def _model_evals(setting: Setting, facts: Facts, evals: float, batch: int) -> fl
 
 
 def _is_wide(setting: Setting, facts: Facts) -> bool:
-    if setting.constrained or (setting.residuals and facts.dimension <= 4 * MOST_MODELED):
+    if setting.constrained or (setting.residuals and facts.dimension <= MOST_SPANNED):
         return False
     limits = facts.dimension, facts.evals, facts.iters, setting.batch_size
     wide = needs_subspace(*limits, noisy=bool(setting.noisy))
