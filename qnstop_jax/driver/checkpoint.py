@@ -43,6 +43,7 @@ def snapshot(run: Run) -> Content:
     header |= {
         "any order": request.any_order,
         "subspace": request.is_wide,
+        "single points": _has_single_points(request, run.budget.each),
         "log": run.log and run.log.number,
     }
     arrays |= {"free": run.free.copy()} | nested("out", run.out.arrays())
@@ -91,6 +92,9 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
             header = header | {"identity": header["identity"] | {"batch_size": request.batch_size}}
         request = _continued(request, header)
         identity.check(_identity(request), Content(header["identity"], arrays), path)
+        # A caller may rely on one point an iteration, which a larger budget must not change.
+        if header["single points"] and not _has_single_points(request, header["count"]):
+            request = dataclasses.replace(request, batch_size=1, batch_is_given=True)
         run = Run(request, header["count"])
         run.phase, run.probed_value = Phase(header["phase"]), float(arrays["probed_value"])
         run.noise = Noisiness(**header["noise"], implausible=request.noise.implausible)
@@ -179,6 +183,10 @@ def _continued(request: Request, header: Mapping[str, Any]) -> Request:
         method=identity.continued(request.method, saved["method"]),
         polish=request.polish and identity.continued(request.polish, saved["polish"]),
     )
+
+
+def _has_single_points(request: Request, starts: int) -> bool:
+    return all(leg.batch_size == 1 for leg in request.legs(request.method, request.box, starts))
 
 
 def _identity(request: Request) -> Content:

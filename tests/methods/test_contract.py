@@ -76,7 +76,8 @@ def test_max_iters_and_target_end_the_run(method):
 def test_the_result_is_the_best_point_evaluated(method, plain, tmp_path):
     result, calls = plain
     assert result.fun == min(calls.values) == bowl(result.x) < bowl(START)
-    assert result.success and result.message == result.status.message
+    again = f" {result.agreements} restarts found this answer again." * (result.agreements > 0)
+    assert result.success and result.message == result.status.message + again
     assert (result.method, result.evaluation, result.noisy) == (method, "host", False)
     assert (result.nfailed, result.fun_stderr) == (0, 0)
     assert (result.starts.nfev.sum(), result.starts.fun.min()) == (result.nfev, result.fun)

@@ -30,6 +30,11 @@ def holds(violations: Margins, deviations: Margins, tolerance: ArrayLike) -> Fla
     return jnp.all(violations <= tolerance + SIGMAS * deviations)
 
 
+def slack(prices: Margins, tolerance: ArrayLike) -> Scalar:
+    """Return what violations can gain that are within both the tolerance and rounding."""
+    return jnp.sum(prices) * jnp.minimum(tolerance, jnp.finfo(prices.dtype).eps ** 0.5)
+
+
 def prices(old: Margins, multipliers: Margins, worth: Margins) -> Margins:
     """Return the cost of a violation in the merit, which has to exceed the multiplier.
 

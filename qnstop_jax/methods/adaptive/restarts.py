@@ -60,7 +60,7 @@ class AdaptiveState(NamedTuple):
 
     @property
     def difference_steps(self) -> Vector:
-        return self.record.steps
+        return jnp.where(jnp.isfinite(self.record.steps), self.record.steps, jnp.nan)
 
     @property
     def agreements(self) -> Count:
@@ -115,7 +115,7 @@ class Restarts:
             value=zero + jnp.inf,
             rounding=zero,
             polished=no,
-            steps=jnp.full_like(x0, jnp.nan),
+            steps=jnp.full_like(x0, jnp.inf),
             noise=Noise.unknown(self.search.setting, x0),
             designs=zero,
             widest_spread=zero,
@@ -157,11 +157,13 @@ class Restarts:
     def take_over(self, key: Array, handover: Handover) -> AdaptiveState:
         """Go on with the other leg's episode if that was in the lead, and else restart."""
         old, episode = handover
+        # A glitch that the episode had yet to refute must not replace the record.
+        enters = episode.leads & ~old.noise.glitches
         record = old._replace(
-            point=jnp.where(episode.leads, episode.point, old.point),
-            value=jnp.where(episode.leads, episode.value, old.value),
-            rounding=jnp.where(episode.leads, 0, old.rounding),
-            polished=old.polished & ~episode.leads,
+            point=jnp.where(enters, episode.point, old.point),
+            value=jnp.where(enters, episode.value, old.value),
+            rounding=jnp.where(enters, 0, old.rounding),
+            polished=old.polished & ~enters,
         )
         return self._restart(key, record, episode._replace(unfinished=episode.leads))
 
@@ -214,6 +216,7 @@ class Restarts:
             # Averaging ends only where the noise vanishes. Among glitches, a polish that leaves
             # the point where it was has confirmed it.
             stayed = (near < 0.1) & (ended.kind == POLISH) & jnp.isinf(record.value)
+            stayed &= info.converged
             exact |= jnp.where(record.noise.only_glitches, stayed, ended.kind == AVERAGING)
         best = ended.point, ended.value, info.rounding, info.converged
         point, value, rounding, polished = choose(ended.leads, best, record[:4])

@@ -87,7 +87,9 @@ def _against_noise(
     settle &= jnp.isfinite(record.value) & ((ended.kind != AVERAGING) | only_glitches)
     # A lucky draw must not outrank the episodes that will refine it.
     reopened = record._replace(value=jnp.full_like(record.value, jnp.inf))
-    chosen = choose(settle, _next(POLISH, record.point, near, reopened), otherwise)
+    # Glitches make a polish stall early, and the next one goes on with its design.
+    arms = jnp.where(only_glitches & (ended.kind == POLISH), ended.arms, near)
+    chosen = choose(settle, _next(POLISH, record.point, arms, reopened), otherwise)
     if not search.explores:
         return chosen
     # Averaging needs a wider design than the episode that noise has ended.

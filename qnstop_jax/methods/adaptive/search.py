@@ -55,7 +55,7 @@ class Record(NamedTuple):
     polished: Flag
     """Whether the episode that found the point had converged."""
     steps: Float[Array, " p"]
-    """For a fit, how far each variable has to move to measure the residuals' slopes."""
+    """For a fit, how far each variable has to move to measure the residuals' slopes, if known."""
     noise: Noise
     designs: Scalar
     """The evaluations so far, in units of one mirrored design."""

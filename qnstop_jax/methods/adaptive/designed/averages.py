@@ -56,14 +56,17 @@ class Averages(NamedTuple):
         mean = map(blend, self.mean.moved(step), new, (of_level, of_slopes, of_slopes))
         return Averages(Expansion(*mean), measured.level, self.variances)
 
-    def signals(self, widths: Vector) -> Vector:
-        """Return the square of what a site changes, for each variable, in units of the noise."""
-        _, slopes, bends = self.mean
-        changes = (slopes * widths[:, None]) ** 2 + (bends * widths[:, None] ** 2 / 2) ** 2
-        total = jnp.sum(self.variances)
-        return jnp.where(total > 0, jnp.sum(changes * (self.variances > 0), axis=1) / total, 0)
+    def visibility(self, changes: Float[Array, "p k"]) -> Vector:
+        """Return the sum of the squared changes for each variable, in units of the noise."""
+        return ratio(jnp.sum(changes**2 * (self.variances > 0), axis=1), jnp.sum(self.variances))
 
 
-def widening(signals: Vector) -> Vector:
-    """Return factors that take the widths toward a change of four times the noise at each site."""
+def widening(rest: Averages, residuals: Averages, margins: Averages, widths: Vector) -> Vector:
+    """Return factors toward the widths at which the Hessian shows four times above the noise.
+
+    It comes from the residuals' slopes, and from the curvature of the other responses.
+    """
+    w = widths[:, None]
+    signals = sum(g.visibility(g.mean.bends * w**2 / 2) for g in (rest, residuals, margins))
+    signals += residuals.visibility(residuals.mean.slopes * w)
     return jnp.clip(ratio(4**2, signals) ** 0.2, 0.5, 2)

@@ -84,7 +84,8 @@ class Designed(Search):
             averaged=new.averaged / jnp.where(new.promise > noise, 2, 1),
         )
         new = choose(jnp.isinf(new.base.value), self._lost(old, new, told.points, worked), new)
-        missed = jnp.where(gain > old.promise / 2, jnp.inf, old.promise + noise)
+        refuted = (gain <= old.promise / 2) & old.base.works.all()
+        missed = jnp.where(refuted, jnp.abs(old.promise) + noise, jnp.inf)
         return self._judge(new, record, length, missed, old.accepted)
 
     @property
@@ -154,7 +155,7 @@ class Designed(Search):
         """Return that of the merit, which is the value plus each violation at its price."""
         if not self.setting.may_be_noisy:
             return jnp.zeros_like(state.promise)
-        return linalg.norm(noise.sizes * jnp.append(1, state.prices / 2))
+        return linalg.norm(noise.sizes * jnp.append(1, state.prices))
 
     def _spare(self, state: DesignedState, noise: Noise) -> Margins:
         """An inequality also keeps its rounding to spare, or half of all steps would miss it."""
@@ -236,11 +237,10 @@ class Designed(Search):
             self._noise(state, noise) > 0,
         )
         if self.setting.may_be_noisy:
-            signals = jnp.stack([part.signals(state.widths) for part in state.averages[1:]])
-            wide = jnp.minimum(state.widths * widening(signals.sum(axis=0)), region.size(x) / 5)
+            factors = widening(*state.averages[1:], state.widths)
+            wide = jnp.minimum(state.widths * factors, region.size(x) / 5)
             # Steps that noise hides stay within the design, and shorten as the mean settles.
-            hidden = jnp.minimum(reach, 2 * wide / jnp.sqrt(state.averaged))
-            reach = jnp.where(noisy & state.settled, hidden, reach)
+            reach = jnp.where(noisy & state.settled, 2 * wide / jnp.sqrt(state.averaged), reach)
         lower = jnp.maximum(region.lower - x, -reach) * source.works[0]
         upper = jnp.minimum(region.upper - x, reach) * source.works[1]
         normals, levels, equal = (
@@ -315,8 +315,8 @@ class Designed(Search):
         done = sure & (
             left <= stopping.negligible(setting, record, rounding, 100 if self._curved else 1)
         )
-        # A variable whose sites have both failed may have any slope.
-        done &= (state.progress.age > 0) & (base.works[0] + base.works[1] > 0).all()
+        # A site that has failed holds the step back, and it may have failed by chance.
+        done &= (state.progress.age > 0) & base.works.all()
         unresolved = feasible & (missed <= rounding / 4)
         gap, heavy = base.value - record.value, stopping.is_heavy(noise, record)
         progress = state.progress.after(
@@ -333,7 +333,7 @@ class Designed(Search):
         steps = squares.difference_steps(
             jnp.sqrt(jnp.abs(base.value)), variance, jnp.sqrt(squared / 2)
         )
-        rounding += setting.tolerance * jnp.sum(state.prices)
+        rounding += feasibility.slack(state.prices, setting.tolerance)
         # The last step is too small to pay a design for, but it is still the better guess.
         point = jnp.where(done | (noise > 0), state.center, base.point)
         state = state._replace(

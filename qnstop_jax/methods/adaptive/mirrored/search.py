@@ -150,7 +150,8 @@ class Mirrored(Search):
             return design.read(told.points, values, state.base_value, first), noise
         steady = noise.seen & (state.kind != SCAN) & ~first
         errors = design.deviations(values, state.base_value) * steady
-        noise = noise.with_outliers(errors, wild := jnp.abs(errors) > OUTLIER)
+        wild = jnp.abs(errors) > OUTLIER
+        noise = choose(steady, noise.with_outliers(errors, wild), noise)
         values = jnp.where(wild & noise.glitches, jnp.inf, values)
         seen = design.read(told.points, values, state.base_value, first)
         # The last bits of a point may differ between two rows, which in a tiny design shows.
@@ -233,11 +234,12 @@ class Mirrored(Search):
     ) -> MirroredState:
         """Enter the design's lowest point. `level` is the typical value of a sweep's sites."""
         lowest = seen.lowest_point, seen.lowest
-        point, value = choose(seen.lowest < state.value, lowest, (state.point, state.value))
         if self.setting.may_be_noisy:  # Among glitches, only a value that came twice is believed.
-            twice = state.base, jnp.maximum(seen.base, state.base_value)
-            believed = record.noise.glitches & jnp.isfinite(twice[1])
-            point, value = choose(believed, twice, (point, value))
+            before = jnp.where(state.progress.age == 0, seen.center, state.base_value)
+            twice = state.base, jnp.maximum(seen.base, before)
+            noise = record.noise
+            lowest = choose(noise.glitches | (noise.seen & (noise.size == 0)), twice, lowest)
+        point, value = choose(lowest[1] < state.value, lowest, (state.point, state.value))
         # A sweep's lowest value is a lucky one that may stand for long, while its level falls.
         sweeping = state.kind == SWEEP
         smoothed = jnp.where(jnp.isfinite(state.level), 0.7 * state.level + 0.3 * level, level)

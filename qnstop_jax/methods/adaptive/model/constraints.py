@@ -138,8 +138,7 @@ class Constrained(NamedTuple):
         return matmul(jnp.abs(jnp.nan_to_num(margins - self.at(z))), self._weights)
 
     def slack(self, tolerance: ArrayLike) -> Scalar:
-        """Return what violations within the tolerance can gain."""
-        return jnp.sum(2 * jnp.abs(self.multipliers)) * tolerance
+        return feasibility.slack(2 * jnp.abs(self.multipliers), tolerance)
 
     def hold(self, tolerance: ArrayLike) -> Flag:
         return feasibility.holds(self._violations(self.models.level), self.deviations, tolerance)

@@ -50,6 +50,9 @@ def learn(search: Search, descent: Descent, count: int, failed: Flag, own: Scala
     doubtful = _is_poor(search, descent) & (failed | (descent.length < SHORT))
     doubtful |= descent.covariance.worst > descent.limits.most_variance
     visible = descent.promise > noise / 10 + jnp.finfo(noise.dtype).eps * abs(descent.model.level)
+    # A step within the rounding of the variables would only repeat the center.
+    least = 2 * jnp.finfo(noise.dtype).eps * search.region.size(descent.center)
+    visible &= jnp.any(jnp.abs(descent.target - descent.center) > least)
     return descent._replace(stepping=descent.fitted & visible & ~doubtful)
 
 

@@ -49,7 +49,7 @@ class OfValues(NamedTuple):
         return None
 
     def difference_steps(self, inverse: Matrix) -> Vector:
-        return jnp.full_like(inverse[0], jnp.nan)
+        return jnp.full_like(inverse[0], jnp.inf)
 
 
 class OfResiduals(NamedTuple):
