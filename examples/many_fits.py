@@ -16,7 +16,7 @@ def pulse(x: jax.Array) -> jax.Array:
 
 def fit(data: jax.Array) -> qn.Result:
     start = jnp.array([data.max() - data.min(), times[data.argmax()], 1, 0.5])
-    return qn.least_squares(lambda x: pulse(x) - data, start, max_evals=30, history="none")
+    return qn.least_squares(lambda x: pulse(x) - data, start, tol=1e-4)
 
 
 truth_key, noise_key = jax.random.split(jax.random.key(0))

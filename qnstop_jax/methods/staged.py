@@ -35,6 +35,8 @@ class Leg(NamedTuple):
     batch_size: int | None
     """Becomes `setting.batch_size`."""
     iterations: float = math.inf
+    until_noise: bool = False
+    """Whether undeclared noise ends this first leg, and the next begins afresh at the start."""
 
 
 @dataclasses.dataclass(frozen=True)

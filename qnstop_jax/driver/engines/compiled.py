@@ -60,6 +60,7 @@ class _Carry(NamedTuple):
 begin = one.for_each(one.begin)
 handover = one.for_each(one.handover)
 take_over = one.for_each(one.take_over)
+begin_afresh = one.for_each(one.begin_afresh)
 begin_again = one.for_each(one.begin_again)
 
 

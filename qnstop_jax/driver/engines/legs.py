@@ -34,6 +34,15 @@ class Legs:
         self._place, self._followed, self._fixed = (request, method, box), followed, fixed
         self._shapes: dict[int, one.Shapes] = {}
 
+    def cut_short(self, end: int) -> None:
+        """End the first leg after so many iterations, if it is one that noise ends."""
+        if self.plan[0].until_noise:
+            self.ends[0] = min(self.ends[0], end)
+
+    @property
+    def is_cut(self) -> bool:
+        return self.ends[0] < self.plan[0].iterations
+
     def leg_at(self, iteration: int) -> int:
         return bisect.bisect_right(self.ends, iteration)
 

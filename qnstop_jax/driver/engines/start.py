@@ -156,10 +156,16 @@ def take_over(setup: Setup, start: Start, handed: PyTree) -> Start:
     return start._replace(state=_strongly_typed(state))
 
 
+def begin_afresh(setup: Setup, start: Start) -> Start:
+    """Return the start with a new state at its origin."""
+    state = setup.method.init(_fresh_key(setup, start), start.unit_origin)
+    return start._replace(state=_strongly_typed(state))
+
+
 def begin_again(setup: Setup, start: Start, noisy: Bool[Array, ""]) -> Start:
     """Return the start with a new state at its best point, which under noise is its estimate."""
     unit = jnp.where(noisy, setup.box.to_unit(start.tally.estimate), start.unit_x)
-    return start._replace(state=_strongly_typed(setup.method.init(_fresh_key(setup, start), unit)))
+    return start._replace(state=begin_afresh(setup, start._replace(unit_origin=unit)).state)
 
 
 @jax.jit

@@ -118,21 +118,27 @@ class SteppedEngine(Engine):
         starts, rows, proposals = zip(*self._step(_tell_and_ask, told), strict=True)
         self._commit(starts, [{k: a[:, None] for k, a in row.items()} for row in rows])
         self._proposals = list(proposals) if asks[0] else []
+        if self._legs.plan[self._leg].until_noise and self.findings().noisy.any():
+            self._legs.cut_short(int(self.tally().nit.max()) + 1)
 
     def arrays(self) -> Arrays:
         groups = list(itertools.zip_longest(self._with_states(), self._proposals))
         arrays = names.of_start(self.method, self.groups.join(groups))
         if isinstance(self.method, StagedMethod):
-            search, batch_size, _ = self._legs.plan[self._leg]
+            search, batch_size = self._legs.plan[self._leg][:2]
             leg = {"search": search, "batch_size": batch_size or 0, "over": self._leg_is_over()}
+            if self._legs.is_cut:
+                leg["cut"] = self._legs.ends[0]
             arrays |= nested("leg", {name: np.array(value) for name, value in leg.items()})
             arrays |= nested("handover", names.by_path(self._handover()[0]))
         return arrays | {"nfev": np.asarray(self.tally().nfev)}
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> bool:
         saved, nit = part("leg", arrays), int(arrays["nit"].max())
+        if "cut" in saved:
+            self._legs.cut_short(int(saved["cut"]))
         leg = self._legs.leg_at(nit - int(saved.get("over", False)))
-        search, batch_size, _ = self._legs.plan[leg]
+        search, batch_size = self._legs.plan[leg][:2]
         same = saved.get("search", "") == search and saved.get("batch_size", 0) == (batch_size or 0)
         self._enter(leg if same else self._legs.leg_at(nit))
         self._take_up(arrays, with_states=bool(same))
@@ -180,13 +186,16 @@ class SteppedEngine(Engine):
     def _change_leg_if_due(self) -> None:
         if not self._leg_is_over():
             return
-        handover = self._handover()
+        handover = None if self._legs.is_cut else self._handover()
         starts = self.groups.join([group._replace(state=None) for group in self._starts])
         with deferred():
             self.groups.close()
             self._enter(self._leg + 1)
             groups = self._grouped_starts(starts, self._start_shapes._replace(state=None))
-            self._starts = self._apply(compiled.take_over, groups, self._grouped(*handover))
+            if handover is None:
+                self._starts = self._apply(compiled.begin_afresh, groups)
+            else:
+                self._starts = self._apply(compiled.take_over, groups, self._grouped(*handover))
 
     def _handover(self) -> tuple[PyTree, PyTree]:
         """Return that of all starts in NumPy, and the shapes and types of one start's."""

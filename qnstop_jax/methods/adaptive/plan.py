@@ -39,7 +39,10 @@ def plan(setting: Setting, facts: Facts) -> tuple[Leg, ...]:
     modeled = _model_evals(setting, facts, evals, batch)
     if modeled and evals <= 2 * modeled:  # Too little would be left for another search.
         return (Leg("model", batch),)
-    legs = [Leg("model", batch, math.ceil(modeled / batch))] * (modeled > 0)
+    # Designs find the least mean of noisy values, where the model is misled by skewed noise.
+    exact = not setting.has_parts and not setting.recalls
+    first = Leg("model", batch, math.ceil(modeled / batch), exact and setting.noisy is None)
+    legs = [first] if modeled and not (exact and setting.noisy) else []
     if not setting.has_parts or np.ndim(setting.steps):
         return (*legs, Leg("mirrored", given))
     # A fit on which designed steps keep stalling is rough, and its last quarter goes to sweeps.

@@ -203,8 +203,11 @@ class Restarts:
         """Return the record with the answer of an episode that is over."""
         record, setting = state.record, self.search.setting
         near = self._distance(ended.point, record)
-        same = (near < 1) | (jnp.abs(ended.value - record.value) <= self._margin(ended, record))
-        same &= jnp.isfinite(ended.value + record.value)
+        # Under noise, equal values at different points may be a coincidence.
+        equal = jnp.abs(ended.value - record.value) <= self._margin(ended, record)
+        same = ((near < 1) | (equal & ~record.noise.seen)) & jnp.isfinite(
+            ended.value + record.value
+        )
         new = ended.leads & ~same
         # An episode that was flat from its first design has seen very little of the box.
         weight = jnp.where(state.search.progress.age > 1, 1, 0.2) * state.independent
