@@ -254,7 +254,7 @@ class Restarts:
 
     def _episode(self, state: AdaptiveState, leads: Flag, heavy_noise: Flag) -> Episode:
         search, no = state.search, jnp.asarray(False)
-        answer = search.point, search.value, search.arms
+        answer = search.point, search.value, search.arms, self.search.base(search)
         return Episode(state.kind, state.independent, *answer, leads, no, heavy_noise)
 
     def _leads(self, episode: Any, record: Record) -> Flag:

@@ -36,6 +36,8 @@ class Episode(NamedTuple):
     point: Vector
     value: Scalar
     arms: Matrix
+    base: Vector
+    """Where its last step left from. Under noise `point` may only be a lucky draw."""
     leads: Flag
     """Whether its answer is the record now."""
     unfinished: Flag
@@ -93,10 +95,10 @@ def _against_noise(
     if not search.explores:
         return chosen
     # Averaging needs a wider design than the episode that noise has ended.
-    wide = jnp.diag(5 * search.first_length * search.region.size(ended.point))
+    wide = jnp.diag(5 * search.first_length * search.region.size(ended.base))
     arms = jnp.where(ended.heavy_noise, wide, 2 * ended.arms)
     average = settle & ended.leads & (ended.kind != SCAN) & ~only_glitches
-    return choose(average, _next(AVERAGING, ended.point, arms, reopened), chosen)
+    return choose(average, _next(AVERAGING, ended.base, arms, reopened), chosen)
 
 
 def _hop(search: Search, record: Record, draws: Array) -> Next:

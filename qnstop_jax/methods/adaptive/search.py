@@ -118,6 +118,10 @@ class Search:
     def tell(self, state: Any, record: Record, told: Responses) -> tuple[Any, Info]:
         raise NotImplementedError
 
+    def base(self, state: Any) -> Vector:
+        """Return the point that the last step left from."""
+        return state.point
+
     def estimate(self, state: Any) -> Vector:
         """Return the best guess at the minimizer, which need not have been evaluated."""
         return state.point

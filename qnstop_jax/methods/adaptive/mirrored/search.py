@@ -115,6 +115,9 @@ class Mirrored(Search):
         moved = loops.once(typed_like(state, moved))
         return moved, self._judge(moved, record, seen, extents, pace)
 
+    def base(self, state: MirroredState) -> Vector:
+        return state.base
+
     def estimate(self, state: MirroredState) -> Vector:
         if not self.setting.may_be_noisy:
             return state.point
