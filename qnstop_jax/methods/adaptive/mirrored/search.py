@@ -236,13 +236,16 @@ class Mirrored(Search):
         self, state: MirroredState, record: Record, seen: Design, level: Scalar
     ) -> MirroredState:
         """Enter the design's lowest point. `level` is the typical value of a sweep's sites."""
-        lowest = seen.lowest_point, seen.lowest
-        if self.setting.may_be_noisy:  # Among glitches, only a value that came twice is believed.
+        lowest, replaces = (seen.lowest_point, seen.lowest), seen.lowest < state.value
+        if self.setting.may_be_noisy:
+            # Among outliers, only a value that came twice is believed. It replaces even a lower
+            # one, which may date from before they were noticed, except in a polish.
+            wary = record.noise.glitches | (record.noise.seen & (record.noise.size == 0))
             before = jnp.where(state.progress.age == 0, seen.center, state.base_value)
-            twice = state.base, jnp.maximum(seen.base, before)
-            noise = record.noise
-            lowest = choose(noise.glitches | (noise.seen & (noise.size == 0)), twice, lowest)
-        point, value = choose(lowest[1] < state.value, lowest, (state.point, state.value))
+            twice = jnp.maximum(seen.base, before)
+            believed = twice < jnp.where(state.kind == POLISH, state.value, jnp.inf)
+            lowest, replaces = choose(wary, ((state.base, twice), believed), (lowest, replaces))
+        point, value = choose(replaces, lowest, (state.point, state.value))
         # A sweep's lowest value is a lucky one that may stand for long, while its level falls.
         sweeping = state.kind == SWEEP
         smoothed = jnp.where(jnp.isfinite(state.level), 0.7 * state.level + 0.3 * level, level)
