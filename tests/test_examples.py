@@ -113,6 +113,5 @@ def test_calibrate_ode():
 
 @pytest.mark.slow
 def test_policy():
-    pytest.importorskip("gymnax")
     # A pendulum that only hangs or swings gets about −1,200.
     assert run("policy")["result"].fun > -900 and Path("policy.png").exists()

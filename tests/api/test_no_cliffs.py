@@ -124,3 +124,22 @@ def test_cheap_turns_a_small_budget_into_whole_designs():
 
     assert run(max_evals=256, cheap=True) == run(max_iters=8) == 8
     assert run(max_evals=3101) == 100 and run(max_evals=256) == 255
+
+
+def test_undeclared_noise_ends_the_model_leg_also_across_a_save(tmp_path):
+    def run(saves):
+        rng, asked = np.random.default_rng(0), []
+        optimizer = qn.Optimizer([(0.01, 20)] * 3, x0=[8, 8, 8], max_evals=2000)
+        while not optimizer.done:
+            asked.append(points := optimizer.ask())
+            optimizer.tell(np.sum(points * rng.exponential(size=points.shape) + 1 / points, axis=1))
+            if len(asked) < saves:
+                optimizer.save(tmp_path / "run.npz")
+                optimizer = qn.Optimizer.load(tmp_path / "run.npz")
+        return asked, optimizer.result().x
+
+    asked, x = run(0)
+    singles = [len(points) for points in asked].index(8)
+    assert singles < 25 and (asked[singles][0] == 8).all()
+    assert np.sum(x + 1 / x) < 6.3  # The least mean cost is 6.
+    np.testing.assert_array_equal(run(30)[1], x)

@@ -21,6 +21,8 @@ def searches(p, setting=(), **facts):
     [
         (5, {}, {"evals": 1250}, ["model"]),
         (5, {}, {"evals": 5000}, ["model", "mirrored"]),
+        (5, {"noisy": True}, {"evals": 1250}, ["model"]),
+        (5, {"noisy": True}, {"evals": 5000}, ["mirrored"]),
         (5, {}, {"evals": 5000, "cheap": True}, ["mirrored"]),
         (5, {}, {"evals": 5000, "work": 100}, ["mirrored"]),
         (5, {}, {"evals": 5000, "work": 1e8}, ["model", "mirrored"]),
