@@ -34,8 +34,8 @@ class Noise(NamedTuple):
     def unknown(cls, setting: Setting, like: Array) -> "Noise":
         # With residuals or constraints one descent lasts for the whole of a noisy run, and a
         # chance underestimate would upset it.
-        kept = (15 if setting.has_parts else 5) if setting.may_be_noisy else 1
-        shape = kept, 1 + setting.constraints + setting.equalities
+        kept = 41 if setting.constrained else 15 if setting.residuals else 5
+        shape = kept if setting.may_be_noisy else 1, 1 + setting.constraints + setting.equalities
         differences, quiet = (jnp.full(size, jnp.inf, like.dtype) for size in (shape, 2))
         return cls(differences, quiet, jnp.asarray(False), jnp.zeros((), like.dtype))
 

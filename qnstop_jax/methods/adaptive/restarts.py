@@ -125,6 +125,7 @@ class Restarts:
             restarts=zero,
             agreements=zero,
             converged=no,
+            met=no,
         )
         usual = self.search.first_length
         lengths = jnp.minimum(self.boldness * usual * region.scale, max(usual, 0.5))
@@ -142,7 +143,7 @@ class Restarts:
         return self._follow(state, search, info, len(told.values))
 
     def is_done(self, state: AdaptiveState) -> Flag:
-        return state.record.converged
+        return state.record.converged | state.record.met
 
     def estimate(self, state: AdaptiveState) -> Vector:
         search, record = state.search, state.record
@@ -180,7 +181,7 @@ class Restarts:
             designs=old.designs + elapsed,
             widest_spread=jnp.fmax(old.widest_spread, info.spread),
             credit=jnp.maximum(old.credit + earned, -30),
-            converged=jnp.asarray(False),
+            met=jnp.asarray(False),
         )
         margin = self._margin(search, old) * ~self._leads(search, old)
         moved = typed_like(state, state._replace(search=search, record=record, margin=margin))
@@ -214,13 +215,14 @@ class Restarts:
         restarts = jnp.where(new, 0, record.restarts + weight)
         agreements = jnp.where(new, 0, record.agreements + weight * same)
         converged = agreements >= jnp.maximum(AGREEMENTS, AGREEING_SHARE * restarts)
-        exact = info.converged & (setting.tol is not None) & ~info.unfinished
+        met = info.converged & (setting.tol is not None) & ~info.unfinished
         if setting.may_be_noisy:
             # Averaging ends only where the noise vanishes. Among glitches, a polish that leaves
             # the point where it was has confirmed it.
             stayed = (near < 0.1) & (ended.kind == POLISH) & jnp.isinf(record.value)
             stayed &= info.converged
-            exact |= jnp.where(record.noise.only_glitches, stayed, ended.kind == AVERAGING)
+            exact = jnp.where(record.noise.only_glitches, stayed, ended.kind == AVERAGING)
+            converged |= exact & jnp.isfinite(ended.value)
         best = ended.point, ended.value, info.rounding, info.converged
         point, value, rounding, polished = choose(ended.leads, best, record[:4])
         return record._replace(
@@ -231,7 +233,8 @@ class Restarts:
             scanned=jnp.where(ended.kind == SCAN, ~ended.leads, record.scanned & ~new),
             restarts=restarts.astype(value.dtype),
             agreements=agreements.astype(value.dtype),
-            converged=converged | (exact & jnp.isfinite(ended.value)),
+            converged=converged | record.converged,
+            met=met & jnp.isfinite(ended.value),
         )
 
     def _restart(self, key: Array, record: Record, ended: Episode) -> AdaptiveState:

@@ -85,7 +85,8 @@ def _against_noise(
 ) -> Next:
     """Refine the best point if it is time to: by averaging, or else by a descent `near` it."""
     only_glitches = record.noise.only_glitches
-    settle = stopping.settles(search.setting, record, ended.heavy_noise) & ~record.converged
+    settle = stopping.settles(search.setting, record, ended.heavy_noise)
+    settle &= ~record.converged & ~record.met
     settle &= jnp.isfinite(record.value) & ((ended.kind != AVERAGING) | only_glitches)
     # A lucky draw must not outrank the episodes that will refine it.
     reopened = record._replace(value=jnp.full_like(record.value, jnp.inf))

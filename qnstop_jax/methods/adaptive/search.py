@@ -70,6 +70,8 @@ class Record(NamedTuple):
     agreements: Scalar
     """Of the restarts since the point was found, those that ended there again."""
     converged: Flag
+    met: Flag
+    """Whether the last batch has met `tol`. It lapses, since a run may go on with another."""
 
 
 class Info(NamedTuple):

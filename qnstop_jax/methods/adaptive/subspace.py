@@ -122,9 +122,8 @@ class Subspace:
         if self.setting.may_be_noisy and (len(values) - 1 - GUIDED) % 2:  # The center came twice.
             noisy |= noise.difference(values[0], values[-1]) > 0
         key, draw = sampling.split(state.key)
-        new = self._next_phase(
-            state, _moved(state, values, draw, self.setting), values, point, noisy
-        )
+        new = _moved(state, values, draw, self.setting)
+        new = self._next_phase(state._replace(key=key), new, values, point, noisy)
 
         position = region.reflect(new.position)[0]
         center, weight = region.fold(position), noise.mean_weight(state.age, window=10)

@@ -96,7 +96,9 @@ def test_a_curved_valley_is_followed():
         return np.concatenate(parts, axis=-1)
 
     # The valley has a second minimum at its far end.
-    far = optimize.least_squares(valley, TRUTH - [0.45, 0, 0], xtol=1e-14, ftol=1e-14).x
+    far = optimize.least_squares(
+        valley, TRUTH - [0.45, 0, 0], bounds=(0, 1), xtol=1e-14, ftol=1e-14
+    ).x
     answers = search(fitting(valley), 60, **FIT)[0]
     errors = np.abs(answers[:, None] - [TRUTH, far]).max(axis=2)
     assert (errors < [1e-8, 1e-4]).any(axis=1).all() and np.mean(errors[:, 0] < 1e-8) > 0.75

@@ -9,7 +9,7 @@ from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Flag, Mask, Scalar, Vector
 from qnstop_jax.methods.adaptive.designed.slopes import Expansion
-from qnstop_jax.methods.adaptive.noise import difference, mean_weight
+from qnstop_jax.methods.adaptive.noise import SIGMAS, difference, mean_weight
 
 
 class Averages(NamedTuple):
@@ -46,15 +46,25 @@ class Averages(NamedTuple):
         shares = repeats * ratio(worked, worked.sum(dtype=age.dtype))
         shift = matmul(shares, jnp.where(worked[:, None], table - measured.level, 0))
         draws, noisy = jnp.where(repeats, 1, 1 / len(table)).astype(age.dtype), self.variances > 0
-        of_level = jnp.where(noisy, mean_weight(age, draws), 1)
-        of_slopes = jnp.where(noisy, mean_weight(age), 1) * ~repeats
+        old, new = self.mean.moved(step), measured._replace(level=measured.level + shift)
+        least = self._error_share(new.level - old.level, jnp.where(repeats, worked.sum(), 1))
+        of_level = jnp.where(noisy, jnp.maximum(mean_weight(age, draws), least), 1)
+        of_slopes = jnp.where(noisy, jnp.maximum(mean_weight(age), least), 1) * ~repeats
 
         def blend(old: Array, new: Array, weight: Array) -> Array:
             return jnp.where(weight < 1, old + weight * (new - old), new)
 
-        new = measured._replace(level=measured.level + shift)
-        mean = map(blend, self.mean.moved(step), new, (of_level, of_slopes, of_slopes))
+        mean = map(blend, old, new, (of_level, of_slopes, of_slopes))
         return Averages(Expansion(*mean), measured.level, self.variances)
+
+    def _error_share(self, changes: Float[Array, " k"], draws: Array) -> Scalar:
+        """Return the share of these changes that noise cannot explain, so the means are off."""
+        total = jnp.sum(self.variances)
+        chance = (
+            (1 + SIGMAS * jnp.sqrt(jnp.sum(ratio(self.variances, total) ** 2))) ** 2 * total / draws
+        )
+        found = jnp.sum(changes**2 * (self.variances > 0))
+        return ratio(jnp.maximum(found - chance, 0), found)
 
     def visibility(self, changes: Float[Array, "p k"]) -> Vector:
         """Return the sum of the squared changes for each variable, in units of the noise."""

@@ -147,7 +147,10 @@ class Designed(Search):
         gradient, hessian = squares.gauss_newton(self.setting.loss, *residuals[:2])
         own, bends = rest.slopes.sum(axis=1), rest.bends.sum(axis=1)
         bends -= matmul(margins.bends, state.multipliers[: len(self._equal)])
-        parts = value.level[0], gradient + own, hessian, own, margins.level, margins.slopes.T
+        level = value.level[0]
+        if self.setting.may_be_noisy:  # The objective is the sum of the squared mean residuals.
+            level = self.setting.loss.total(residuals.level) + rest.level.sum()
+        parts = level, gradient + own, hessian, own, margins.level, margins.slopes.T
         works = slopes.working_sides(points, worked)
         return Local(state.center, state.widths, *parts, works), bends, averages
 

@@ -128,8 +128,9 @@ def _judge(
     share = ratio(descent.model.level - jnp.min(tried) + slack, descent.promise + slack)
     failed = ~(share > 0)
     cut = jnp.where(noise > 0, CUT, jnp.clip(CUT * length / SHORT, SHORT, CUT))
-    # A failed step may be the fit's fault, so shrink less if that is poor.
-    cut = jnp.where(poor & jnp.isfinite(tried).any(), 0.9, cut)
+    # Shrink less if the fault may be that of a poor fit, or if noise hides so short a step.
+    excused = poor | ((descent.promise < noise) & (length < SHORT) & (noise > 0))
+    cut = jnp.where(excused & jnp.isfinite(tried).any(), 0.9, cut)
     grown = GROWTH * length * jnp.where(share > 0.5, 1, 0.5)
     # Under noise a step is short because little can be seen, and a smaller design would see less.
     grown = jnp.maximum(grown, jnp.where(descent.promise > SIGMAS * slack, CUT, 1))

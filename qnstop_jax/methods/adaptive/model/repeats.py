@@ -52,7 +52,9 @@ def compare(
     new = new.with_outliers(last * errors[0], last & outlier & (noise.measured >= 3))
     new = new._replace(clean=noise.clean + repeated)
 
-    kept = jnp.where(withheld, both[jnp.argmin(jnp.abs(errors))], jnp.inf)
+    # Both values may be glitches, so the one nearer to the model has to be plausible too.
+    plausible = jnp.min(jnp.abs(errors)) < OUTLIER * (descent.model.variation + noise.size)
+    kept = jnp.where(withheld & (plausible | ~new.glitches), both[jnp.argmin(abs(errors))], jnp.inf)
     # Where noise is usual, a routine repeat that differs widely is just a large draw.
     false = wild & ((repeat.reason == LOWEST) | ((repeat.reason == ROUTINE) & new.glitches))
     # If what passed for noise was a glitch, the model's level is not to be trusted either.
