@@ -27,7 +27,8 @@ def solve_boxed(matrix: Matrix, offset: Vector, lower: Vector, upper: Vector, fi
     conditions for the minimum of a convex quadratic program. The matrix has to be positive
     definite, though not symmetric, and the `first` unknowns are expected to end within the limits.
 
-    Each of Murty's pivots frees or fixes the first unknown that breaks a condition.
+    Each pivot frees or fixes the unknown that breaks its condition most. In case that cycles, later
+    ones take the first that does, which is Murty's rule.
     """
     size = len(offset)
 
@@ -36,7 +37,8 @@ def solve_boxed(matrix: Matrix, offset: Vector, lower: Vector, upper: Vector, fi
         found = _sum(tableau.T * jnp.where(free, -offset, fixed)[:, None])
         u, w = jnp.where(free, found, fixed), found + offset
         pulled = ((w < 0) & (u < upper)) | ((w > 0) & (u > lower))
-        wrong = jnp.where(free, (u < lower) | (u > upper), pulled)
+        excess = loops.kept(jnp.where(free, jnp.maximum(lower - u, u - upper), abs(w) * pulled))
+        wrong = (excess > 0) & ((excess == jnp.max(excess)) | (count > 2 * size))
         place = jnp.min(jnp.where(wrong, np.arange(size, dtype=np.int32), size))
         return _Basis(tableau, free, jnp.clip(u, lower, upper), place, count + 1)
 
@@ -58,7 +60,7 @@ class _Basis(NamedTuple):
     free: Mask
     u: Vector
     place: Count
-    """The first unknown that breaks a condition, or their number."""
+    """The unknown to exchange next, or their number if none breaks its condition."""
     pivots: Count
 
 

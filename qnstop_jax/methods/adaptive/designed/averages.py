@@ -71,7 +71,7 @@ class Averages(NamedTuple):
         return ratio(jnp.sum(changes**2 * (self.variances > 0), axis=1), jnp.sum(self.variances))
 
 
-def widening(rest: Averages, residuals: Averages, margins: Averages, widths: Vector) -> Vector:
+def widening(widths: Vector, rest: Averages, residuals: Averages, margins: Averages) -> Vector:
     """Return factors toward the widths at which the Hessian shows four times above the noise.
 
     It comes from the residuals' slopes, and from the curvature of the other responses.

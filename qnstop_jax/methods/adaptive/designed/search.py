@@ -240,7 +240,7 @@ class Designed(Search):
             self._noise(state, noise) > 0,
         )
         if self.setting.may_be_noisy:
-            factors = widening(*state.averages[1:], state.widths)
+            factors = widening(state.widths, *state.averages[1:])
             wide = jnp.minimum(state.widths * factors, region.size(x) / 5)
             # Steps that noise hides stay within the design, and shorten as the mean settles.
             reach = jnp.where(noisy & state.settled, 2 * wide / jnp.sqrt(state.averaged), reach)

@@ -101,7 +101,7 @@ class Model(Search):
     ) -> ModelState:
         descent = state.descent
         size, gap = descent.limits.noise(noise.size), descent.value - record.value
-        # A mean of the centers since the last clear gain draws on more points than the memory holds.
+        # A mean of the centers since the last clear gain draws on more points than the memory.
         weight = mean_weight(state.progress.stalled, elapsed)
         averages = (descent.rise(state.point) < SIGMAS * size) & (size > 0)
         mean = state.point + weight * (descent.center - state.point)
