@@ -18,6 +18,9 @@ METHODS += ["interior-point"]
 CASES = {name: dict(method=name, max_iters=9) for name in METHODS} | {
     "wide global": dict(method="global", max_iters=9, p=40),
     "a memory": dict(max_evals=200),
+    "designed steps": dict(
+        max_evals=400, cheap=True, constraints={"type": "ineq", "fun": lambda x: 1 - jnp.sum(x)}
+    ),
     "constraints": dict(
         max_evals=200, constraints={"type": "ineq", "fun": lambda x: 1 - jnp.sum(x)}
     ),
@@ -98,8 +101,8 @@ def test_no_iteration_of_minimize_waits_for_the_host(case, monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    [dict(max_evals=60), dict(method="global", max_iters=70, starts=3)],
-    ids=["a memory", "global"],
+    [dict(max_evals=60), dict(method="global", max_iters=70, starts=3), CASES["designed steps"]],
+    ids=["a memory", "global", "designed steps"],
 )
 def test_fixed_loops_give_the_results_of_the_cpu(options, monkeypatch):
     options = options | dict(bounds=[(-1, 0.2)] * 3, dtype="float64")

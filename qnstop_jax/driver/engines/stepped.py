@@ -153,9 +153,8 @@ class SteppedEngine(Engine):
         # Format 1 has no count, as all of a start's iterations cost the same.
         older = {"nfev": arrays["nit"].astype(int) * self._size}
         older |= nested("findings", Findings.none(self.box, (count,))._asdict())
-        if (
-            feasibility := self.request.feasibility
-        ) is not None:  # Nor has it the constraints' values.
+        # Nor has it the constraints' values.
+        if (feasibility := self.request.feasibility) is not None:
             blank = {k: np.tile(a, (count, 1)) for k, a in feasibility._asdict().items()}
             older |= nested("standing", blank)
         arrays = {**older, **arrays}

@@ -102,9 +102,8 @@ class Designed(Search):
 
         The sites of a wide design would bias the level by their curvature.
         """
-        return (
-            state.settled & (state.progress.age % 2 == 1) & (not self.setting.common_random_numbers)
-        )
+        due = state.settled & (state.progress.age % 2 == 1)
+        return due & (not self.setting.common_random_numbers)
 
     def _tables(self, told: Responses) -> tuple[Array, ...]:
         """Return the responses in the groups of `averages`."""
@@ -132,11 +131,8 @@ class Designed(Search):
     ) -> tuple[Local, Vector, tuple[Averages, ...]]:
         """Return what the design shows, the Lagrangian's second derivatives, and the new means."""
         rows, averages = slice(2 * len(state.center) + 1), state.averages
-        points, worked, tables = (
-            told.points[rows],
-            worked[rows],
-            [t[rows] for t in self._tables(told)],
-        )
+        points, worked = told.points[rows], worked[rows]
+        tables = [table[rows] for table in self._tables(told)]
         groups = [slopes.measure(points, worked, table, self.region) for table in tables]
         if self.setting.may_be_noisy:
             how = state.center - state.base.point, worked, state.averaged, self._repeats(state)
@@ -194,12 +190,8 @@ class Designed(Search):
         worked: Flag,
     ) -> DesignedState:
         """Make the trial point the base unless it is clearly worse, and resize the trust region."""
-        base, reach, hessian, first = (
-            state.base,
-            state.reach,
-            state.curvature,
-            jnp.isinf(state.base.value),
-        )
+        base, reach, hessian = state.base, state.reach, state.curvature
+        first = jnp.isinf(base.value)
         accepted = worked & (gain >= -slack - 4 * jnp.finfo(gain.dtype).eps * jnp.abs(base.value))
         if self._curved:
             multipliers = state.multipliers[: len(self._equal)]
@@ -233,12 +225,8 @@ class Designed(Search):
     ) -> tuple[DesignedState, Scalar]:
         """Choose the next trial point and its design. Also return the step's share of the reach."""
         source, region = choose(state.retried, trial, state.base), self.region
-        x, reach, count, noisy = (
-            source.point,
-            state.reach,
-            len(self._equal),
-            self._noise(state, noise) > 0,
-        )
+        x, reach, count = source.point, state.reach, len(self._equal)
+        noisy = self._noise(state, noise) > 0
         if self.setting.may_be_noisy:
             factors = widening(state.widths, *state.averages[1:])
             wide = jnp.minimum(state.widths * factors, region.size(x) / 5)
@@ -246,29 +234,21 @@ class Designed(Search):
             reach = jnp.where(noisy & state.settled, 2 * wide / jnp.sqrt(state.averaged), reach)
         lower = jnp.maximum(region.lower - x, -reach) * source.works[0]
         upper = jnp.minimum(region.upper - x, reach) * source.works[1]
-        normals, levels, equal = (
-            source.normals,
-            source.margins - self._spare(state, noise),
-            self._equal,
-        )
+        normals, equal = source.normals, self._equal
+        levels = source.margins - self._spare(state, noise)
         if (walls := region.walls) is not None:
-            normals, levels = (
-                jnp.vstack([normals, walls.normals]),
-                jnp.append(levels, walls.slack(x)),
-            )
+            normals = jnp.vstack([normals, walls.normals])
+            levels = jnp.append(levels, walls.slack(x))
             equal = np.pad(equal, (0, len(walls.heights)))
-        hessian, rows = (
-            source.hessian + state.curvature,
-            (normals, levels, equal, state.multipliers),
-        )
+        hessian = source.hessian + state.curvature
+        rows = normals, levels, equal, state.multipliers
         found = step.solve(source.gradient, hessian, lower, upper, *rows)
 
         target = region.snap(x + found.step)
         s, prices = target - x, (state.prices, found.multipliers[:count], found.worth[:count])
         state = state._replace(prices=feasibility.prices(*prices))
-        relief = self._relief(
-            state, source.margins, source.margins + matmul(source.normals, s), noise
-        )
+        predicted = source.margins + matmul(source.normals, s)
+        relief = self._relief(state, source.margins, predicted, noise)
         length = jnp.max(jnp.abs(s) / reach)
         widths = self._widths(target, jnp.where(noisy, WIDE, state.share) * length * reach)
         # Steps may keep failing because the base's slopes were measured too widely.
@@ -310,14 +290,11 @@ class Designed(Search):
         floor = jnp.sum((squared + linalg.diagonal(state.curvature)) * resolution**2)
         rounding = stopping.rounding(setting, base.value, floor)
 
-        left, sure = (
-            stopping.left_to_gain(jnp.abs(state.promise), length) + noise,
-            feasible & ~state.retried,
-        )
+        left = stopping.left_to_gain(jnp.abs(state.promise), length) + noise
+        sure = feasible & ~state.retried
         # A secant Hessian may be far too large along a valley. Gauss and Newton's is not.
-        done = sure & (
-            left <= stopping.negligible(setting, record, rounding, 100 if self._curved else 1)
-        )
+        caution = 100 if self._curved else 1
+        done = sure & (left <= stopping.negligible(setting, record, rounding, caution))
         # A site that has failed holds the step back, and it may have failed by chance.
         done &= (state.progress.age > 0) & base.works.all()
         unresolved = feasible & (missed <= rounding / 4)

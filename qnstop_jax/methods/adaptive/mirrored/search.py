@@ -145,10 +145,8 @@ class Mirrored(Search):
 
     def _read(self, state: MirroredState, noise: Noise, told: Responses) -> tuple[Design, Noise]:
         """Sort out the values, without penalties and glitches, and enter the repeated one."""
-        values, first = (
-            jnp.where(usable(told.values), told.values, jnp.inf),
-            state.progress.age == 0,
-        )
+        values = jnp.where(usable(told.values), told.values, jnp.inf)
+        first = state.progress.age == 0
         if not self.setting.may_be_noisy:
             return design.read(told.points, values, state.base_value, first), noise
         steady = noise.seen & (state.kind != SCAN) & ~first
@@ -258,11 +256,8 @@ class Mirrored(Search):
         self, state: MirroredState, record: Record, seen: Design, extents: Vector, pace: Scalar
     ) -> Info:
         """Decide, after the move, whether the episode goes on."""
-        descending, sweeping, scanning = (
-            state.kind <= POLISH,
-            state.kind == SWEEP,
-            state.kind == SCAN,
-        )
+        kind = state.kind
+        descending, sweeping, scanning = kind <= POLISH, kind == SWEEP, kind == SCAN
         resolution, age = self.region.resolution(state.center), state.progress.age
         floor = stopping.value_floor(seen.spread, extents, resolution)
         rounding = stopping.rounding(self.setting, state.value, floor)

@@ -174,11 +174,8 @@ class Constrained(NamedTuple):
 
     def trusted(self, known: Responses, z: Points) -> Mask:
         """Leave out a point where a response rises a thousand times as steeply as at any other."""
-        used, distances, table = (
-            jnp.isfinite(known.values),
-            jnp.linalg.norm(z, axis=1),
-            known.scalars,
-        )
+        used, table = jnp.isfinite(known.values), known.scalars
+        distances = jnp.linalg.norm(z, axis=1)
         center = table[jnp.argmin(jnp.where(used, distances, jnp.inf))]
         rises = jnp.abs(table - center) / jnp.maximum(distances, 1)[:, None] ** 2
         rises = jnp.where(used[:, None], rises, 0)
