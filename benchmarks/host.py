@@ -88,6 +88,7 @@ def overhead() -> None:
     runs = {
         "objective": lambda: len([trivial(x) for _ in range(20_000)]),
         "qnstop-jax": functools.partial(run, trivial, BUDGET),
+        "qnstop-jax, cheap=True": functools.partial(run, trivial, BUDGET, cheap=True),
         "pycma": functools.partial(pycma, BUDGET),
     }
     bare, *costs = (1e6 / rate for rate in timing.rates(runs, repeats=5).values())
