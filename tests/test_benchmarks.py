@@ -12,7 +12,7 @@ from scipy.optimize import curve_fit
 BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 # Each script, and the arguments that it gets beside --tiny.
 SCRIPTS = {
-    "batches.py": "",
+    "batches": "",
     "calibration.py": "--nist . --option seed=1",
     "choosing.py": "",
     "constrained.py": "--option seed=1",
