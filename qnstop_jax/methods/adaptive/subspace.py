@@ -218,13 +218,16 @@ def _descend(
 ) -> SubspaceState:
     """Step to the minimum of the quadratic in the guides. The random arms give the next of them."""
     plus, minus, pairs = jnp.split(guided - center, [GUIDES, 2 * GUIDES])
+    # A failed end counts as uphill by as much as its mirror image differs from the center.
+    plus, minus = finite_or(plus, jnp.abs(minus)), finite_or(minus, jnp.abs(plus))
     slopes, bends = finite_or((plus - minus) / 2, 0), finite_or(plus + minus, 0)
     mixed = finite_or(pairs - plus[PAIRS].sum(axis=1), 0)
     hessian = jnp.diag(bends).at[*PAIRS.T].set(mixed).at[*PAIRS.T[::-1]].set(mixed)
     failed = ~(state.base_value - center > state.promise / 4)
     trust = jnp.where(failed, state.trust / 2, jnp.minimum(state.trust * 1.5, 4))
     size = jnp.maximum(linalg.magnitude(hessian), linalg.magnitude(slopes))
-    z = step_in_ball(slopes / size, hessian / size, trust, few=True)[0] * jnp.any(slopes != 0)
+    z = step_in_ball(slopes / size, hessian / size, trust, few=True)[0]
+    z = jnp.where(jnp.any(slopes != 0), z, 0)
     step = matmul(z, state.guides)
     curvatures, axes = linalg.eigh(hessian / size, few=True)
     stiffest = matmul(axes[:, jnp.argmax(curvatures)], state.guides)
