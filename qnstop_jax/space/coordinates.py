@@ -3,7 +3,7 @@
 A variable's size is its `scale`, or else that of its start, or 1 if that is zero.
 
 - It is tight if its side is at most WIDE sizes, and then it spans [0, 1].
-- If wider, it is 0 at the start, so that floats near the start are as dense as they can be.
+- If wider, or a network's weight, it is 0 at the start, so that floats are densest there.
 - It is loose if its side is open or over LOOSE sizes. Its unit is then REACH sizes, not the side.
 """
 
@@ -60,9 +60,9 @@ def following_start(
     loose = side / LOOSE > (xp.maximum(size, 1) if scale is None else size)
     # In a modest box around zero, a start is often near zero by accident.
     by_chance = (low < 0) & (high > 0) & (side <= WIDE) & (side / WIDE**2 < size) & (scale is None)
-    wide = loose | (told & (side / WIDE > size) & ~by_chance)
+    wide = loose | (told & (side / WIDE > size) & ~by_chance) | (told & (shared > 0))
     one_sided = told & ~np.array(box.log) & ((low >= 0) | (high <= 0)) & (starts[0] != 0)
-    step = xp.where(wide | one_sided | (told & (shared > 0)) | (scale is not None), size, side)
+    step = xp.where(wide | one_sided | (scale is not None), size, side)
 
     unit = xp.where(loose, REACH * size, side)
     origin = xp.where(wide, box.on_axis(starts[0] - np.array(box.integer, box.dtype) / 2), low)
