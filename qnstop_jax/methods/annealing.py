@@ -125,18 +125,12 @@ class Annealing(Method):
     def _sweeps(self) -> int:
         return self.sweeps or -(-8 // (self.chains if self._shared else 1))
 
-    @property
-    def _revisits(self) -> bool:
-        """Whether a round begins with fresh values, as a lucky draw would freeze its chain."""
-        return self.setting.noisy is not False
-
     def _accept(self, state: State, points: Points, values: Values) -> State:
         """Apply Metropolis's rule: go uphill by d with probability exp(-d / T)."""
         key, accept_key = sampling.split(state.key)
         values = parts.failures_last(values).astype(state.values.dtype)
-        allowance = -state.temperature * jnp.log(
-            sampling.uniform(accept_key, values.shape, values.dtype)
-        )
+        chances = sampling.uniform(accept_key, values.shape, values.dtype)
+        allowance = -state.temperature * jnp.log(chances)
         accepted = (values <= state.values + allowance) | (state.move < 0)
         sizes = jnp.log(jnp.abs(values - state.values))
         counted = jnp.isfinite(sizes) & penalties.usable(values) & (state.move >= 0)
@@ -160,7 +154,8 @@ class Annealing(Method):
         return state._replace(
             neighborhoods=_toward_half_acceptance(state.neighborhoods, rates),
             accepted=jnp.zeros_like(state.accepted),
-            move=jnp.int32(-1 if self._revisits else 0),
+            # Under noise a round begins with fresh values, as a lucky draw would freeze its chain.
+            move=jnp.int32(-1 if self.setting.may_be_noisy else 0),
             round=state.round + 1,
             temperature=self._cool(state),
         )
@@ -168,10 +163,9 @@ class Annealing(Method):
     def _cool(self, state: State) -> Scalar:
         dimension = len(state.center)
         drops = self._drops(state.round + 1, dimension) - self._drops(state.round, dimension)
-        # A temperature that has vanished must not pass for one that is yet to be measured.
-        cooled = jnp.maximum(
-            state.temperature * self.cooling**drops, jnp.finfo(state.values.dtype).tiny
-        )
+        # Cooling stops short of 0, which marks a temperature that has not been measured.
+        tiny = jnp.finfo(state.values.dtype).tiny
+        cooled = jnp.maximum(state.temperature * self.cooling**drops, tiny)
         total, count = state.changes
         measured = jnp.where(count > 0, jnp.exp(total / count), 0)
         return jnp.where(state.temperature > 0, cooled, measured)
@@ -180,7 +174,7 @@ class Annealing(Method):
         """Return how often the temperature has fallen after so many rounds."""
         if self.rounds is not None:
             return jnp.floor(rounds / self.rounds)
-        cost = self.chains * (self._sweeps * dimension + self._revisits)
+        cost = self.chains * (self._sweeps * dimension + self.setting.may_be_noisy)
         spent = rounds * (cost / self.setting.max_evals)
         fitted = spent * jnp.log(FINAL_TEMPERATURE) / jnp.log(self.cooling)
         limited = jnp.isfinite(self.setting.max_evals)

@@ -85,7 +85,7 @@ class InteriorPoint(Method):
     @property
     def needs_gradients(self) -> bool:
         if self.gradient == "auto":
-            return self.setting.differentiable and not jnp.ndim(self.setting.steps)
+            return self.setting.differentiable and not self.setting.has_integers
         return self.gradient == "autodiff"
 
     def init(self, key: Array, x0: Vector) -> State:
@@ -137,9 +137,10 @@ class InteriorPoint(Method):
         accepted, shorter = _line_search(state, trial, value)
         new = choose(fresh | accepted, moved, state._replace(trials=state.trials + 1))
         new = self._next_trial(new, jnp.where(fresh | accepted, jnp.nan, shorter))
+        # A search that began on a face begins again just inside it.
         start, chosen = trial, fresh & jnp.isfinite(value) & jnp.any(_inside(trial) != trial)
-        if jnp.ndim(self.setting.steps):
-            # A step within an integer's cell gains nothing, but its neighbor may be lower.
+        if self.setting.has_integers:
+            # A step too short to change an integer gains nothing, so restart at a lower neighbor.
             lowest = jnp.argmin(parts.failures_last(values))
             hop = jnp.any((points[lowest] != trial) & integer)
             hop &= ~fresh & ~accepted & (values[lowest] < state.value)
@@ -172,12 +173,11 @@ class InteriorPoint(Method):
         stalled |= backtracking & (linalg.magnitude(shorter - state.center) < eps)
         solved = linalg.magnitude(_barrier_gradient(state)) <= 10 * state.mu
         mu = jnp.where(solved & ~backtracking, jnp.minimum(state.mu / 5, state.mu**1.5), state.mu)
-        # What stalls a search is rounding, noise or a kink, and a slightly smaller μ cures none.
+        # A stall comes from rounding, noise or a kink, so μ falls fast to end the search.
         mu = jnp.where(stalled, jnp.minimum(1e-3 * mu, mu**2), mu)
         state = state._replace(mu=mu, trials=jnp.where(stalled, 0, state.trials))
-        return state._replace(
-            trial=jnp.where(backtracking & ~stalled, shorter, self._newton(state))
-        )
+        trial = jnp.where(backtracking & ~stalled, shorter, self._newton(state))
+        return state._replace(trial=trial)
 
     def _newton(self, state: State) -> Vector:
         """Return the primal-dual Newton point, cut short of the bounds."""

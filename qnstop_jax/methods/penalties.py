@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float
 from qnstop_jax import linalg
 from qnstop_jax.arrays import AnyArray, namespace
 
-# A measurement that drops a real cost is wrong, so it drops only what no real cost comes near.
+# Leaving a real value out of a measured mean would bias it, so only extreme ones are left out.
 MEASURED_RATIO = 1e12
-# A fit loses little with a point, and is ruined by far less. Smooth functions stay well below this.
+# A fit can spare a point, and smaller penalties ruin it. Smooth functions stay well below this.
 FITTED_RATIO = 1e6
 # A value is an outlier if it is off by this many times what the others usually are.
 OUTLIER = 10.0
@@ -55,11 +55,9 @@ def is_outlier(values: Float[AnyArray, " n *rest"]) -> Bool[AnyArray, " n *rest"
 def _lower_median(values: Float[AnyArray, " n *rest"]) -> Float[AnyArray, "*rest"]:
     xp = namespace(values)
     finite = xp.isfinite(values)
-    sizes = xp.sort(xp.where(finite, values, xp.inf), axis=0)
-    middle = (
-        xp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1)) == (finite.sum(0) - 1) // 2
-    )
-    return xp.where(middle, sizes, 0).sum(axis=0)
+    ordered = xp.sort(xp.where(finite, values, xp.inf), axis=0)
+    rows = xp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
+    return xp.where(rows == (finite.sum(0) - 1) // 2, ordered, 0).sum(axis=0)
 
 
 def without_penalties(values: Float[np.ndarray, " n"], usual: float) -> Float[np.ndarray, " n"]:

@@ -87,6 +87,10 @@ class Setting:
         return self.constrained or self.residuals > 0
 
     @property
+    def has_integers(self) -> bool:
+        return np.ndim(self.steps) > 0
+
+    @property
     def may_be_noisy(self) -> bool:
         return self.noisy is not False
 
@@ -98,15 +102,14 @@ def needs_subspace(
 
     `batch_size` is the user's. Under noise it takes many designs to learn a shape.
     """
-    if batch_size is None and evals == np.inf > iters:
+    if batch_size is None and evals == np.inf and iters < np.inf:
         # With `max_iters` alone, an iteration keeps its 2p + 1 points for as long as those fit.
         return dimension > 5 * MOST_SPANNED
-    if dimension > MOST_SPANNED or (batch_size or np.inf) < LEAST_SUBSPACE_BATCH:
+    points = batch_size or np.inf
+    if dimension > MOST_SPANNED or points < LEAST_SUBSPACE_BATCH:
         return dimension > MOST_SPANNED
     least, designs = (50, 250) if noisy else (200, 5)
-    return (
-        dimension > least and min(evals, iters * (batch_size or np.inf)) < designs * 2 * dimension
-    )
+    return dimension > least and min(evals, iters * points) < designs * 2 * dimension
 
 
 @dataclasses.dataclass(frozen=True)

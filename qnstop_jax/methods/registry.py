@@ -14,14 +14,14 @@ METHODS = {
     "adaptive": "adaptive:AdaptiveQNSTOP",
     "global": "qnstop.global_mode:GlobalQNSTOP",
     "stochastic": "qnstop.stochastic_mode:StochasticQNSTOP",
-    "strong": "strong:STRONG",
+    "strong": "strong.method:STRONG",
     "spsa": "spsa:SPSA",
     "annealing": "annealing:Annealing",
-    "surrogate": "surrogate:Surrogate",
+    "surrogate": "surrogate.method:Surrogate",
     "interior-point": "interior_point:InteriorPoint",
-    "direct": "direct:Direct",
-    "pattern": "pattern:PatternSearch",
-    "tgp-pattern": "tgp:TGPPatternSearch",
+    "direct": "direct.method:Direct",
+    "pattern": "pattern.method:PatternSearch",
+    "tgp-pattern": "tgp.method:TGPPatternSearch",
 }
 
 

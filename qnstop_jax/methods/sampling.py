@@ -49,10 +49,8 @@ def split(key: Array, count: int = 2) -> Array:
 
 
 def bits(key: Array, shape: tuple[int, ...]) -> Array:
-    words = key_words(key)
-    return jnp.asarray(
-        _hash(words[0], words[1], lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
-    )
+    words, counter = key_words(key), lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    return jnp.asarray(_hash(words[0], words[1], counter))
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

@@ -159,7 +159,7 @@ class SPSA(Method):
 
     def estimate(self, state: State) -> Vector:
         # Calibrated gains stay large to the end, so single centers scatter around the minimizer.
-        averaged = self._calibrates and self.setting.noisy is not False
+        averaged = self._calibrates and self.setting.may_be_noisy
         return state.average if averaged else state.center
 
     @property
@@ -208,7 +208,7 @@ class SPSA(Method):
             k = state.iteration + 1.0
             spread = self.injected_noise / jnp.sqrt(k * jnp.log(jnp.log(k - 1 + jnp.e**jnp.e)))
             step += spread * sampling.normal(noise_key, step.shape, step.dtype)
-        if jnp.ndim(self.setting.steps):
+        if self.setting.has_integers:
             # Rounding at random keeps the mean step, and an integer off the edges of its cell.
             dither = sampling.uniform(rounding_key, step.shape, step.dtype) - 0.5
             step += dither * self.setting.steps
@@ -283,18 +283,19 @@ class SPSA(Method):
         offsets = self._neighbors(state) - parts.snap(center, steps)
         rises = probes[REPEATS:].reshape(2, -1) - value
         slopes, curvatures = differences.derivatives(offsets, rises)
-        # Curvature may hide under noise or rounding. Without it, a step should still stop at the
-        # face ahead, or the slope there would drown those of the other variables.
+        # A curvature below this cannot be told from noise or rounding.
         hidden = (2 * noise + 4 * jnp.finfo(center.dtype).eps * jnp.abs(value)) / offsets[0] ** 2
+        # With no curvature a step should stop at the face ahead, or this variable's slope would
+        # swamp those of the others.
         room = jnp.clip(jnp.where(slopes > 0, center, 1 - center), 1e-6, MAX_STEP)
         seen = jnp.abs(curvatures) + jnp.abs(slopes) / room
         stiffness = seen + hidden
         free = ~differences.settled_integers(rises, steps) & (stiffness > 0)
-        # All variables should change the value alike, and an integer one cannot change it less.
+        # Each perturbation should change the value equally, by at least what one integer step does.
         spacing = self._spacing(state)
         effect = _common_effect(stiffness * (spacing * state.widening) ** 2, free, seen > hidden)
         effect = jnp.max(stiffness * steps**2, where=free, initial=effect)
-        widest = jnp.maximum(spacing * state.widening, MAX_STEP * jnp.ndim(steps))
+        widest = jnp.maximum(spacing * state.widening, MAX_STEP * self.setting.has_integers)
         sizes = jnp.minimum(jnp.sqrt(effect / stiffness), jnp.maximum(widest, steps))
         # Every simultaneous slope carries those of the other variables as noise.
         perturbed = jnp.maximum(jnp.sum(free), 1) if self.perturbation == "simultaneous" else 1

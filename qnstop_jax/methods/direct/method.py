@@ -147,6 +147,7 @@ class DirectState(SearchState):
         self.usual = max(self.usual, float(penalties.usual_size(self.values)))
         values = penalties.without_penalties(self.values, self.usual)
         if not self.chosen:
+            # The start may stand before the centers of the subdomains.
             for partition, value in zip(self.partitions[::-1], values[::-1], strict=False):
                 partition.plant(value)
         else:
@@ -162,7 +163,7 @@ class DirectState(SearchState):
             self.converged = self.best - lowest < least
             self.best, self.center = lowest, self.batch[np.nanargmin(values)].copy()
         diameter = leader.diameters[leader.best_depth] * math.sqrt(np.mean(self.sides[index] ** 2))
-        self.converged |= bool(0 < self.method.min_diameter >= diameter)
+        self.converged |= bool(self.method.min_diameter and diameter <= self.method.min_diameter)
 
     def _required_gain(self, partition: Partition) -> float:
         """Return by how much a box must be able to beat the lowest value, to be divided."""

@@ -164,9 +164,8 @@ class Partition:
                 self.lowest, self.best_depth = float(values[best]), int(depths[best])
             self.highest = max(self.highest, float(np.nanmax(values)))
         keep = depths < self.finest.sum()
-        self._push(
-            depths[keep], np.where(failed, stand_ins, values)[keep], numbers[keep], failed[keep]
-        )
+        values = np.where(failed, stand_ins, values)
+        self._push(depths[keep], values[keep], numbers[keep], failed[keep])
 
     def _push(self, depths: np.ndarray, *fields: np.ndarray) -> None:
         entries = zip(*(field.tolist() for field in fields), strict=True)

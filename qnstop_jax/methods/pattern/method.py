@@ -183,10 +183,10 @@ class PatternState(SearchState):
         if first and not length:
             return
         direction = 2 * axis + int(move[axis] < 0) if np.count_nonzero(move) == 1 else -1
-        # Rounding must not make one of two equal steps look longer, so they stay on one ladder.
+        # Steps stay halvings of the longest, so that rounding cannot make equal ones differ.
         longest, shortest = self.method.step, self.method.min_step
-        rungs = max(round(math.log2(longest / max(length, shortest))), 0)
-        self.steps[:] = max(longest / 2**rungs, shortest)
+        halvings = max(round(math.log2(longest / max(length, shortest))), 0)
+        self.steps[:] = max(longest / 2**halvings, shortest)
         if direction >= 0:
             # What worked is tried first, and with twice the step if it has worked twice.
             self.direction = direction - 1

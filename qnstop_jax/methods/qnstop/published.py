@@ -89,7 +89,7 @@ class PublishedQNSTOP(Method):
 
     def init(self, key: Array, x0: Vector) -> State:
         key, center = parts.begin(key, x0)
-        self._site_count(len(center))
+        self._site_count(len(center))  # It refuses a `design_size` that does not fit.
         identity, zeros = jnp.eye(len(center), dtype=center.dtype), jnp.zeros_like(center)
         return State(
             key=key,
@@ -112,7 +112,7 @@ class PublishedQNSTOP(Method):
         key, design_key, integer_key = sampling.split(state.key, 3)
         sites = state.center + state.radius * self._offsets(design_key, state)
         sites = design.reflect(sites) if self.projection == "nearest" else self._project(sites)
-        if jnp.ndim(self.setting.steps):
+        if self.setting.has_integers:
             sites = design.onto_integers(integer_key, sites, self.setting.steps)
         rows = [state.center[None], sites]
         if self.independent_gradients:
@@ -224,7 +224,7 @@ def _recover(old: State, new: State, points: Points, values: Values, used: Mask)
         step=jnp.zeros_like(old.step),
         hessian=jnp.eye(len(fallback), dtype=fallback.dtype),
     )
-    # A failure of the center alone is a stray one; with failed sites it marks a region.
+    # Retreat if the center failed and some sites too, or if too few sites are left for a fit.
     failing = (~used[0] & ~jnp.all(used[1:])) | (jnp.sum(used[1:]) < min(2, len(used) - 1))
     broken = ~jnp.isfinite(jnp.sum(new.step) + jnp.sum(new.gradient) + new.mu)
     return choose(failing | broken, reset, new)._replace(refuge=fallback)

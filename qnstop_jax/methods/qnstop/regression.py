@@ -28,10 +28,8 @@ def least_squares(sites: Points, values: Values, used: Mask) -> Fit:
 
     information = linalg.gram(rows)
     # The ridge guards a degenerate design. With too few sites it picks the shortest gradient.
-    ridge = jnp.where(count > dimension, eps, jnp.sqrt(eps) / dimension) * jnp.sum(
-        jnp.diag(information)
-    )
-    ridge = jnp.maximum(ridge, jnp.finfo(sites.dtype).tiny)
+    share = jnp.where(count > dimension, eps, jnp.sqrt(eps) / dimension)
+    ridge = jnp.maximum(share * jnp.sum(jnp.diag(information)), jnp.finfo(sites.dtype).tiny)
     information += ridge * jnp.eye(dimension, dtype=sites.dtype)
     factor = linalg.cholesky(information)
     gradient = linalg.cho_solve(factor, linalg.matmul(responses, rows))

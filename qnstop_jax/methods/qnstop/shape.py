@@ -35,8 +35,7 @@ def next_shape(
 
 def _by_clipping(curvature: Matrix, factor: Matrix, gamma_v: Scalar, gamma_w: Scalar) -> Pair:
     """The published rule: raise each eigenvalue to at least the largest over γ."""
-    half = linalg.matmul(curvature, _capped_factor(factor, gamma_v))
-    return _floored_gram(half, gamma_w)
+    return _floored_gram(linalg.matmul(curvature, _capped_factor(factor, gamma_v)), gamma_w)
 
 
 def _by_shifting(curvature: Matrix, factor: Matrix, gamma_v: Scalar, gamma_w: Scalar) -> Pair:

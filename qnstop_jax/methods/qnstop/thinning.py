@@ -14,7 +14,7 @@ from qnstop_jax.linalg.shapes import Points
 
 # Beyond this, distances are faster from a product than written out.
 FEW_VARIABLES = 16
-# Products take this many points at a time: a smaller one would cost more than it leaves out.
+# Products take this many points at a time. Smaller blocks skip more pairs, but run slower.
 BLOCK = 128
 # On the CPU, a minimum of whole slabs runs in vectors and fuses with their sums. A reduction does
 # neither, so it gets only what is left of this many slabs.
@@ -41,7 +41,7 @@ def _by_products(columns: Float[Array, "p n"]) -> Float[Array, " n"]:
         slabs = (rows[slab] for slab in _slabs(end, 2 * SLABS))
         return functools.reduce(jnp.minimum, slabs).min(axis=0)
 
-    # In blocks, most pairs in the other order are left out.
+    # A block is compared only with the points up to its end, which skips almost half the pairs.
     edges = np.linspace(0, size, -(-size // BLOCK) + 1).astype(int)
     return jnp.concatenate([block(*ends) for ends in itertools.pairwise(edges)])
 

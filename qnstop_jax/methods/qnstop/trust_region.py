@@ -12,7 +12,7 @@ from qnstop_jax.linalg.shapes import Count, Matrix, Scalar, Vector
 MAX_NEWTON_STEPS = 50
 # An accelerator always takes this many, which are enough but for a near miss of the hard case.
 FIXED_NEWTON_STEPS = 16
-# Three factorizations are the rule. More than this cost as much as an eigendecomposition.
+# Three factorizations usually suffice. More than this cost as much as an eigendecomposition.
 MAX_FACTORIZATIONS = 8
 
 
@@ -120,11 +120,9 @@ def _by_factorizations(
         bend = 1 + 1.5 * newton * (first / square - second / first)
         change = jnp.maximum(newton / jnp.clip(bend, 0.5, 2), -trial.mu)
         inside = square <= 1  # False too where the factorization failed.
-        solved = (change**2 * second <= tolerance**2 * square) & (
-            (trial.mu + change > 0) | (change == 0)
-        )
-        low, high = jnp.where(inside, trial.low, trial.mu), jnp.where(inside, trial.mu, trial.high)
         mu = trial.mu + change
+        solved = (change**2 * second <= tolerance**2 * square) & ((mu > 0) | (change == 0))
+        low, high = jnp.where(inside, trial.low, trial.mu), jnp.where(inside, trial.mu, trial.high)
         bisected = jnp.where(high < jnp.inf, (jnp.maximum(low, 0) + high) / 2, 4 * low + 1)
         mu = jnp.where(solved | ((low < mu) & (mu < high)), mu, bisected)
         return _Trial(step - change * rate, mu, solved, low, high, trial.tries + 1)

@@ -60,7 +60,7 @@ class STRONG(Experiment):
         sites = self._sites(state, jnp.arange(state.totals.shape[1]))
         means = state.totals[0] / state.totals[1]
         state = self._update_model(state, sites, means)
-        # Where the objective fails, no model leads anywhere.
+        # If the objective fails at the center, try the lowest site, or else a random point.
         key, escape_key = sampling.split(state.key)
         random_point = sampling.uniform(escape_key, state.center.shape, state.center.dtype)
         fallback = sites[jnp.argmin(parts.failures_last(means))]
@@ -128,7 +128,7 @@ class STRONG(Experiment):
         predicted = -model.change(step)
         ratio = (state.at_center.value - state.at_trial.value) / predicted
         passed, noisy = (predicted > 0) & (ratio >= self.eta0), self._noisy(state)
-        if self.setting.noisy is not False:
+        if self.setting.may_be_noisy:
             passed &= ~noisy | self._significant(state, model, predicted)
         failing = state.at_center.size == 0
         inner_loop = ~passed & ~failing & self._second_stage(state) & noisy
@@ -161,7 +161,8 @@ class STRONG(Experiment):
 
     def _resize(self, passed: Flag, ratio: Scalar, length: Scalar, noisy: Flag) -> Scalar:
         """Return the factor for the outer loop's radius (section 3.3.3)."""
-        factor, shrink = jnp.where(ratio >= self.eta1, self._expand(noisy), 1), self._shrink(noisy)
+        expand = jnp.where(noisy, 1.11, 2.0) if self.gamma2 is None else self.gamma2
+        factor, shrink = jnp.where(ratio >= self.eta1, expand, 1), self._shrink(noisy)
         # With no noise to overcome, a design much wider than the step only adds bias.
         factor = jnp.where(noisy | (length > 0.9), factor, jnp.maximum(length, shrink))
         return jnp.where(passed, factor, shrink)

@@ -59,9 +59,6 @@ class Options(Method):
     def _shrink(self, noisy: ArrayLike) -> ArrayLike:
         return jnp.where(noisy, 0.9, 0.5) if self.gamma1 is None else self.gamma1
 
-    def _expand(self, noisy: ArrayLike) -> ArrayLike:
-        return jnp.where(noisy, 1.11, 2.0) if self.gamma2 is None else self.gamma2
-
     @property
     def _first_radius(self) -> ArrayLike:
         return PAPER_RADIUS if self.radius is None else self.radius
@@ -76,7 +73,7 @@ class Options(Method):
         """Return the half-axes, in the unit cube, of a trust region of this radius."""
         unit = 1 / jnp.asarray(self.setting.widths, center.dtype)
         if self.radius is None:
-            # A radius that nobody chose for this box must still suit it.
+            # The paper's radius is in the user's units, so keep it within 1% to 10% of each side.
             unit = jnp.clip(unit, 0.01 / PAPER_RADIUS, 0.1 / PAPER_RADIUS)
         # A design's corners, 1/√p of the way out, must reach an integer's neighboring values.
         least = jnp.asarray(self.setting.steps, center.dtype) * math.sqrt(len(center))

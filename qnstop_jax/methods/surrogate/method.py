@@ -18,6 +18,7 @@ from qnstop_jax.arrays import choose, typed_like
 from qnstop_jax.linalg.shapes import Count, Points, Scalar, Values, Vector
 from qnstop_jax.methods import parts, penalties, quadratic, sampling
 from qnstop_jax.methods.protocol import Method, check_count, check_number, static
+from qnstop_jax.methods.quadratic import Quadratic
 from qnstop_jax.methods.surrogate import subproblem
 from qnstop_jax.status import Status
 
@@ -25,7 +26,7 @@ from qnstop_jax.status import Status
 MAX_DIMENSION = 100
 # The least spread of a sample, in standard deviations of the noise, that is worth fitting.
 MIN_SIGNAL = 3.0
-# A region this small with no feasible point found has closed in on a least violation.
+# A region this small with no feasible point is stuck at a least violation, so the search restarts.
 INFEASIBLE_RADIUS = 1e-5
 
 Constraints = Float[Array, "n m"]
@@ -82,7 +83,7 @@ class Surrogate(Method):
 
     def init(self, key: Array, x0: Vector) -> State:
         key, center = parts.begin(key, x0)
-        self._site_count(len(center))
+        self._site_count(len(center))  # It refuses a `design_size` that does not fit.
         zeros = jnp.zeros(1 + self.setting.constraints, center.dtype)
         radius = jnp.asarray(jnp.minimum(self.radius, 1), center.dtype)
         no = jnp.bool_(False)
@@ -100,11 +101,7 @@ class Surrogate(Method):
         return jnp.concatenate([jnp.stack(leading), sites]), state._replace(key=key)
 
     def tell(
-        self,
-        state: State,
-        points: Points,
-        values: Values,
-        constraints: Constraints | None = None,
+        self, state: State, points: Points, values: Values, constraints: Constraints | None = None
     ) -> State:
         points = jnp.asarray(points, state.center.dtype)
         responses = self._responses(values, constraints).astype(points.dtype)
@@ -187,17 +184,12 @@ class Surrogate(Method):
         sites = parts.snap(jnp.concatenate([points, old.center[None]]), steps)
         responses = jnp.concatenate([responses, old.responses[None]])
         used = penalties.usable(responses[:, 0])
-        models = jax.vmap(
-            lambda column: quadratic.fit((sites - origin) / sampled, column, used).in_units(
-                axes / sampled
-            ),
-            in_axes=1,
-        )(responses)
+        fit = jax.vmap(quadratic.fit, (None, 1, None))
+        models = fit((sites - origin) / sampled, responses, used).in_units(axes / sampled)
         spreads = jax.vmap(linalg.magnitude)(models.gradient)
         spreads += jax.vmap(linalg.magnitude)(models.hessian)
-        objective, constraints = (
-            jax.tree.map(lambda a, rows=rows: a[rows], models) for rows in (0, slice(1, None))
-        )
+        objective = Quadratic(models.gradient[0], models.hessian[0])
+        constraints = Quadratic(models.gradient[1:], models.hessian[1:])
         # A margin above rounding error puts the trial on the feasible side.
         levels = state.responses[1:] - 1e-5 * spreads[1:]
 
@@ -210,7 +202,7 @@ class Surrogate(Method):
 
         box = origin, jnp.maximum(-origin / axes, -1), jnp.minimum((1 - origin) / axes, 1)
         # A second pass fits the continuous variables to the rounded integer ones.
-        trial = lax.fori_loop(0, 1 + jnp.ndim(steps), solve, box)[0]
+        trial = lax.fori_loop(0, 1 + self.setting.has_integers, solve, box)[0]
         predicted = subproblem.changes(models, (trial - origin) / axes)
         return state._replace(
             trial=trial, testing=jnp.bool_(True), predicted=predicted, spreads=spreads

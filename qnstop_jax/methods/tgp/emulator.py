@@ -103,9 +103,8 @@ def fit(
         min_leaf=min_leaf or max(10, dimension + 2),
     )
     visited = [chain.sweep() for _ in range(burn_in + samples * thinning)]
-    return Emulator(
-        visited[burn_in + thinning - 1 :: thinning], points, standardized, offset, scale
-    )
+    kept = visited[burn_in + thinning - 1 :: thinning]
+    return Emulator(kept, points, standardized, offset, scale)
 
 
 def spread(points: HostPoints, first: int, most: int) -> np.ndarray:
@@ -115,6 +114,6 @@ def spread(points: HostPoints, first: int, most: int) -> np.ndarray:
     rows, gaps = [first], np.full(len(points), np.inf)
     while len(rows) < most:
         gaps = np.minimum(gaps, cdist(points[rows[-1:]], points, "sqeuclidean")[0])
-        gaps[rows[-1]] = -1  # A repeated point has no gap either, and is the one to take.
+        gaps[rows[-1]] = -1  # Below 0, so that a duplicate point is taken before this row again.
         rows.append(int(gaps.argmax()))
     return np.array(rows)

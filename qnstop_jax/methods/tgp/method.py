@@ -9,6 +9,7 @@ import numpy as np
 
 from qnstop_jax.arrays import Arrays
 from qnstop_jax.linalg.shapes import HostPoints, HostValues, HostVector
+from qnstop_jax.methods import penalties
 from qnstop_jax.methods.pattern.method import PatternSearch, PatternState
 from qnstop_jax.methods.protocol import check_count, check_number, static
 from qnstop_jax.methods.stateful import Lattice
@@ -120,7 +121,7 @@ class GuidedState(PatternState):
         self.trees |= {name: advice.tree for name, advice in outcome.items()}
         self.favorite = outcome["box_tree"].favorite
         self.fits += 1
-        # Left to itself, a quick model would never let the pattern have a turn.
+        # Between two fits, the pattern gets as many evaluations as the model.
         self.next_fit = len(self.cache.values) + 2 * count
 
     def estimate(self) -> HostVector:
@@ -132,9 +133,8 @@ class GuidedState(PatternState):
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
         super().restore(arrays)
-        self.trees |= {
-            name: trees.from_array(arrays[name]) for name in self.trees if name in arrays
-        }
+        for name in self.trees.keys() & arrays.keys():
+            self.trees[name] = trees.from_array(arrays[name])
 
     _stored = PatternState._stored | table("queue spare next_fit fits last_move favorite")
 
@@ -175,4 +175,6 @@ class GuidedState(PatternState):
 
     def _evidence(self) -> Evidence:
         known = self.cache.arrays()
-        return Evidence(known["points"], known["values"], known["pending"], self.noisy).usable()
+        usual = float(penalties.usual_size(known["values"]))
+        values = penalties.without_penalties(known["values"], usual)
+        return Evidence(known["points"], values, known["pending"], self.noisy)

@@ -7,7 +7,6 @@ from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from qnstop_jax.linalg.shapes import HostPoints, HostValues
-from qnstop_jax.methods import penalties
 from qnstop_jax.methods.tgp import emulator, ranking
 from qnstop_jax.methods.tgp.emulator import Emulator
 from qnstop_jax.methods.tgp.tree import Tree
@@ -23,14 +22,9 @@ class Evidence(NamedTuple):
 
     points: np.ndarray
     values: np.ndarray
-    """NaN where an evaluation failed."""
+    """NaN where an evaluation failed or gave a penalty."""
     pending: np.ndarray
     noisy: bool
-
-    def usable(self) -> "Evidence":
-        """Return the same with penalties marked as failures."""
-        values = penalties.without_penalties(self.values, float(penalties.usual_size(self.values)))
-        return self._replace(values=values)
 
 
 class Options(NamedTuple):
