@@ -37,7 +37,9 @@ def table(constraints: Constraints) -> str:
     order = np.lexsort([~np.asarray(constraints.active), constraints.satisfied])
     shown, width = sorted(order[:MOST_ROWS]), max(map(len, constraints.name))
     lines = [f"{constraints.name[i]:<{width}}  {_state(constraints, i)}" for i in shown]
-    return "\n".join(lines + [f"and {len(order) - len(shown)} more"] * (len(order) > len(shown)))
+    if len(order) > MOST_ROWS:
+        lines.append(f"and {len(order) - MOST_ROWS} more")
+    return "\n".join(lines)
 
 
 def remarks(constraints: Constraints | None) -> list[str]:
@@ -47,7 +49,7 @@ def remarks(constraints: Constraints | None) -> list[str]:
     excess = np.where(constraints.satisfied, 0, np.nan_to_num(constraints.violation))
     worst = int(np.argmax(excess))
     text = f"The most violated is {constraints.name[worst]}, by {excess[worst]:.3g}."
-    return [text] * bool(excess[worst])
+    return [text] if excess[worst] else []
 
 
 def _state(constraints: Constraints, i: int) -> str:
@@ -59,8 +61,5 @@ def _state(constraints: Constraints, i: int) -> str:
         text = f"{lower:.6g} ≤ " * bool(np.isfinite(lower)) + f"{text} ≤ {upper:.6g}"
     else:
         text += f" ≥ {lower:.6g}"
-    return (
-        text
-        + " (active)" * bool(constraints.active[i])
-        + " (violated)" * (not constraints.satisfied[i])
-    )
+    text += " (active)" if constraints.active[i] else ""
+    return text if constraints.satisfied[i] else f"{text} (violated)"

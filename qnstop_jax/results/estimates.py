@@ -1,32 +1,19 @@
 """A fit in words: each estimate with its error, or the reason why it has none."""
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from qnstop_jax.evaluation.form import Structure
+from qnstop_jax.results.protocols import ResultLike
+from qnstop_jax.space.names import columns
 
 # A longer list shows only this many entries.
 MOST_ROWS = 30
 MOST_NAMES = 5
-
-
-class FitLike(Protocol):
-    @property
-    def x(self) -> PyTree: ...
-    @property
-    def fun(self) -> float: ...
-    @property
-    def residuals(self) -> PyTree: ...
-    @property
-    def jacobian(self) -> PyTree: ...
-    @property
-    def covariance(self) -> PyTree: ...
-    @property
-    def x_stderr(self) -> PyTree: ...
 
 
 class Estimate(NamedTuple):
@@ -52,24 +39,24 @@ def matrix(tree: PyTree, outer: PyTree) -> np.ndarray:
     )
 
 
-def estimates(fit: FitLike) -> list[Estimate]:
+def estimates(fit: ResultLike) -> list[Estimate]:
     """Return the variables in the user's order."""
     structure, (values,) = Structure.of(fit.x, "x")
     errors, jacobian = flat(fit.x_stderr), matrix(fit.jacobian, fit.residuals)
+    is_measured = not np.isnan(errors).all() or np.isfinite(jacobian).all()
     reasons = np.select(
         [np.isfinite(errors), np.isinf(errors), np.isnan(jacobian).any(axis=0)],
         ["", "not determined by the data", "no slope was measured"],
-        "on a bound"
-        if not np.isnan(errors).all() or np.isfinite(jacobian).all()
-        else "no error bar",
+        "on a bound" if is_measured else "no error bar",
     )
-    order = _in_written_order(structure.unravel(np.arange(len(values))))
+    numbered = structure.unravel(np.arange(len(values)), lambda leaf: leaf[None])
+    order = [int(column[0]) for _, column in columns(numbered)]
     return [
         Estimate(i, structure.name(i, "x"), values[i], errors[i], str(reasons[i])) for i in order
     ]
 
 
-def table(fit: FitLike) -> str:
+def table(fit: ResultLike) -> str:
     """Return a line for each variable, or nothing if this is no fit."""
     if fit.x_stderr is None or not np.isfinite(fit.fun):
         return ""
@@ -77,12 +64,12 @@ def table(fit: FitLike) -> str:
     rows = [(one.name, *_rounded(one)) for one in everything[:MOST_ROWS]]
     names, values = (max(len(row[i]) for row in rows) for i in (0, 1))
     lines = [f"{name:<{names}}  {value:>{values}} {error}" for name, value, error in rows]
-    return "\n".join(
-        lines + [f"and {len(everything) - MOST_ROWS} more"] * (len(everything) > MOST_ROWS)
-    )
+    if len(everything) > MOST_ROWS:
+        lines.append(f"and {len(everything) - MOST_ROWS} more")
+    return "\n".join(lines)
 
 
-def remarks(fit: FitLike) -> list[str]:
+def remarks(fit: ResultLike) -> list[str]:
     """Return sentences that name the variables without error bars, or the missing residuals."""
     if fit.residuals is None:
         return []
@@ -90,13 +77,10 @@ def remarks(fit: FitLike) -> list[str]:
         structure, (values,) = Structure.of(fit.residuals, "residuals")
         missing = np.flatnonzero(~np.isfinite(values))
         names = _listed([structure.name(i, "residuals") for i in missing[: MOST_NAMES + 1]])
-        which = (
-            "all are"
-            if len(missing) == len(values)
-            else f"{names} {'are' if len(missing) > 1 else 'is'}"
-        )
+        verb = "are" if len(missing) > 1 else "is"
+        which = "all are" if len(missing) == len(values) else f"{names} {verb}"
         text = f"Of the residuals, which have {structure}, {which} NaN or infinite in every run."
-        return [text, "Leave out the residuals of missing data."] * bool(len(missing))
+        return [text, "Leave out the residuals of missing data."] if len(missing) else []
     groups: dict[str, list[str]] = {}
     for one in estimates(fit):
         groups.setdefault(one.reason, []).append(one.name)
@@ -108,19 +92,9 @@ def _rounded(one: Estimate) -> tuple[str, str]:
     if one.reason or not (one.error and one.value):
         return f"{one.value:.6g}", f"({one.reason})" if one.reason else f"± {one.error:.2g}"
     digits = 2 + math.floor(math.log10(abs(one.value))) - math.floor(math.log10(one.error))
-    return f"{one.value:#.{min(max(digits, 2), 10)}g}".rstrip("."), f"± {one.error:#.2g}".rstrip(
-        "."
-    )
+    value, error = f"{one.value:#.{min(max(digits, 2), 10)}g}", f"± {one.error:#.2g}"
+    return value.rstrip("."), error.rstrip(".")
 
 
 def _listed(names: list[str]) -> str:
     return ", ".join(names[:MOST_NAMES]) + " and more" * (len(names) > MOST_NAMES)
-
-
-def _in_written_order(tree: PyTree) -> list[int]:
-    if jax.tree_util.all_leaves([tree]):
-        return np.ravel(tree).tolist()
-    children = (
-        tree.values() if isinstance(tree, dict) else jax.tree.leaves(tree, lambda a: a is not tree)
-    )
-    return [index for child in children for index in _in_written_order(child)]

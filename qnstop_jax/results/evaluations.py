@@ -1,6 +1,7 @@
 """Every evaluation of a run."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -41,9 +42,8 @@ class Evaluations:
 
     @classmethod
     def of(cls, rows: Mapping[str, Any], layout: Layout) -> "Evaluations":
-        return cls(
-            layout.bare.unravel(rows["points"]), **{k: rows[k] for k in rows.keys() - {"points"}}
-        )
+        others = {name: column for name, column in rows.items() if name != "points"}
+        return cls(layout.bare.unravel(rows["points"]), **others)
 
     def __len__(self) -> int:
         return np.shape(self.value)[-1]
@@ -57,10 +57,8 @@ class Evaluations:
             import pandas as pd
         except ImportError as error:
             raise ImportError("to_frame needs pandas: pip install 'qnstop-jax[pandas]'") from error
-        table: dict[str, Any] = {
-            columns.title(name): column for name, column in names.columns(self.x)
-        }
-        table = {"start": self.start, **table, "value": self.value}
+        variables = {columns.title(name): column for name, column in names.columns(self.x)}
+        table: dict[str, Any] = {"start": self.start, **variables, "value": self.value}
         for name in columns.PARTS:
             if (array := getattr(self, name)) is not None:
                 table |= zip(columns.part_titles(name, array.shape[1]), array.T, strict=True)
@@ -70,9 +68,7 @@ class Evaluations:
     def rows(self) -> Arrays:
         """Undo `of`."""
         leaves = Layout.with_leaves(self.x)[1]
-        flat = [
-            np.reshape(leaf, (len(self), np.prod(leaf.shape[1:], dtype=int))) for leaf in leaves
-        ]
+        flat = [np.reshape(leaf, (len(self), math.prod(leaf.shape[1:]))) for leaf in leaves]
         own = {k: np.asarray(a) for k, a in vars(self).items() if k != "x" and a is not None}
         return {"points": np.concatenate(flat, axis=1, dtype=float), **own}
 

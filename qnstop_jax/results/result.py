@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from qnstop_jax.arrays import AnyArray, is_traced, nested, part
+from qnstop_jax.arrays import AnyArray, Arrays, is_traced, nested, part
 from qnstop_jax.results import constraints, estimates, evaluations
 from qnstop_jax.results.constraints import Constraints
 from qnstop_jax.results.evaluations import Evaluations
@@ -24,19 +24,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Files hold the fields under these names.
-_NUMBERS: tuple[str, ...] = (
-    "fun",
-    "fun_stderr",
-    "constraint_violation",
-    "nfev",
-    "nit",
-    "nfailed",
-    "code",
-)
-_NUMBERS += ("agreements",)
+_COUNTS = ("nfev", "nit", "nfailed")
+_NUMBERS = ("fun", "fun_stderr", "constraint_violation", *_COUNTS, "code", "agreements")
 _FACTS = ("method", "evaluation", "noisy", "maximize")
 _OF_A_FIT = ("residuals", "jacobian", "covariance", "x_stderr")
-_OF_STARTS = ("fun", "nfev", "nit", "nfailed", "status")
+_OF_STARTS = ("fun", *_COUNTS, "status")
 
 
 @ordered_pytree(shaped=("x",))
@@ -182,30 +174,27 @@ def content_of(
     result: Result, histories: Sequence[tuple[Mapping[str, AnyArray], int]]
 ) -> archive.Content:
     """Return what a file holds of a result. Each stage has a history and a number of starts."""
-    arrays = nested("result", {name: np.asarray(getattr(result, name)) for name in _NUMBERS})
-    arrays |= nested(
-        "result/starts", {k: np.asarray(getattr(result.starts, k)) for k in _OF_STARTS}
-    )
+    arrays = _stored("result", result, _NUMBERS)
+    arrays |= _stored("result/starts", result.starts, _OF_STARTS)
     for i, (history, _) in enumerate(histories):
         arrays |= nested(f"history/{i}", {name: np.asarray(a) for name, a in history.items()})
     header = {name: getattr(result, name) for name in _FACTS}
-    header["x"] = pytrees.pack(without_rest(result.x)[0], "result/x", arrays)
-    header["starts"] = pytrees.pack(_like(result.x, result.starts.x), "result/starts/x", arrays)
+    x, rest = without_rest(result.x)
+    starts_x = result.starts.x if rest is None else rest.variables(result.starts.x)
+    header["x"] = pytrees.pack(x, "result/x", arrays)
+    header["starts"] = pytrees.pack(starts_x, "result/starts/x", arrays)
     header |= {k: pytrees.pack(getattr(result, k), f"result/{k}", arrays) for k in _OF_A_FIT}
     if result.constraints is not None:
         header["constraints"] = result.constraints.name
-        parts = {k: np.asarray(getattr(result.constraints, k)) for k in constraints.ARRAYS}
-        arrays |= nested("result/constraints", parts)
+        arrays |= _stored("result/constraints", result.constraints, constraints.ARRAYS)
     if result.evaluations is not None:
         header["evaluations"] = evaluations.pack(result.evaluations, arrays)
     header["histories"] = [count for _, count in histories]
     return archive.Content({"result": header}, arrays)
 
 
-def _like(x: PyTree, points: PyTree) -> PyTree:
-    """Return the variables of points that have the structure of `x`."""
-    rest = without_rest(x)[1]
-    return points if rest is None else rest.variables(points)
+def _stored(prefix: str, source: object, names: Sequence[str]) -> Arrays:
+    return nested(prefix, {name: np.asarray(getattr(source, name)) for name in names})
 
 
 def _result_in(content: archive.Content) -> Result:

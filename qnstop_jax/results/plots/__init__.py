@@ -8,8 +8,8 @@ from qnstop_jax.results.plots.canvas import Path, finish
 from qnstop_jax.results.plots.ellipsoids import draw_ellipsoids
 from qnstop_jax.results.plots.fit import draw_fit
 from qnstop_jax.results.plots.progress import draw_progress
-from qnstop_jax.results.plots.protocols import ResultLike
 from qnstop_jax.results.plots.traces import draw_traces
+from qnstop_jax.results.protocols import ResultLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,10 +23,10 @@ _KINDS: dict[str, Callable[..., "Figure"]] = {
 
 
 def plot_result(
-    result: ResultLike, path: Path = None, *, kind: str | None = None, **options: object
+    result: ResultLike, path: Path, *, kind: str | None = None, **options: object
 ) -> "Figure":
     """Draw one kind of figure, save it if given a `path`, and return it."""
     if kind is None:  # Only the traces take options.
-        kind = "traces" if options or getattr(result, "residuals", None) is None else "fit"
+        kind = "traces" if options or result.residuals is None else "fit"
     check_choice("kind", kind, _KINDS)
     return finish(_KINDS[kind](result, path, **options), path)

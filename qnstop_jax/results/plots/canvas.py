@@ -3,13 +3,14 @@
 import importlib
 import os
 from types import ModuleType
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from qnstop_jax.results.plots.protocols import HistoryLike, ResultLike
+from qnstop_jax.results.history import History
+from qnstop_jax.results.protocols import ResultLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +20,7 @@ Path = str | os.PathLike[str] | None
 
 # Okabe and Ito's colors, which readers with color blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LEGEND: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
 # On a linear axis, values this many times smaller than the largest all look like zero.
 WIDE_RATIO = 50
 
@@ -58,9 +60,8 @@ def spans_decades(values: Float[np.ndarray, "..."]) -> bool:
     """Return whether a log axis would show more: nothing is negative, and the range is wide."""
     values = values[np.isfinite(values)]
     positive = values[values > 0]
-    return bool(
-        positive.size and values.min() >= 0 and positive.max() > WIDE_RATIO * positive.min()
-    )
+    is_wide = positive.size and positive.max() > WIDE_RATIO * positive.min()
+    return bool(is_wide and values.min() >= 0)
 
 
 def off_zero(
@@ -70,7 +71,7 @@ def off_zero(
     return np.maximum(values, np.min(everything, where=everything > 0, initial=1.0))
 
 
-def history_of(result: ResultLike, field: str, level: str) -> HistoryLike:
+def history_of(result: ResultLike, field: str, level: str) -> History:
     """Return the result's history, or say which run would have recorded the `field`."""
     if result.history is None or getattr(result.history, field) is None:
         raise ValueError(f'this plot needs a run with history="{level}"')
@@ -85,12 +86,11 @@ def check_single(fun: ArrayLike) -> None:
         )
 
 
-def best_start(result: ResultLike) -> int:
+def chosen_start(result: ResultLike, start: int | None = None) -> int:
+    """Return the number of a start, by default that of the best one."""
     values = np.asarray(result.starts.fun) * (-1 if result.maximize else 1)
-    return int(np.argmin(np.where(np.isfinite(values), values, np.inf)))
-
-
-def check_start(start: int, count: int) -> int:
-    if start not in range(count):
-        raise ValueError(f"the run's starts are numbered 0 to {count - 1}, got {start}")
+    if start is None:
+        return int(np.argmin(np.where(np.isfinite(values), values, np.inf)))
+    if start not in range(len(values)):
+        raise ValueError(f"the run's starts are numbered 0 to {len(values) - 1}, got {start}")
     return int(start)

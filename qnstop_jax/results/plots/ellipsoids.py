@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.results.plots import canvas
-from qnstop_jax.results.plots.protocols import ProblemLike, ResultLike
+from qnstop_jax.results.protocols import ProblemLike, ResultLike
 from qnstop_jax.space.box import Box
 
 if TYPE_CHECKING:
@@ -46,8 +46,7 @@ def draw_ellipsoids(
             f"ellipsoids need the run's own problem, with two free variables: {problem.name} has "
             f"{box.dimension}, and the run {all_centers.shape[-1]}"
         )
-    start = canvas.best_start(result) if start is None else start
-    start = canvas.check_start(start, all_centers.shape[1])
+    start = canvas.chosen_start(result, start)
     rows = np.flatnonzero(np.isfinite(all_centers[:, start]).all(axis=1))
     ax = ax or canvas.new_figure(path, 5.6, 4.6).add_subplot()
     _draw_contours(ax, problem, box, resolution)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from qnstop_jax.results import estimates
-from qnstop_jax.results.estimates import FitLike
 from qnstop_jax.results.plots import canvas
+from qnstop_jax.results.protocols import ResultLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ MOST_NUMBERED = 8
 MOST_NAMED = 30
 
 
-def draw_fit(fit: FitLike, path: canvas.Path) -> "Figure":
+def draw_fit(fit: ResultLike, path: canvas.Path) -> "Figure":
     if fit.residuals is None:
         raise ValueError("this plot needs a finished run with residuals")
     canvas.check_single(fit.fun)
@@ -29,25 +29,24 @@ def draw_fit(fit: FitLike, path: canvas.Path) -> "Figure":
     return figure
 
 
-def _draw_residuals(ax: "Axes", fit: FitLike) -> None:
+def _draw_residuals(ax: "Axes", fit: ResultLike) -> None:
     leaves = jax.tree.leaves_with_path(fit.residuals)
     ax.axhline(0, color="gray", linewidth=0.8)
     start, size = 0, 4 if len(estimates.flat(fit.residuals)) < 1000 else 1
     for place, (keys, leaf) in enumerate(leaves):
         values, color = np.ravel(leaf), canvas.COLORS[place % len(canvas.COLORS)]
         label = jax.tree_util.keystr(keys, simple=True, separator=" ")
-        ax.plot(
-            start + np.arange(len(values)), values, "o", markersize=size, color=color, label=label
-        )
+        indices = start + np.arange(len(values))
+        ax.plot(indices, values, "o", markersize=size, color=color, label=label)
         start += len(values)
     if 1 < len(leaves) <= len(canvas.COLORS):
-        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+        ax.legend(**canvas.LEGEND)
     ax.set(xlabel="index", ylabel="residual", title="Residuals")
     ax.locator_params(axis="x", integer=True)
     canvas.tidy(ax)
 
 
-def _draw_correlations(ax: "Axes", fit: FitLike) -> None:
+def _draw_correlations(ax: "Axes", fit: ResultLike) -> None:
     variables = estimates.estimates(fit)
     order, errors = [one.index for one in variables], np.array([one.error for one in variables])
     with np.errstate(all="ignore"):
@@ -57,11 +56,10 @@ def _draw_correlations(ax: "Axes", fit: FitLike) -> None:
     if len(variables) <= MOST_NAMED:
         names = [one.name.removeprefix("x['").replace("']", "", 1) for one in variables]
         ax.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
-        notes = (f"\n({one.reason})" * bool(one.reason) for one in variables)
-        ax.set_yticks(range(len(names)), list(map(str.__add__, names, notes)), fontsize="small")
-    for (row, column), value in np.ndenumerate(table if len(table) <= MOST_NUMBERED else table[:0]):
-        if np.isfinite(value):
-            color = "white" if abs(value) > 0.6 else "black"
-            ax.text(
-                column, row, f"{value:.2f}", ha="center", va="center", color=color, size="small"
-            )
+        notes = (f"\n({one.reason})" if one.reason else "" for one in variables)
+        labels = [name + note for name, note in zip(names, notes, strict=True)]
+        ax.set_yticks(range(len(names)), labels, fontsize="small")
+    if len(variables) <= MOST_NUMBERED:
+        for y, x in np.argwhere(np.isfinite(table)):
+            color = "white" if abs(table[y, x]) > 0.6 else "black"
+            ax.text(x, y, f"{table[y, x]:.2f}", ha="center", va="center", color=color, size="small")

@@ -25,10 +25,8 @@ def draw_progress(
     history, count = canvas.history_of(result, "best_value", "values"), len(result.starts)
     if not len(history.iteration):
         raise ValueError("the run has not finished an iteration yet, so there is nothing to draw")
-    start = canvas.best_start(result) if start is None else canvas.check_start(start, count)
-    own = {
-        k: np.asarray(a)[:, start] for k, a in result.history.arrays().items() if k != "iteration"
-    }
+    start = canvas.chosen_start(result, start)
+    own = {k: np.asarray(a)[:, start] for k, a in history.arrays().items() if k != "iteration"}
     spent, points = own["nfev"], own.get("path", own.get("best_x"))
     variables = {} if points is None else _variables(result.x, points)
 
@@ -39,9 +37,7 @@ def draw_progress(
     _draw_values(value, spent, own, result, minimum)
     _draw_radius(radius, spent, own.get("reach", own.get("radius")))
     _draw_failures(failures, spent, own.get("nfailed"), int(result.starts.nfailed[start]))
-    panels = (
-        sides[-1].subplots(len(variables), sharex=True, squeeze=False)[:, 0] if variables else []
-    )
+    panels = np.ravel(sides[-1].subplots(len(variables), sharex=True) if variables else [])
     for ax, (name, series) in zip(panels, variables.items(), strict=True):
         ax.plot(spent, series, color=canvas.COLORS[0], drawstyle="steps-post")
         ax.set_yscale("log" if canvas.spans_decades(series) and np.nanmin(series) > 0 else "linear")
@@ -84,9 +80,7 @@ def _draw_values(
         series = canvas.off_zero(series, finite)
     elif result.noisy and finite.size:
         # The first values would squeeze the noise into a line.
-        low, middle, high = np.percentile(
-            finite, [0, 50, 75] if not result.maximize else [100, 50, 25]
-        )
+        low, middle, high = np.percentile(finite, [100, 50, 25] if result.maximize else [0, 50, 75])
         far = high + 4 * (middle - low)
         if far != low:
             ax.set_ylim(*sorted([low - (far - low) / 20, far]))
@@ -98,7 +92,7 @@ def _draw_values(
             line = np.where(feasible == wanted, series[2], np.nan)
             ax.plot(spent, line, color=canvas.COLORS[color], drawstyle="steps-post", label=text)
     ax.set_ylabel(label)
-    ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+    ax.legend(**canvas.LEGEND)
 
 
 def _draw_radius(ax: "Axes", spent: Series, radius: Series | None) -> None:

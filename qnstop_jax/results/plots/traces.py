@@ -1,13 +1,13 @@
 """The values at each start's center and best site, iteration by iteration (Amos et al.)."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from qnstop_jax.results.plots import canvas
-from qnstop_jax.results.plots.protocols import ResultLike
+from qnstop_jax.results.protocols import ResultLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,36 +35,30 @@ def draw_traces(
         np.where(np.isfinite(values), values, np.nan) - (minimum or 0)
         for values in (history.best_site_value, history.center_value)
     )
-    count, best = sites.shape[1], canvas.best_start(result)
+    count, best = sites.shape[1], canvas.chosen_start(result)
     if starts is None:
         starts = range(count) if count <= MAX_COLORED else [best]
-    colored = [canvas.check_start(start, count) for start in np.atleast_1d(starts)]
+    colored = [canvas.chosen_start(result, start) for start in np.atleast_1d(starts)]
+    iterations = np.asarray(history.iteration)
     if ax is None and history.violation is not None:
         ax, below = canvas.new_figure(path, 6.4, 5.5).subplots(2, sharex=True, height_ratios=[3, 2])
-        _draw_violation(
-            below, np.asarray(history.iteration), np.asarray(history.violation)[:, colored]
-        )
+        _draw_violation(below, iterations, np.asarray(history.violation)[:, colored])
     ax = ax or canvas.new_figure(path, 6.4, 4).add_subplot()
     sites, centers = _scale_axis(ax, np.stack([sites, centers]))
 
-    iterations = np.asarray(history.iteration)
     others = np.setdiff1d(range(count), colored)
     if len(others):
         _draw_crowd(ax, iterations, sites[:, others])
     # A line through a single iteration would be invisible.
     marker = "o" if len(sites) == 1 else None
     for place, start in enumerate(colored):
-        color = canvas.COLORS[place % len(canvas.COLORS)]
+        style: Any = {"color": canvas.COLORS[place % len(canvas.COLORS)], "marker": marker}
         name = f"start {start}{' (best)' * (start == best)}: " if count > 1 else ""
-        for values, line, label in ((sites, "-", "best site"), (centers, ":", "center")):
-            ax.plot(
-                iterations, values[:, start], line, label=name + label, color=color, marker=marker
-            )
+        ax.plot(iterations, sites[:, start], "-", label=f"{name}best site", **style)
+        ax.plot(iterations, centers[:, start], ":", label=f"{name}center", **style)
     ax.set(xlabel="iteration", ylabel="value − minimum" if minimum else "value")
     ax.locator_params(axis="x", integer=True)
-    corner: Literal["lower right", "upper right"]
-    corner = "lower right" if result.maximize else "upper right"
-    ax.legend(loc=corner, fontsize="small", framealpha=0.85, edgecolor="none")
+    ax.legend(loc="lower right" if result.maximize else "upper right", **canvas.LEGEND)
     canvas.tidy(ax)
     return canvas.figure_of(ax)
 
