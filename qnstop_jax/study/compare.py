@@ -1,7 +1,7 @@
 """Run several methods on several problems, over many seeds."""
 
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,12 @@ from tqdm.auto import tqdm
 
 from qnstop_jax.evaluation.objective import OnError
 from qnstop_jax.methods.protocol import check_count
-from qnstop_jax.problems.catalog import get
-from qnstop_jax.problems.problem import Problem
-from qnstop_jax.study.compared_methods import ComparedMethod, as_compared_methods, check_names
+from qnstop_jax.problems import Problem, get
+from qnstop_jax.study.compared_methods import as_compared_methods, check_names
 from qnstop_jax.study.comparison import Comparison
 from qnstop_jax.study.peers import run_peer
 from qnstop_jax.study.runs import run_seeds
-from qnstop_jax.study.scoring import Scorer, Trajectory
+from qnstop_jax.study.scoring import Scorer
 from qnstop_jax.study.trials import Trials
 
 EVALS_PER_VARIABLE = 1000
@@ -78,11 +77,17 @@ def compare(
             for method in compared:
                 doing = f"compare was running {method.label} on {problem.name}"
                 bar.set_description(f"{problem.name}, {method.label}", refresh=False)
+                if method.peer is None:
+                    options = {"max_evals": budget, "starts": starts, **method.options}
+                    pending = run_seeds(scorer, seed_list, points, options, host)
+                else:
+                    pairs = zip(seed_list.tolist(), points, strict=True)
+                    pending = (run_peer(method.peer, scorer, x0, budget, s) for s, x0 in pairs)
                 runs = []
-                for run in _runs(scorer, method, seed_list, points, budget, starts, host):
+                for run in pending:
                     runs.append(run)
                     bar.update()
-                finished.append(_trials(scorer, method.label, seed_list, points, budget, runs))
+                finished.append(scorer.trials(method.label, seed_list, points, budget, runs))
     except KeyboardInterrupt:
         return Comparison(tuple(finished), complete=False)
     except Exception as error:
@@ -92,38 +97,6 @@ def compare(
     finally:
         bar.close()
     return Comparison(tuple(finished))
-
-
-def _runs(
-    scorer: Scorer,
-    method: ComparedMethod,
-    seeds: NDArray,
-    points: NDArray,
-    budget: int,
-    starts: int | None,
-    host: dict[str, Any],
-) -> Iterator[Trajectory]:
-    if method.peer is None:
-        options = {"max_evals": budget, "starts": starts, "dtype": np.float64, **method.options}
-        yield from run_seeds(scorer, seeds, points, options, host)
-    else:
-        for seed, x0 in zip(seeds.tolist(), points, strict=True):
-            yield run_peer(method.peer, scorer, x0, budget, seed)
-
-
-def _trials(
-    scorer: Scorer, label: str, seeds: NDArray, points: NDArray, budget: int, runs: list[Trajectory]
-) -> Trials:
-    evals = scorer.curve_evals(budget)
-    return Trials(
-        scorer.problem,
-        label,
-        seeds,
-        x=np.array([run.x for run in runs]),
-        nfev=np.array([run.nfev for run in runs]),
-        evals=evals,
-        curves=np.array([scorer.curve(*pair, evals) for pair in zip(runs, points, strict=True)]),
-    )
 
 
 def _start(scorer: Scorer, seed: int, random: bool) -> NDArray[np.float64]:

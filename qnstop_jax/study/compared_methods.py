@@ -44,10 +44,8 @@ def check_names(what: str, names: list[Any], remedy: str) -> None:
 
 def _compared_method(given: Any, label: str | None) -> ComparedMethod:
     if callable(given) and not hasattr(given, "ask"):
-        function = getattr(given, "func", given)
-        return ComparedMethod(
-            label or getattr(function, "__name__", type(given).__name__), peer=given
-        )
+        name = getattr(getattr(given, "func", given), "__name__", type(given).__name__)
+        return ComparedMethod(label or name, peer=given)
     options = dict(given) if isinstance(given, Mapping) else {"method": given}
     for name in options:
         if name not in RUN_OPTIONS:

@@ -7,16 +7,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from qnstop_jax.methods.protocol import check_choice
-from qnstop_jax.results.plots.canvas import (
-    COLORS,
-    Path,
-    figure_of,
-    finish,
-    new_figure,
-    off_zero,
-    spans_decades,
-    tidy,
-)
+from qnstop_jax.results.plots import canvas
+from qnstop_jax.results.plots.canvas import COLORS, Path
 from qnstop_jax.study.trials import Trials, quartiles
 
 if TYPE_CHECKING:
@@ -38,14 +30,14 @@ class ComparisonLike(Protocol):
 
 
 def plot_comparison(
-    comparison: ComparisonLike, path: Path = None, *, kind: str = "curves", **options: object
+    comparison: ComparisonLike, path: Path, *, kind: str = "curves", **options: object
 ) -> "Figure":
     """Draw "curves" or the data "profile", save the figure if given a `path`, and return it."""
     kinds: dict[str, Callable[..., Figure]] = {"curves": draw_curves, "profile": draw_profile}
     check_choice("kind", kind, kinds)
     if not comparison.trials:
         raise ValueError("the comparison has no finished runs to plot")
-    return finish(kinds[kind](comparison, path, **options), path)
+    return canvas.finish(kinds[kind](comparison, path, **options), path)
 
 
 def draw_curves(comparison: ComparisonLike, path: Path, *, measure: str | None = None) -> "Figure":
@@ -53,7 +45,7 @@ def draw_curves(comparison: ComparisonLike, path: Path, *, measure: str | None =
     count = len(comparison.problems)
     columns = count if count <= 3 else math.ceil(count**0.5)
     rows = math.ceil(count / columns)
-    figure = new_figure(path, max(4 * columns, 6), 3 * rows + 0.8)
+    figure = canvas.new_figure(path, max(4 * columns, 6), 3 * rows + 0.8)
     for index, name in enumerate(comparison.problems):
         _draw_panel(figure.add_subplot(rows, columns, index + 1), comparison, name, measure)
     lines, labels = figure.axes[0].get_legend_handles_labels()
@@ -68,26 +60,26 @@ def draw_profile(
 ) -> "Figure":
     """Draw the share of runs that each method has solved within each budget."""
     budgets, shares = comparison.data_profile(tolerance)
-    ax = ax or new_figure(path, 6.4, 4).add_subplot()
+    ax = ax or canvas.new_figure(path, 6.4, 4).add_subplot()
     for method, share in shares.items():
         ax.step(budgets, share, where="post", label=method, **_style(comparison, method))
     ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="evaluations / (p + 1)")
     ax.set(xlim=(min(1, budgets[-1] / 2), budgets[-1]))
     ax.set_ylabel(f"share of runs with relative gap ≤ {tolerance:g}")
-    ax.legend(loc="upper left", fontsize="small", framealpha=0.85, edgecolor="none")
-    tidy(ax)
-    return figure_of(ax)
+    ax.legend(loc="upper left", **canvas.LEGEND)
+    canvas.tidy(ax)
+    return canvas.figure_of(ax)
 
 
 def _draw_panel(ax: "Axes", comparison: ComparisonLike, name: str, measure: str | None) -> None:
     group = [trials for trials in comparison.trials if trials.problem.name == name]
     measure = measure or ("value" if group[0].problem.minimum is None else "gap")
     bands = np.array([quartiles(comparison.progress(name, t.method, measure))[1:4] for t in group])
-    if spans_decades(bands):
+    if canvas.spans_decades(bands):
         ax.set_yscale("log")
         # A run that ends many decades below rounding error must not flatten the other curves.
         floor = np.finfo(float).eps * min(1, np.max(bands, where=bands < np.inf, initial=0))
-        bands = np.maximum(off_zero(bands, bands), floor)
+        bands = np.maximum(canvas.off_zero(bands, bands), floor)
     for trials, (low, median, high) in zip(group, bands, strict=True):
         style = _style(comparison, trials.method)
         ax.plot(trials.evals, median, label=trials.method, **style)
@@ -96,7 +88,7 @@ def _draw_panel(ax: "Axes", comparison: ComparisonLike, name: str, measure: str 
     last = group[0].evals[-1]
     ax.set(xscale="log", xlim=(min(group[0].problem.dimension + 1, last / 2), last))
     ax.set(title=name, xlabel="evaluations", ylabel=measure.replace("-", " "))
-    tidy(ax)
+    canvas.tidy(ax)
 
 
 def _style(comparison: ComparisonLike, method: str) -> dict[str, Any]:

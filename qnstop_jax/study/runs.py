@@ -12,7 +12,7 @@ from qnstop_jax.api.minimize import minimize
 from qnstop_jax.api.solve import solve
 from qnstop_jax.methods.stateful import StatefulMethod
 from qnstop_jax.status import Status
-from qnstop_jax.study.scoring import Scorer, Trajectory
+from qnstop_jax.study.scoring import Scorer, Trajectory, failures_last
 
 # Seeds in lockstep hold p × p matrices with at most this many entries in all, to stay in the cache.
 GROUP_ENTRIES = 2**17
@@ -24,22 +24,15 @@ def run_seeds(
     scorer: Scorer, seeds: NDArray, starts: NDArray, options: dict[str, Any], host: dict[str, Any]
 ) -> Iterator[Trajectory]:
     """Yield each seed's run from its row of `starts`. `host` has what only `minimize` takes."""
-    problem, layout = scorer.problem, scorer.box.layout
-    options = {**options, "history": "full" if scorer.noisy else "values"}
+    fun, layout = scorer.problem.fun, scorer.box.layout
+    options = {"dtype": np.float64, "history": "full" if scorer.noisy else "values", **options}
     size = _group_size(scorer, len(seeds), options, host)
     if size > 1:
         yield from _in_lockstep(scorer, seeds, starts, options, size)
         return
     for seed, x0 in zip(seeds.tolist(), starts, strict=True):
-        result = minimize(
-            problem.fun,
-            scorer.bounds,
-            layout.unravel(x0),
-            seed=seed,
-            progress=False,
-            **options,
-            **host,
-        )
+        start = layout.unravel(x0)
+        result = minimize(fun, scorer.bounds, start, seed=seed, progress=False, **options, **host)
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         yield _as_trajectory(*_outcome(scorer, result))
@@ -59,12 +52,11 @@ def _group_size(scorer: Scorer, seeds: int, options: dict[str, Any], host: dict[
 def _in_lockstep(
     scorer: Scorer, seeds: NDArray, starts: NDArray, options: dict[str, Any], size: int
 ) -> Iterator[Trajectory]:
-    problem, layout = scorer.problem, scorer.box.layout
+    fun, layout = scorer.problem.fun, scorer.box.layout
 
     @jax.vmap
     def search(seed: Any, x0: Any) -> tuple[Any, ...]:
-        key = jax.random.key(seed)
-        result = solve(problem.fun, scorer.bounds, key, x0=layout.unravel(x0), **options)
+        result = solve(fun, scorer.bounds, jax.random.key(seed), x0=layout.unravel(x0), **options)
         return _outcome(scorer, result)
 
     for first in range(0, len(seeds), size):
@@ -94,7 +86,7 @@ def _as_trajectory(
     rows = np.maximum.accumulate(np.where(ran, np.arange(len(ran))[:, None], 0), axis=0)
     columns = np.arange(ran.shape[1])
     spent = counts.sum(axis=1)
-    values = np.where(np.isfinite(values), values, np.inf)[rows, columns].astype(float)
+    values = failures_last(values)[rows, columns].astype(float)
     if estimates is None:
         trail = values.min(axis=1)
     else:

@@ -14,6 +14,7 @@ from qnstop_jax.problems.problem import Problem
 from qnstop_jax.space.ambiguity import naming_other_reading
 from qnstop_jax.space.bounds import as_bounds
 from qnstop_jax.space.box import Box
+from qnstop_jax.study.trials import Trials
 
 CURVE_POINTS = 128
 """Spaced geometrically, they are 7% apart for a budget of 10,000."""
@@ -62,12 +63,17 @@ class Scorer:
         """Return what a method would see at (n, p) points, noise included."""
         return _evaluate(self._observed, points, rng)
 
-    def curve_evals(self, max_evals: int) -> NDArray[np.int64]:
-        """Return the counts of evaluations at which progress is recorded."""
+    def trials(
+        self, label: str, seeds: NDArray, starts: NDArray, budget: int, runs: list[Trajectory]
+    ) -> Trials:
+        """Judge a method's runs, one for each seed and row of `starts`."""
         count = REPLICATED_POINTS if self._exact is None else CURVE_POINTS
-        return np.unique(np.geomspace(1, max_evals, count).round().astype(int))
+        evals = np.unique(np.geomspace(1, budget, count).round().astype(int))
+        curves = np.array([self._curve(*pair, evals) for pair in zip(runs, starts, strict=True)])
+        x, nfev = np.array([run.x for run in runs]), np.array([run.nfev for run in runs])
+        return Trials(self.problem, label, seeds, x, nfev, evals, curves)
 
-    def curve(self, run: Trajectory, x0: NDArray, evals: NDArray[np.int64]) -> NDArray[np.float64]:
+    def _curve(self, run: Trajectory, x0: NDArray, evals: NDArray) -> NDArray[np.float64]:
         """Return the value of the run's answer after each of `evals`, ending with that of `x`."""
         rows = np.searchsorted(run.spent, evals, side="right") - 1
         running = (rows >= 0) & (evals < run.nfev)
@@ -77,7 +83,7 @@ class Scorer:
             distinct, places = np.unique(rows[running], return_inverse=True)
             values[running] = self._noise_free(run.trail[distinct])[places]
         else:
-            values[running] = _failures_last(run.trail[rows[running]])
+            values[running] = failures_last(run.trail[rows[running]])
         # Every curve begins at the start, whichever point a method evaluates first.
         values[0], values[-1] = start, end
         return values
@@ -94,7 +100,7 @@ class Scorer:
                 draws = self.observe(copies, _scoring_rng())
                 worked = np.isfinite(draws)
                 values[row] = draws[worked].mean() if worked.any() else np.inf
-        return _failures_last(values)
+        return failures_last(values)
 
     def _varies(self) -> bool:
         """Return whether an objective with no `key` or `rng` draws random numbers all the same."""
@@ -122,5 +128,5 @@ def _scoring_rng() -> np.random.Generator:
     return np.random.default_rng(_SCORING_STREAM)
 
 
-def _failures_last(values: NDArray) -> NDArray:
+def failures_last(values: NDArray) -> NDArray:
     return np.where(np.isfinite(values), values, np.inf)

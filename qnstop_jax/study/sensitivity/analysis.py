@@ -87,8 +87,18 @@ def sensitivity(
         known, results = _evaluate(rng, objective, workers, box, design, known, results)
         noisy = objective.noisy
     results = np.where(np.isfinite(results), results, np.nan)
+    try:
+        _check_values(results, box.dimension, emulate)
+    except ValueError as error:
+        vars(error).update(points=box.layout.unravel(known), values=results)
+        raise
     with one_blas_thread():
-        center, samples = _analyze(rng, box, known, results, emulate, bool(noisy))
+        if emulate:
+            samples = sobol.emulated(rng, box, known, results, noisy=bool(noisy))
+            center = np.median(samples, axis=0)
+        else:
+            blocks = results.reshape(box.dimension + 2, -1)
+            center, samples = sobol.indices(blocks), sobol.resampled(rng, blocks)
     limits = np.quantile(samples, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
     # An estimate can stray outside [0, 1], where no index lies.
     center, limits = (box.spread(a.clip(0, 1)) * np.array(box.free) for a in (center, limits))
@@ -170,35 +180,15 @@ def _evaluate(
     return finished()
 
 
-def _analyze(
-    rng: np.random.Generator,
-    box: Box,
-    points: np.ndarray,
-    values: np.ndarray,
-    emulate: bool,
-    noisy: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (2, p) indices, and samples of them."""
-    good = np.isfinite(values)
-    try:
-        if emulate:
-            _check_enough(int(good.sum()), box.dimension)
-        elif not good.all():
-            raise ValueError(
-                f"{np.sum(~good)} of {len(good)} evaluations failed. emulate=False needs them all; "
-                "the emulator can do without them."
-            )
-    except ValueError as error:
-        vars(error).update(points=box.layout.unravel(points), values=values)
-        raise
-    if not emulate:
-        blocks = values.reshape(box.dimension + 2, -1)
-        return sobol.indices(blocks), sobol.resampled(rng, blocks)
-    unit = box.to_unit(points[good])
-    samples = sobol.emulated(
-        rng, unit, values[good], lambda u: box.to_unit(box.to_user(u)), noisy=noisy
-    )
-    return np.median(samples, axis=0), samples
+def _check_values(values: np.ndarray, dimension: int, emulate: bool) -> None:
+    failed = int(np.isnan(values).sum())
+    if emulate:
+        _check_enough(len(values) - failed, dimension)
+    elif failed:
+        raise ValueError(
+            f"{failed} of {len(values)} evaluations failed. emulate=False needs them all; "
+            "the emulator can do without them."
+        )
 
 
 def _check_enough(count: int, dimension: int) -> None:

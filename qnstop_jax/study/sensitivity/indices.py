@@ -1,11 +1,10 @@
 """Samples of the first-order and total Sobol indices, by the scheme of Saltelli (2002)."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import stats
 
 from qnstop_jax.methods.tgp import emulator
+from qnstop_jax.space.box import Box
 
 # The chain's length, and the rows of Saltelli's design on which each of its samples is integrated.
 BURN_IN, SAMPLES, THINNING = 600, 80, 8
@@ -25,11 +24,11 @@ def indices(blocks: np.ndarray) -> np.ndarray:
     """Return the (2, p) first-order and total indices, from (p + 2, rows) values on the design."""
     if not np.ptp(blocks):
         return np.zeros((2, len(blocks) - 2))
+    if len(blocks) == 3:
+        return np.ones((2, 1))  # One variable explains everything, and SciPy cannot index it.
     # The squares of very large or very small values would leave the range of floats.
     blocks = (blocks - blocks.min()) / np.ptp(blocks)
     named = {"f_A": blocks[:1], "f_B": blocks[1:2], "f_AB": blocks[2:, None]}
-    if len(blocks) == 3:
-        return np.ones((2, 1))  # One variable explains everything, and SciPy cannot index it.
     result = stats.sobol_indices(func=named, n=blocks.shape[1])
     return np.array([result.first_order, result.total_order])
 
@@ -41,27 +40,25 @@ def resampled(rng: np.random.Generator, blocks: np.ndarray) -> np.ndarray:
 
 
 def emulated(
-    rng: np.random.Generator,
-    points: np.ndarray,
-    values: np.ndarray,
-    snap: Callable[[np.ndarray], np.ndarray],
-    *,
-    noisy: bool,
+    rng: np.random.Generator, box: Box, points: np.ndarray, values: np.ndarray, *, noisy: bool
 ) -> np.ndarray:
     """Return the indices of functions drawn from the posterior of a treed Gaussian process."""
-    dimension, rows = points.shape[1], emulator.spread(points, 0, MOST_POINTS)
+    worked = np.isfinite(values)
+    unit, values = box.to_unit(points[worked]), values[worked]
+    rows = emulator.spread(unit, 0, MOST_POINTS)
     model = emulator.fit(
         rng,
-        points[rows],
+        unit[rows],
         values[rows],
         burn_in=BURN_IN,
         samples=SAMPLES,
         thinning=THINNING,
         noisy=noisy,
     )
-    # A new design for each sample puts the error of integration into the intervals too.
-    paths = (
-        model.draw_path(rng, tree, snap(saltelli_design(rng, EMULATED_ROWS, dimension)))
-        for tree in model.samples
-    )
-    return np.array([indices(path.reshape(dimension + 2, -1)) for path in paths])
+    samples = []
+    for tree in model.samples:
+        # A new design for each sample puts the error of integration into the intervals too.
+        design = saltelli_design(rng, EMULATED_ROWS, box.dimension)
+        path = model.draw_path(rng, tree, box.to_unit(box.to_user(design)))  # Integers are rounded.
+        samples.append(indices(path.reshape(box.dimension + 2, -1)))
+    return np.array(samples)
