@@ -1,13 +1,15 @@
 """Test problems from the papers, each with a JAX objective, bounds, a start and a citation."""
 
+import difflib
+from collections.abc import Callable
+
 from qnstop_jax.problems.balance import balance_recovery
-from qnstop_jax.problems.catalog import get, names
 from qnstop_jax.problems.classic import griewank, quasi_sinusoid, rosenbrock, shubert
 from qnstop_jax.problems.dual import quadratic_dual
 from qnstop_jax.problems.noise import with_noise
 from qnstop_jax.problems.problem import Problem
 from qnstop_jax.problems.robust import robust_design
-from qnstop_jax.problems.strong import strong_scenario
+from qnstop_jax.problems.strong import STRONG_GAPS, strong_scenario
 from qnstop_jax.problems.tumor import tumor_recurrence
 from qnstop_jax.problems.wave import wave_annihilation
 
@@ -27,3 +29,35 @@ __all__ = [
     "wave_annihilation",
     "with_noise",
 ]
+
+_FACTORIES: dict[str, Callable[..., Problem]] = {
+    "griewank": griewank,
+    "rosenbrock": rosenbrock,
+    "shubert": shubert,
+    "quasi-sinusoid": quasi_sinusoid,
+    "quadratic-dual": quadratic_dual,
+    "wave-annihilation": wave_annihilation,
+    "balance": balance_recovery,
+    "tumor": tumor_recurrence,
+    "robust-design": robust_design,
+}
+
+
+def names() -> list[str]:
+    """Return the names that `get` knows."""
+    return [*_FACTORIES, *(f"strong-{number}" for number in STRONG_GAPS)]
+
+
+def get(name: str) -> Problem:
+    """Return the problem called `name`. A number at the end sets the size, as in "griewank-20"."""
+    if name in _FACTORIES:
+        return _FACTORIES[name]()
+    family, _, number = str(name).rpartition("-")
+    factory = strong_scenario if family == "strong" else _FACTORIES.get(family)
+    if factory and number.isdecimal():
+        if factory in (shubert, balance_recovery, tumor_recurrence):
+            raise ValueError(f"{family} comes in one size only, got {name!r}")
+        return factory(int(number))
+    close = difflib.get_close_matches(str(name), names(), n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"try {', '.join(_FACTORIES)} or strong-1"
+    raise ValueError(f"unknown problem {name!r}; {hint}")
