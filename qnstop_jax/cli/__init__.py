@@ -5,6 +5,7 @@ import textwrap
 import traceback
 from collections.abc import Sequence
 
+import qnstop_jax
 from qnstop_jax.cli.arguments import parse
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
@@ -33,20 +34,15 @@ def _one_line(error: Exception) -> str:
     """Return the message and its notes, and the place if it arose in the user's own code."""
     from qnstop_jax.evaluation.command import CommandError
 
-    notes = [note for note in getattr(error, "__notes__", ()) if not note.startswith("Traceback")]
-    text = "; ".join([str(error), *notes]).strip("; ")
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith(("<", sys.prefix, sys.base_prefix, *_PACKAGE))
-    ]
     if isinstance(error, CommandError):  # The program's own lines are not to be joined.
         return str(error)
+    notes = [note for note in getattr(error, "__notes__", ()) if not note.startswith("Traceback")]
+    text = "; ".join([str(error), *notes]).strip("; ")
+    libraries = ("<", sys.prefix, sys.base_prefix, *qnstop_jax.__path__)
+    stack = traceback.extract_tb(error.__traceback__)
+    frames = [frame for frame in stack if not frame.filename.startswith(libraries)]
     if frames:
         text = f"{type(error).__name__} at {frames[-1].filename}:{frames[-1].lineno}: {text}"
     elif not isinstance(error, ValueError | TypeError | OSError | ImportError):
         text = f"{type(error).__name__}: {text}"
     return textwrap.shorten(text, LINE_LIMIT, placeholder=" ... (--traceback shows it all)")
-
-
-_PACKAGE = sys.modules["qnstop_jax"].__path__

@@ -34,16 +34,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             joined.append(word)
     parser = _parser()
     arguments = parser.parse_args(joined)
-    if arguments.subcommand == "run" and (arguments.objective is None) == (
-        arguments.command is None
-    ):
-        parser.error("run needs either an objective or --command")
-    if (
-        arguments.subcommand == "run"
-        and not arguments.command
-        and (arguments.template or arguments.folder)
-    ):
-        parser.error("--template and --folder go with --command")
+    if arguments.subcommand == "run":
+        if (arguments.objective is None) == (arguments.command is None):
+            parser.error("run needs either an objective or --command")
+        if not arguments.command and (arguments.template or arguments.folder):
+            parser.error("--template and --folder go with --command")
     return arguments
 
 

@@ -17,29 +17,10 @@ from qnstop_jax.cli.loading import by_name, load_method, load_problem, load_targ
 from qnstop_jax.results.plots.canvas import matplotlib
 from qnstop_jax.study.comparison import aligned
 
-_REPORTED: tuple[str, ...] = (
-    "x",
-    "fun",
-    "fun_stderr",
-    "nfev",
-    "nit",
-    "nfailed",
-    "success",
-    "message",
-    "evaluation",
-)
-_REPORTED += ("agreements",)
-_OF_A_FIT = ("x_stderr", "covariance", "residuals")
-
 
 def list_problems(arguments: Namespace) -> int:
-    rows = []
-    for name in qn.problems.names():
-        problem = qn.problems.get(name)
-        facts = {
-            key: getattr(problem, key) for key in ("dimension", "noisy", "minimum", "citation")
-        }
-        rows.append({"name": name, **facts})
+    facts = ("dimension", "noisy", "minimum", "citation")
+    rows = [{"name": name, **_named(qn.problems.get(name), *facts)} for name in qn.problems.names()]
     if arguments.json:
         _print_json(rows)
         return 0
@@ -59,33 +40,23 @@ def run(arguments: Namespace) -> int:
     with _quiet_stdout(arguments):
         problem = load_target(arguments)
         limited = arguments.max_iters or arguments.max_time
+        variables = problem.x0 if problem.bounds is None else problem.bounds
         result = qn.minimize(
             problem.fun,
             problem.bounds,
             problem.x0,
             method=load_method(arguments.method),
             max_evals=arguments.max_evals or (None if limited else problem.budget),
-            scale=by_name(
-                arguments.scale, problem.x0 if problem.bounds is None else problem.bounds
-            ),
-            batch_size=arguments.batch_size,
+            scale=by_name(arguments.scale, variables),
             dtype=np.float64 if arguments.float64 else None,
             **_shared_options(arguments),
-            **_named(
-                arguments, "seed", "max_iters", "max_time", "target", "maximize", "checkpoint"
-            ),
-            **_named(arguments, "log", "known", "asynchronous", "timeout", "tol", "cheap"),
+            **_named(arguments, "seed", "batch_size", "max_iters", "max_time", "target", "tol"),
+            **_named(arguments, "cheap", "maximize", "asynchronous", "timeout"),
+            **_named(arguments, "checkpoint", "log", "known"),
         )
     minimum = None if arguments.maximize else problem.minimum
     if arguments.json:
-        status = qn.Status(int(result.status)).name.lower()
-        fields = _REPORTED + _OF_A_FIT * (result.residuals is not None)
-        shown = {"problem": problem.name, "status": status, **_named(result, *fields)}
-        if result.constraints is not None:
-            shown |= _named(result, "constraint_violation") | {
-                "constraints": vars(result.constraints)
-            }
-        _print_json(shown)
+        _print_json({"problem": problem.name, **_report(result)})
     else:
         print(result)
         if minimum is not None:
@@ -130,6 +101,18 @@ def plot(arguments: Namespace) -> int:
 
 
 COMMANDS = {"problems": list_problems, "run": run, "compare": compare, "plot": plot}
+
+
+def _report(result: qn.Result) -> dict[str, Any]:
+    report = {"status": result.status.name.lower(), **_named(result, "x", "fun", "fun_stderr")}
+    report |= _named(result, "nfev", "nit", "nfailed", "success", "message")
+    report |= _named(result, "evaluation", "agreements")
+    if result.residuals is not None:
+        report |= _named(result, "x_stderr", "covariance", "residuals")
+    if result.constraints is not None:
+        report["constraint_violation"] = result.constraint_violation
+        report["constraints"] = vars(result.constraints)
+    return report
 
 
 def _shared_options(arguments: Namespace) -> dict[str, Any]:

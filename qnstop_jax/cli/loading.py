@@ -9,7 +9,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -17,61 +17,51 @@ import numpy as np
 from qnstop_jax import problems
 from qnstop_jax.evaluation.command import Command
 from qnstop_jax.methods.registry import METHODS, method_class
+from qnstop_jax.problems import Problem
 
 
-class Target(NamedTuple):
-    """What `qnstop run` needs of a problem."""
-
-    name: str
-    fun: Any
-    bounds: Any
-    x0: Any
-    budget: int | None = None
-    minimum: float | None = None
-
-
-def load_target(arguments: Namespace) -> Target | problems.Problem:
+def load_target(arguments: Namespace) -> Problem:
     """Return a problem, or a program or function of variables that may have names."""
     bounds, x0, word = arguments.bounds, arguments.x0, arguments.objective
     if word is not None and not (isinstance(bounds, dict) or isinstance(x0, dict)):
         return load_problem(word, bounds, x0)
     if word is None:
         fun = Command(arguments.command, template=arguments.template, folder=arguments.folder)
-    elif ":" not in word or isinstance(fun := _load(word), problems.Problem):
+    elif ":" not in word or isinstance(fun := _load(word), Problem):
         raise ValueError(f"the variables of {word} have no names")
     if bounds is None and x0 is None and arguments.known:
         raise ValueError("--known needs --bounds or --x0 to say which columns are the variables")
     if bounds is None and x0 is None:
         raise ValueError("--command needs bounds, as in --bounds rate=0:1, or a start: --x0 rate=2")
-    return Target(word or arguments.command, fun, bounds, by_name(x0, bounds))
+    return Problem(word or arguments.command, fun, bounds, by_name(x0, bounds))
 
 
 def by_name(numbers: list[float] | dict[str, float] | None, like: Any) -> Any:
     """Return listed numbers under the names of the variables, if those have any."""
     if not isinstance(numbers, list):
         return numbers
-    if not isinstance(like, dict) or len(numbers) == 1 < len(like):
+    if not isinstance(like, dict) or (len(numbers) == 1 and len(like) > 1):
         return np.squeeze(numbers) if len(numbers) == 1 else numbers
     if len(numbers) != len(like):
         raise ValueError(f"there are {len(numbers)} numbers for the variables {', '.join(like)}")
     return dict(zip(like, numbers, strict=True))
 
 
-def load_problem(word: str, bounds: Any, x0: Any) -> problems.Problem:
+def load_problem(word: str, bounds: Any, x0: Any) -> Problem:
     """Return the problem that `word` names, with other bounds or another start if given."""
     if isinstance(bounds, dict) or isinstance(x0, dict):
         raise ValueError("only `qnstop run` takes variables with names")
     if word.endswith(".py"):
         raise ValueError(f"name the function too, as in {word}:cost")
     found = _load(word) if ":" in word else problems.get(word)
-    if not isinstance(found, problems.Problem):
+    if not isinstance(found, Problem):
         if not callable(found):
             raise TypeError(f"{word} is a {type(found).__name__}, not a function or a Problem")
         if bounds is None and x0 is None:
             raise ValueError(
                 f"{word} needs bounds, as in --bounds=-1:1,0:5, or a start, as in --x0=2,1"
             )
-        found = problems.Problem(word, found, bounds, x0 if bounds is None else None)
+        found = Problem(word, found, bounds, x0 if bounds is None else None)
     elif bounds is not None:
         if len(bounds.lower) != found.dimension:
             raise ValueError(
