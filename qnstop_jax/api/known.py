@@ -87,14 +87,11 @@ def _batch(source: Any, task: Task, box: Box) -> Batch:
     else:
         rows = _rows(source, box)
         points, parts = rows["points"], {k: rows[k] for k in columns.PARTS if k in rows}
-        value = (
-            task.sign * rows["value"].ravel() if "value" in rows else np.full(len(points), np.nan)
-        )
+        value = task.sign * rows.get("value", np.full(len(points), np.nan)).ravel()
         if "residuals" in parts:
             value = np.where(np.isnan(value), Misfit().total(parts["residuals"]), value)
-        failed = [
-            str(flag).strip().lower() in _YES for flag in rows.get("failed", [0] * len(value))
-        ]
+        flags = rows.get("failed", [""] * len(value))
+        failed = [str(flag).strip().lower() in _YES for flag in flags]
         response = FlatResponse(np.where(failed, np.nan, value), **parts)
 
     inside = box.holds(points)
@@ -105,12 +102,8 @@ def _batch(source: Any, task: Task, box: Box) -> Batch:
         response = _with_present_constraints(response, points, task)
     if len(points) and not np.isfinite(response.value).any():
         warn(f"all {len(points)} known evaluations have failed, or have no value")
-    return dataclasses.replace(
-        Batch.at(points),
-        response=response,
-        form=_form(response, task),
-        done=np.ones(len(points), bool),
-    )
+    form, done = _form(response, task), np.ones(len(points), bool)
+    return dataclasses.replace(Batch.at(points), response=response, form=form, done=done)
 
 
 def _with_present_constraints(old: FlatResponse, points: AnyArray, task: Task) -> FlatResponse:

@@ -20,13 +20,11 @@ def built_in(
     """Move the linear constraints from the task into the box, as far as the method allows."""
     linear = [one for one in task.constraints if one.matrix is not None]
     if linear and method.honors_equalities and not is_traced(box):
-        from qnstop_jax.space import (
-            elimination,
-        )  # Only such runs pay for importing SciPy's solvers.
+        from qnstop_jax.space import elimination  # Only such runs import SciPy's solvers.
 
         names = [name for one in linear for name in one.names(len(one.lower))]
         elimination.check_consistent(box, *_stacked(linear), names)
-        # Rounding or a logarithm would bend a wall, and a polish knows of none.
+        # A constraint is not linear in an integer or a logarithm, and a polish cannot keep to it.
         bent = np.array(box.integer) | np.array(box.log) | (polish is not None)
         exact = [one for one in linear if not np.any(_stacked([one])[0][:, bent])]
         start = default_start(box) if is_traced(given) or not len(given) else given[0]

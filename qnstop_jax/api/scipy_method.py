@@ -73,9 +73,8 @@ def scipy_method(
         fun, box, start, args=args, constraints=constraints, callback=watcher, **options
     )
     if settled and result.status == Status.CALLBACK:
-        status = np.where(
-            result.starts.status == result.code, Status.CONVERGED, result.starts.status
-        )
+        status = result.starts.status
+        status = np.where(status == result.code, Status.CONVERGED, status)
         starts = dataclasses.replace(result.starts, status=status)
         result = dataclasses.replace(result, code=Status.CONVERGED.value, starts=starts)
     return _as_scipy(result)
@@ -93,11 +92,11 @@ def _broadcast_and_clip(bounds: BoundsLike | None, x0: ArrayLike) -> tuple[Bound
 def _has_settled(result: Result, tol: float) -> bool:
     assert result.history is not None
     fields = result.history.arrays()
-    # Iterations of a point or two must make up a design's worth.
+    # Look back over at least 2p + 1 evaluations, however few an iteration has.
     each = max(int(fields["nfev"][0].max()), 1)
     rows = max(SETTLED_ITERATIONS, math.ceil((2 * fields["center"].shape[-1] + 1) / each))
     last = {name: fields[name][-rows:] for name in ("center", "best_site", "best_x")}
-    # Rows are NaN once a start has ended, so only those that run can object.
+    # Rows are NaN once a start has ended, so only running starts can count as far.
     far = abs(np.stack([last["center"], last["best_site"]]) - last["best_x"][-1]) > tol
     return len(last["center"]) == rows and not far.any()
 

@@ -16,7 +16,7 @@ import numpy as np
 from qnstop_jax.evaluation.response import Response
 
 _JAX_PACKAGES = {"jax", "jaxlib"}
-_HOST_PACKAGES = {"numpy", "scipy", *sys.stdlib_module_names}
+_LIBRARIES = {"numpy", "scipy", *_JAX_PACKAGES, *sys.stdlib_module_names}
 # These compute, and reach no file, process, network or clock.
 _CLOSED_PACKAGES = {"builtins", "collections", "functools", "itertools", "math", "operator"}
 _CLOSED_PACKAGES |= {"numpy", "scipy", *_JAX_PACKAGES}
@@ -64,7 +64,9 @@ class Code:
         self._codes = [thing for thing in self._things if isinstance(thing, types.CodeType)]
         self._names = {name for code in self._codes for name in code.co_names}
         opaque = [thing for thing in self._things if not _is_readable(thing)]
-        self._packages = {*map(_package, opaque)} | ({"?"} if self._is_cut else set())
+        self._packages = set(map(_package, opaque))
+        if len(self._things) == _MAX_OBJECTS:
+            self._packages.add("?")  # What was left unread may use any package.
 
     @property
     def uses_jax(self) -> bool:
@@ -95,10 +97,6 @@ class Code:
         own = [thing for thing in self._things if isinstance(thing, _GENERATORS)]
         with np.printoptions(threshold=2):
             return repr([_state(generator) for generator in (np.random, random, *own)])
-
-    @property
-    def _is_cut(self) -> bool:
-        return len(self._things) == _MAX_OBJECTS
 
 
 def _may_be_source(default: object) -> bool:
@@ -140,7 +138,7 @@ def _is_readable(thing: object) -> bool:
     """Return whether this is data, or Python code that is not JAX's, NumPy's or the library's."""
     if isinstance(thing, (*_DATA, *_TRANSPARENT)) or thing is Response:
         return not np.ma.isMaskedArray(thing)
-    if _package(thing) in _HOST_PACKAGES | _JAX_PACKAGES:
+    if _package(thing) in _LIBRARIES:
         return False
     kind = thing if isinstance(thing, type) else type(thing)
     members = (member for base in kind.__mro__[:-1] for member in vars(base).values())
@@ -183,13 +181,11 @@ def _references(thing: object) -> list[object]:
     if isinstance(thing, type):
         return _methods(thing)
     if isinstance(thing, types.FunctionType):
-        if _package(thing) in _HOST_PACKAGES | _JAX_PACKAGES:
+        if _package(thing) in _LIBRARIES:
             return [getattr(thing, "__wrapped__", None)]
         return _used_by(thing)
-    if (
-        isinstance(thing, (*_DATA, types.ModuleType, types.CodeType))
-        or _package(thing) in _JAX_PACKAGES
-    ):
+    is_leaf = isinstance(thing, (*_DATA, types.ModuleType, types.CodeType))
+    if is_leaf or _package(thing) in _JAX_PACKAGES:
         return []
     members = vars(type(thing)).items()
     slots = [name for name, member in members if isinstance(member, types.MemberDescriptorType)]
@@ -215,7 +211,7 @@ def _used_by(function: types.FunctionType) -> list[object]:
 
 def _methods(kind: type) -> list[object]:
     """Return the functions that an instance of a user's class may run once it exists."""
-    own = [base for base in kind.__mro__ if _package(base) not in _HOST_PACKAGES | _JAX_PACKAGES]
+    own = [base for base in kind.__mro__ if _package(base) not in _LIBRARIES]
     members = [
         getattr(member, "__func__", None) or getattr(member, "fget", member)
         for base in own

@@ -120,7 +120,9 @@ def as_objective(
         plain_type: The default type for compiling code that does not use JAX, if not float64.
     """
     check_choice("evaluation", evaluation, ("auto", "jax", "host"))
-    noisy = True if check_noisy(noisy) is None and task.randomness else check_noisy(noisy)
+    noisy = check_noisy(noisy)
+    if noisy is None and task.randomness:
+        noisy = True
     arguments = jax.tree.leaves((task.args, [one.args for one in task.constraints]))
     known = [leaf for leaf in arguments if not is_traced(leaf)]
     code = inspection.Code(task.fun, known, [one.fun for one in task.constraints])
@@ -133,11 +135,8 @@ def as_objective(
         return on_host
     in_jax = code.uses_jax or task.randomness == "key"
     forced = evaluation == "jax" or needs_jax
-    if (
-        evaluation == "host"
-        or task.randomness == "rng"
-        or not (forced or in_jax or code.is_arithmetic)
-    ):
+    may_trace = evaluation != "host" and task.randomness != "rng"
+    if not (may_trace and (forced or in_jax or code.is_arithmetic)):
         return on_host
 
     default = jax.dtypes.canonicalize_dtype(float) if in_jax else float_type(plain_type, np.float64)

@@ -65,7 +65,7 @@ class Task:
     skip_errors: bool = False
     timeout: float = math.inf
     known_margins: dict[bytes, Margins] = dataclasses.field(default_factory=dict)
-    """Those that `measured_at` has paid for, until the search evaluates their point."""
+    """Those that `measured_at` computed, kept so that the search need not call for them again."""
 
     def call(self, x: object, source: object = None) -> object:
         """Return what `fun` does for a flat `x`, NumPy or traced, and its key or generator."""

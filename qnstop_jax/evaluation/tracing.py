@@ -110,7 +110,6 @@ class Traced:
 def trace(task: Task, size: int, dtype: np.dtype, *, gradient: bool = False) -> Traced:
     """Trace the objective, with the numbers in its `args` as data if it allows that."""
     lifted = {i: _as_array(a) for i, a in enumerate(jax.tree.leaves(task.args)) if _is_data(a)}
-
     forms: list[Form] = []
 
     def response(x: Array, seed: Array, *data: Array) -> FlatResponse:
@@ -149,9 +148,8 @@ def _response(x: Array, seed: Array, task: Task, forms: list[Form]) -> FlatRespo
     """Return the response, and add its form to `forms`, since a trace returns only arrays."""
     key = sampling.as_key(seed) if task.randomness else None
     returned = task.call(x[None] if task.vectorized else x, key)
-    response, form = task.read(
-        returned, 1 if task.vectorized else None, "the objective must return", jnp
-    )
+    rows = 1 if task.vectorized else None
+    response, form = task.read(returned, rows, "the objective must return", jnp)
     if task.constraints:
         found = margins(task.constraints, x, task.shaped(x), jnp)
         response, form = with_margins(response, form, [found], jnp)

@@ -28,9 +28,8 @@ def naming_other_reading(bounds: BoundsLike | None, *, may_be_start: bool) -> It
 def _as_two_arrays(bounds: object) -> str | None:
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         return None
-    if not any(getattr(row, "shape", None) == (2,) for row in bounds):
-        return None
-    if not all(_flat_length(row) == 2 for row in bounds):
+    has_array = any(getattr(row, "shape", None) == (2,) for row in bounds)
+    if not (has_array and all(_flat_length(row) == 2 for row in bounds)):
         return None
     return (
         "Each of the two arrays in bounds is read as the (low, high) pair of one variable. If they "

@@ -1,7 +1,6 @@
 """The map between the user's variables and the unit cube that methods see."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
@@ -54,12 +53,11 @@ class Box(Generic[LimitT]):
     def of(cls, bounds: BoundsLike | None, x0: PyTree = None) -> "Box":
         """Check the user's bounds and return them in float64. `x0` gives scalars their shape."""
         bounds = as_bounds(bounds)
-        lower, upper = bounds.lower, bounds.upper
-        layout = Layout.of(lower, upper, x0, bounds.as_int)
+        layout = Layout.of(bounds.lower, bounds.upper, x0, bounds.as_int)
         if layout.size == 0:
             raise ValueError("the bounds have no variables")
-        lower = layout.ravel(lower, "lower", broadcast=True)
-        upper = layout.ravel(upper, "upper", broadcast=True)
+        lower = layout.ravel(bounds.lower, "lower", broadcast=True)
+        upper = layout.ravel(bounds.upper, "upper", broadcast=True)
         log, integer = layout.mask(bounds.log, "log"), layout.mask(bounds.integer, "integer")
         traced = is_traced((lower, upper))
         box: Box = Box(lower, upper, layout, (True,) * layout.size, log, integer)
@@ -111,7 +109,7 @@ class Box(Generic[LimitT]):
         with np.errstate(over="ignore"):
             inside = (self.lower.astype(kind) <= flat) & (flat <= self.upper.astype(kind))
         inside &= np.isfinite(flat)
-        self._refuse(~inside, lambda i: f"but {name} has {flat[i]} there, outside them")
+        self._refuse(~inside, f"but {name} has {flat[np.argmin(inside)]} there, outside them")
         return cast(LimitT, flat.astype(float))
 
     def snap(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch P"]:
@@ -160,6 +158,7 @@ class Box(Generic[LimitT]):
         if any(self.log):
             log = np.array(self.log)
             x = xp.where(log, xp.exp(xp.where(log, x, 0)), x)
+            # A point on a limit gets that limit exactly, which `exp` would miss by rounding.
             first, last, far = (0, 1, np.inf) if self.frame is None else self.frame[2:5]
             x = xp.where((unit <= first) & (unit > -far), self.lower, x)
             x = xp.where((unit >= last) & (unit < far), self.upper, x)
@@ -186,9 +185,7 @@ class Box(Generic[LimitT]):
         return xp.maximum(xp.minimum(upper - 1, -0.5), lower) if self.frame else 0.0
 
     def unit_gradient(
-        self,
-        x: Float[ArrayT, "*batch P"],
-        gradient: Float[ArrayT, "*batch P"],
+        self, x: Float[ArrayT, "*batch P"], gradient: Float[ArrayT, "*batch P"]
     ) -> Float[ArrayT, "*batch p"]:
         """Turn a gradient at `x` into one with respect to the unit cube."""
         stretch = namespace(x).where(np.array(self.log), x, 1) if any(self.log) else 1
@@ -228,7 +225,7 @@ class Box(Generic[LimitT]):
     def check_finite(self, reason: str) -> None:
         """Refuse an open limit, for the `reason` given."""
         if not is_traced(self):
-            self._refuse(np.isinf(self.lower) | np.isinf(self.upper), lambda _: f"but {reason}")
+            self._refuse(np.isinf(self.lower) | np.isinf(self.upper), f"but {reason}")
 
     def on_axis(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch P"]:
         if not any(self.log):
@@ -246,14 +243,12 @@ class Box(Generic[LimitT]):
 
     def _check_limits(self) -> None:
         lower, upper = self.lower, self.upper
-        self._refuse(
-            ~((lower < np.inf) & (upper > -np.inf)),
-            lambda _: "but a limit must be a number, or None or infinite if there is none",
-        )
-        self._refuse(lower > upper, lambda _: "but the lower one must not exceed the upper one")
-        self._refuse(np.array(self.log) & (lower <= 0), lambda _: "but log=True needs both above 0")
+        valid = (lower < np.inf) & (upper > -np.inf)
+        self._refuse(~valid, "but a limit must be a number, or None or infinite if there is none")
+        self._refuse(lower > upper, "but the lower one must not exceed the upper one")
+        self._refuse(np.array(self.log) & (lower <= 0), "but log=True needs both above 0")
         empty = np.array(self.integer) & (np.ceil(lower) > upper)
-        self._refuse(empty, lambda _: "but no integer lies between them")
+        self._refuse(empty, "but no integer lies between them")
 
     @np.errstate(over="ignore", invalid="ignore")
     def check_resolution(self) -> None:
@@ -267,19 +262,16 @@ class Box(Generic[LimitT]):
         spacing = np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
         needed = np.where(self.integer, 1, (upper - lower) / MIN_DISTINCT_VALUES)
         resolved = np.isfinite(upper - lower) & (spacing <= needed)
-        resolved &= (upper - lower >= np.finfo(lower.dtype).tiny) & (
-            (lower > 0) | ~np.array(self.log)
-        )
+        resolved &= upper - lower >= np.finfo(lower.dtype).tiny
+        resolved &= (lower > 0) | ~np.array(self.log)
         remedy = "Pass dtype='float64', or set jax_enable_x64."
         if lower.dtype == np.float64:
             remedy = "Shift or rescale the variable."
-        self._refuse(
-            np.array(self.free) & ~resolved,
-            lambda _: f"which {lower.dtype} cannot resolve. {remedy}",
-        )
+        unresolved = np.array(self.free) & ~resolved
+        self._refuse(unresolved, f"which {lower.dtype} cannot resolve. {remedy}")
 
-    def _refuse(self, wrong: Bool[Array | np.ndarray, " P"], reason: Callable[[int], str]) -> None:
+    def _refuse(self, wrong: Bool[Array | np.ndarray, " P"], reason: str) -> None:
         if wrong.any():
             i = int(np.argmax(wrong))
             limits = f"({self.lower[i]}, {self.upper[i]})"
-            raise ValueError(f"variable {self.layout.name(i)} has the bounds {limits}, {reason(i)}")
+            raise ValueError(f"variable {self.layout.name(i)} has the bounds {limits}, {reason}")

@@ -8,10 +8,10 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
-from jaxtyping import Array, PyTree, Shaped
+from jaxtyping import PyTree, Shaped
 from numpy.typing import ArrayLike
 
-from qnstop_jax.arrays import is_traced, namespace
+from qnstop_jax.arrays import AnyArray, is_traced, namespace
 from qnstop_jax.space.key_order import key_order, with_key_order
 from qnstop_jax.space.labels import Labels, aligned, as_dict, axis_labels, is_series, refuse_masked
 from qnstop_jax.space.networks import Rest
@@ -69,12 +69,10 @@ class Layout:
         """Whether the user's points are the flat vectors themselves."""
         return self.treedef.num_nodes == 1 and len(self.shapes[0]) == 1 and not self.integers[0]
 
-    def ravel(
-        self, tree: PyTree, name: str, *, broadcast: bool = False
-    ) -> Shaped[Array | np.ndarray, " P"]:
+    def ravel(self, tree: PyTree, name: str, *, broadcast: bool = False) -> Shaped[AnyArray, " P"]:
         """Return `tree` as a vector. With `broadcast`, a scalar stands for a whole array."""
         xp = jax.numpy if is_traced(tree) else np
-        parts: list[Array | np.ndarray] = []
+        parts: list[AnyArray] = []
         leaves = self._leaves_of(tree, name)
         for leaf, shape, labels in zip(leaves, self.shapes, self.labels, strict=True):
             array = xp.asarray(aligned(leaf, labels, name))
@@ -110,7 +108,7 @@ class Layout:
             raise ValueError(f"the variables of {name} have different lengths: {sorted(counts)}")
         return np.concatenate(parts, axis=1)
 
-    def unravel(self, flat: Shaped[Array | np.ndarray, "*batch P"]) -> PyTree:
+    def unravel(self, flat: Shaped[AnyArray, "*batch P"]) -> PyTree:
         """Return the pytree for a vector. Leading axes of `flat` lead in every leaf.
 
         The `integers` are ints if `flat` is NumPy. JAX arrays stay floats, which have gradients.

@@ -29,9 +29,8 @@ class Rest(NamedTuple):
 
         def is_leaf(node: object) -> bool:
             # Flax's NNX wraps each array in a node, which passes for an array itself.
-            return is_array(node) and (
-                type(node) in (list, tuple) or jax.tree_util.all_leaves([node])
-            )
+            is_unwrapped = type(node) in (list, tuple) or jax.tree_util.all_leaves([node])
+            return is_array(node) and is_unwrapped
 
         keyed, treedef = jax.tree.flatten_with_path(tree, is_leaf=is_leaf)
         leaves, plain = [leaf for _, leaf in keyed], _is_plain(treedef)

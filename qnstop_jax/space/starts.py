@@ -7,10 +7,10 @@ from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Float, PyTree, UInt32
 from numpy.typing import ArrayLike
 
-from qnstop_jax.arrays import is_traced, namespace
+from qnstop_jax.arrays import AnyArray, is_traced, namespace
 from qnstop_jax.space.ambiguity import naming_other_reading
 from qnstop_jax.space.bounds import BoundsLike
 from qnstop_jax.space.box import Box
@@ -46,7 +46,7 @@ StartsLike: TypeAlias = (
 
 def box_and_points(
     bounds: BoundsLike | None, x0: PointLike | None, starts: StartsLike | None
-) -> tuple[Box, Float[Array | np.ndarray, "k P"]]:
+) -> tuple[Box, Float[AnyArray, "k P"]]:
     """Return the checked box, and `x0` and the listed starts as (k, P) rows. `x0` counts once."""
     listed = listed_points(starts)
     example = listed[0] if x0 is None and len(listed) else x0
@@ -66,14 +66,14 @@ def box_and_points(
     return box, rows
 
 
-def start_count(starts: StartsLike | None, given: Float[Array | np.ndarray, "k P"]) -> int | None:
+def start_count(starts: StartsLike | None, given: Float[AnyArray, "k P"]) -> int | None:
     """Return how many starts were asked for, or None if the method is to choose."""
     if isinstance(starts, AdaptiveStarts):
         return starts.count
     return None if starts is None else int(starts) if _is_count(starts) else len(given)
 
 
-def listed_points(starts: PyTree) -> Sequence[PointLike] | Float[Array | np.ndarray, "k P"]:
+def listed_points(starts: PyTree) -> Sequence[PointLike] | Float[AnyArray, "k P"]:
     """Return the points that `starts` lists, or none if it asks for a number of starts."""
     if starts is None or isinstance(starts, AdaptiveStarts) or (_is_count(starts) and starts >= 1):
         return []
@@ -100,17 +100,12 @@ def listed_points(starts: PyTree) -> Sequence[PointLike] | Float[Array | np.ndar
     return points
 
 
-def _checked_rows(
-    box: Box, listed: Sequence[PointLike] | Float[Array | np.ndarray, "k P"]
-) -> Float[Array | np.ndarray, "k P"]:
+def _checked_rows(box: Box, listed: Any) -> Float[AnyArray, "k P"]:
     if not len(listed):
         return np.empty((0, box.layout.size))
-    if (
-        box.layout.is_vector
-        and not isinstance(listed, Sequence)
-        and listed.shape[1:] == box.lower.shape
-    ):
-        # One comparison spares a large table the check of each row, which names the culprit.
+    is_table = not isinstance(listed, Sequence) and listed.shape[1:] == box.lower.shape
+    if box.layout.is_vector and is_table:
+        # Checking row by row is slow, and only needed to name a point that lies outside.
         if is_traced((listed, box)):
             return listed
         if ((box.lower <= listed) & (listed <= box.upper) & np.isfinite(listed)).all():
@@ -120,8 +115,8 @@ def _checked_rows(
 
 
 def fill(
-    box: Box, given: Float[Array | np.ndarray, "k P"], bits: UInt32[Array | np.ndarray, "S p 2"]
-) -> Float[Array | np.ndarray, "S P"]:
+    box: Box, given: Float[AnyArray, "k P"], bits: UInt32[AnyArray, "S p 2"]
+) -> Float[AnyArray, "S P"]:
     """Return (S, P) starts: the given ones, or a Latin hypercube that contains the one given.
 
     `bits` holds (S, p, 2) random uint32 words, for the order of the cells and the place in each.
@@ -134,10 +129,8 @@ def fill(
         return box.to_user(box.corner + np.full((1, box.dimension), 0.5, box.dtype))
     cells = xp.argsort(bits[..., 0], axis=0, stable=True)
     if len(given):
-        own = xp.clip((box.to_unit(given[0]) - box.corner) * count, 0, count - 1).astype(
-            cells.dtype
-        )
-        cells = xp.where(cells == own, cells[0], cells)
+        own = xp.clip((box.to_unit(given[0]) - box.corner) * count, 0, count - 1)
+        cells = xp.where(cells == own.astype(cells.dtype), cells[0], cells)
     place = ((bits[..., 1] >> 16).astype(box.dtype) + 0.5) / 2**16
     drawn = box.to_user(box.corner + (cells.astype(box.dtype) + place) / count)
     return xp.concatenate([given, drawn[len(given) :]])

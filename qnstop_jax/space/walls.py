@@ -47,6 +47,5 @@ class Linear:
     def tie(self, x: Float[AnyArray, "*n P"]) -> Float[AnyArray, "*n P"]:
         if not any(self.tied):
             return x
-        return namespace(x, self.ties).where(
-            np.array(self.tied), product(x, self.ties) + self.offsets, x
-        )
+        solved = product(x, self.ties) + self.offsets
+        return namespace(x, self.ties).where(np.array(self.tied), solved, x)

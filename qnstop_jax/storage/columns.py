@@ -33,7 +33,10 @@ class Columns(NamedTuple):
 
 def title(variable: str) -> str:
     """Return a variable's heading, which must not be that of another column."""
-    return f"x.{variable}" if _key(variable)[:1] in _TAKEN and _is_taken(variable) else variable
+    key = _key(variable)
+    is_fixed = len(key) == 1 and key[0] in (*PARTS, *NOTES, "value")
+    is_numbered = len(key) > 1 and key[0] in PARTS and key[1].isdigit()
+    return f"x.{variable}" if is_fixed or is_numbered else variable
 
 
 def part_titles(part: str, count: int) -> list[str]:
@@ -103,10 +106,8 @@ class _Headings:
         return -1
 
     def left(self) -> list[int]:
-        named = (
-            places for key, places in self._places.items() if key[:1] not in ((), ("unnamed",))
-        )
-        return sorted(itertools.chain(*named))
+        named = (key for key in self._places if key and key[0] != "unnamed")
+        return sorted(place for key in named for place in self._places[key])
 
 
 def _key(name: str) -> tuple[str, ...]:
@@ -114,10 +115,5 @@ def _key(name: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"\s+[(\[]\D.*[)\]]$", "", name.casefold())))
 
 
-def _is_taken(variable: str) -> bool:
-    return len(key := _key(variable)) == 1 or (key[0] in PARTS and key[1].isdigit())
-
-
-_TAKEN = {(name,) for name in (*PARTS, *NOTES, "value")}
 _short = reprlib.Repr()
 _short.maxlist = 12

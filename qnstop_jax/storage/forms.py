@@ -19,11 +19,8 @@ _FIELDS = ("inequalities", "equalities", "has_value", "known")
 def pack(form: Form, arrays: Arrays, name: str = "form") -> dict[str, Any]:
     size = form.residuals.size
     blank = form.residuals.unravel(np.zeros(size, bool)) if size else None
-    fields = {field: getattr(form, field) for field in _FIELDS}
-    return fields | {
-        "counts": form.counts,
-        "residuals": pytrees.pack(blank, f"{name}/residuals", arrays),
-    }
+    fields = {field: getattr(form, field) for field in (*_FIELDS, "counts")}
+    return fields | {"residuals": pytrees.pack(blank, f"{name}/residuals", arrays)}
 
 
 def unpack(header: dict[str, Any], arrays: Arrays) -> Form:

@@ -75,12 +75,8 @@ def check(ours: Content, saved: Content, path: Path) -> None:
 
 def continued(method: Method, described: Mapping[str, object] | None) -> Method:
     """Return `method`, with the earlier defaults that a saved run of it began with."""
-    earlier = EARLIER_DEFAULTS.get(method.name, {}).items() if described else ()
-    kept = {
-        k: v
-        for k, v in earlier
-        if described and described.get(k) == v and getattr(method, k) is None
-    }
+    earlier, saved = EARLIER_DEFAULTS.get(method.name, {}), described or {}
+    kept = {k: v for k, v in earlier.items() if saved.get(k) == v and getattr(method, k) is None}
     return dataclasses.replace(method, **kept) if kept else method  # type: ignore[arg-type]
 
 
@@ -147,7 +143,7 @@ def _decode(value: object) -> object:
 
 
 def _matches(saved: Any, own: Any) -> bool:
-    """What a file does not have was added later, and is left to the call."""
+    """Compare only what the file has, as an option may have been added since it was written."""
     if isinstance(saved, dict) and isinstance(own, dict):
         if "schedule" in saved and "schedule" in own:
             return np.allclose(saved["schedule"], own["schedule"], 1e-5, 0, equal_nan=True)

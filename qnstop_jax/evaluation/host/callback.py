@@ -97,10 +97,8 @@ def _enter(batch: Batch, table: np.ndarray, form: Form) -> None:
     table[:, 0] = response.value
     if not batch.form.known:
         return
-    if (
-        batch.form.equalities != form.equalities
-        or bool(batch.form.inequalities) > form.inequalities
-    ):
+    has_no_column = batch.form.inequalities and not form.inequalities
+    if has_no_column or batch.form.equalities != form.equalities:
         batch.done[:] = False
         raise TypeError(
             "under jit or vmap, the number of a Python function's constraints has to be known "

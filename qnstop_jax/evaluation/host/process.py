@@ -41,7 +41,7 @@ class Process:
             target=_serve, args=(pipe, lifeline), daemon=True, env=environment
         )
         with _starting, pipe, lifeline:
-            # A daemon, such as a worker of Dask, is denied children lest they outlive it.
+            # A daemon, such as a worker of Dask, may not start processes. Ours end with it.
             daemon, parent.daemon = parent.daemon, False
             try:
                 self._process.start()
@@ -52,7 +52,7 @@ class Process:
     def call(self, batch: Batch, deadline: Deadline, timeout: float) -> jobs.Outcome:
         """Fill the batch. After `timeout` seconds its points have failed, and the process ends."""
         try:
-            if self._task is not None:  # The imports of the objective are not on its clock.
+            if self._task is not None:  # The objective's imports do not count toward the timeout.
                 self._pipe.send_bytes(self._task)
                 self._answers_within(math.inf)
                 self._task = self._pipe.recv()
@@ -82,9 +82,8 @@ class Process:
             with contextlib.suppress(psutil.Error):
                 psutil.Process(self._process.pid).kill()
             self._process.join()
-            for left in Path(tempfile.gettempdir()).glob(
-                f"{jobs.scratch_prefix(self._process.pid)}*"
-            ):
+            prefix = jobs.scratch_prefix(self._process.pid)
+            for left in Path(tempfile.gettempdir()).glob(f"{prefix}*"):
                 shutil.rmtree(left, ignore_errors=True)
 
     def _answers_within(self, seconds: float) -> bool:

@@ -19,7 +19,7 @@ from qnstop_jax.evaluation.host.process import WorkerDiedError
 from qnstop_jax.evaluation.host.runner import Runner
 from qnstop_jax.evaluation.task import NEVER, Deadline, Task
 
-# A point is given up after it has cost this many workers their lives.
+# A point is given up after this many workers have died while evaluating it.
 MAX_DEATHS = 3
 # While calls are shorter than this, each worker has a job in reserve, which hides the round trip.
 # Longer ones get none, since few executors can take back a job that they have queued.
@@ -58,18 +58,21 @@ class Workers:
         self._choosing = self._evaluating = 0.0
         """Fading sums of the seconds spent on results and their successors, and on evaluations."""
         self._has_news = False
-        self._own = not hasattr(workers, "submit")
-        self._executor: Any
-        self._runner = Runner(task)
-        self._cluster = Cluster.of(workers)
-        self._size: int | None = None
         given: Any = workers
+        self._own = not hasattr(given, "submit")
+        self._cluster = Cluster.of(given)
+        self._size: int | None
         if self._own:
             self._size = int(given) if given > 0 else _cores()
-            self._start_processes()
+            # Every BLAS heeds this variable, and gives way to its own if the user has set that.
+            threads = os.environ.get("OMP_NUM_THREADS", str(max(1, _cores() // self._size)))
+            self._runner = Runner(task, {"OMP_NUM_THREADS": threads})
+            # The processes start now, while the method compiles. A thread waits for each.
+            self._runner.start(self._size)
+            self._executor: Any = futures.ThreadPoolExecutor(self._size, "qnstop-worker")
         else:
-            self._executor = self._cluster or given
-            # The interface of executors has no word for their size.
+            self._runner, self._executor = Runner(task), self._cluster or given
+            # Executors have no public attribute for their size.
             self._size = getattr(given, "_max_workers", None) or getattr(given, "num_workers", None)
 
     @property
@@ -149,7 +152,7 @@ class Workers:
         return min(self.size, math.ceil(4 * self.size * waiting)) * (waiting > MOST_WAITING)
 
     def _may_retry(self) -> bool:
-        # Dask blames a death on all the jobs that the worker held, so its suspects go one by one.
+        # Dask blames a death on all the jobs that the worker held, so they are retried one by one.
         waits = self._cluster is not None and any(job.deaths for job in self._running.values())
         return bool(self._retries) and not waits
 
@@ -205,14 +208,6 @@ class Workers:
             failure.__cause__ = error
             return failure
         return None
-
-    def _start_processes(self) -> None:
-        """Each gets a thread that waits for it. They start now, while the method compiles."""
-        # Every BLAS heeds this variable, and gives way to its own if the user has set that.
-        threads = os.environ.get("OMP_NUM_THREADS", str(max(1, _cores() // self.size)))
-        self._runner = Runner(self._task, {"OMP_NUM_THREADS": threads})
-        self._runner.start(self.size)
-        self._executor = futures.ThreadPoolExecutor(self.size, "qnstop-worker")
 
 
 def check_workers(workers: object) -> None:
