@@ -39,10 +39,8 @@ class Optimizer:
     point: they test for noise and measure the answer.
     """
 
-    _last: np.ndarray | None
-    """What is still out of the last `ask`."""
-    _starved: bool
-    """Whether that gave nothing, and nothing has been told since."""
+    _starved = False
+    """Whether the last `ask` gave nothing, and nothing has been told since."""
 
     @translating
     def __init__(
@@ -71,7 +69,8 @@ class Optimizer:
         known: KnownLike = None,
     ) -> None:
         request = as_request(Arguments.of(locals()), *box_and_points(bounds, x0, starts))
-        self._begin(Run(with_form_guessed(request)), None, log)
+        self._run, self._log = Run(with_form_guessed(request)), log
+        recovery.attach_log(self._run, log)
 
     @property
     def done(self) -> bool:
@@ -107,7 +106,7 @@ class Optimizer:
             if not len(batch.done) and (self._starved or not len(run.out.done)):
                 dispatch.give_up(run)
                 batch = batch if self.done else dispatch.take(run, n)
-        self._last, self._starved = np.asarray(batch.points), not len(batch.done)
+        self._starved = not len(batch.done)
         return run.request.box.layout.unravel(batch.points.copy())
 
     def tell(
@@ -122,9 +121,9 @@ class Optimizer:
         """
         run, box = self._run, self._run.request.box
         if points is None:
-            if self._last is None:
+            if not (run.latest or self._starved):
                 raise RuntimeError("tell needs the values of points from ask; call ask first")
-            told = asked = self._last
+            told = asked = np.array(run.out.points[len(run.out.done) - run.latest :])
         else:
             told = as_points(box.layout, points, "points")
             asked = originals(box, run.out, told)
@@ -140,7 +139,7 @@ class Optimizer:
         if len(told):
             dispatch.give(run, batch, asked)
             self._starved = False
-            self._last = None if points is None else self._still_out(self._last)
+            run.latest *= points is not None  # An older point that is out may equal one of them.
             run.proceed()
 
     def result(self) -> Result:
@@ -150,8 +149,7 @@ class Optimizer:
     def save(self, path: archive.Path) -> None:
         """Write the whole state. Points that were asked for can be told after `load`."""
         header, arrays = checkpoint.snapshot(self._run)
-        last = {} if self._last is None else {"last asked": self._last}
-        archive.write(path, archive.Content(header | {"starved": self._starved}, arrays | last))
+        archive.write(path, archive.Content(header | {"starved": self._starved}, arrays))
 
     @classmethod
     def load(
@@ -197,7 +195,6 @@ class Optimizer:
             )
             request = as_request(arguments, box, given, content)
         optimizer, run = object.__new__(cls), checkpoint.resume(request, content, path)
-        last = arrays.get("last asked")
         # A checkpoint of `minimize`, or of format 1, does not say what was asked for.
         if (
             "starved" not in header
@@ -205,21 +202,10 @@ class Optimizer:
             and run.proceed()
             and run.phase in run.batches
         ):
-            last = np.asarray(dispatch.take_all(run).points)
-        optimizer._begin(run, last, log)
-        optimizer._starved = header.get("starved", False)
-        return optimizer
-
-    def _begin(self, run: Run, last: np.ndarray | None, log: object) -> None:
-        self._run, self._starved, self._log = run, False, log
+            dispatch.take_all(run)
+        optimizer._run, optimizer._log, optimizer._starved = run, log, header.get("starved", False)
         recovery.attach_log(run, log)
-        self._last = self._still_out(last)
-
-    def _still_out(self, points: np.ndarray | None) -> np.ndarray | None:
-        if points is None:
-            return None
-        out = self._run.out.places_of(Batch.at(points)) >= 0
-        return points[out] if out.any() else None
+        return optimizer
 
     def __getstate__(self) -> dict[str, object]:
         # The run holds devices and compiled programs, and its request may hold lambdas.

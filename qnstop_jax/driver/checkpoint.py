@@ -9,6 +9,7 @@ import numpy as np
 
 from qnstop_jax.arrays import Arrays, nested, part
 from qnstop_jax.driver.closing import CLOSING, Phase
+from qnstop_jax.driver.engines.host_states import HostStates
 from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules.noise import Noisiness
@@ -45,6 +46,7 @@ def snapshot(run: Run) -> Content:
         "subspace": request.is_wide,
         "single points": _has_single_points(request, run.budget.each),
         "log": run.log and run.log.number,
+        "latest": run.latest,
     }
     arrays |= {"free": run.free.copy()} | nested("out", run.out.arrays())
     if request.earlier is not None:
@@ -100,6 +102,7 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
         run.noise = Noisiness(**header["noise"], implausible=request.noise.implausible)
         if "free" in arrays:
             run.free, run.out = arrays["free"], Batch.restored(part("out", arrays), UNKNOWN)
+            run.latest = header["latest"]
         if run.log is not None and (rows := header["result"].get("evaluations")):
             run.log.restore(evaluations.unpack(rows, arrays), header["log"])
         stored = {phase: part(f"batches/{phase.value}", arrays) for phase in Phase}
@@ -117,10 +120,13 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
             starts, last = part("starts", stage), i == header["stages"] - 1
             if last and header["limits"]["tol"] != request.tol:
                 starts = _woken(starts) if isinstance(run.engine.method, StagedMethod) else starts
-            if not run.engine.restore(starts) and last and Phase.SEARCH in run.batches:
-                run.batches[Phase.LEFTOVER] = run.batches.pop(Phase.SEARCH)
-                run.phase = Phase.LEFTOVER
+            has_states = run.engine.restore(starts)
             run.engine.recorder.restore(part(f"history/{i}", arrays))
+        if isinstance(run.engine, HostStates) and "0/tickets" in starts:
+            if len((older := run.engine.ticketed(starts)).done):
+                run.batches.setdefault(Phase.SEARCH, older.adopt(form)).units = older.units
+        elif not (has_states or run.engine.streams) and Phase.SEARCH in run.batches:
+            run.phase, run.batches[Phase.LEFTOVER] = Phase.LEFTOVER, run.batches.pop(Phase.SEARCH)
     if Phase.RANK in run.batches and header["limits"] != _limits(request):
         _reopen(run)
     return run

@@ -16,23 +16,19 @@ PROBE_ROUNDS = 4
 def take(run: Run, count: int) -> Batch:
     """Return up to `count` points of the present phase that are not in `run.out`, and add them."""
     with deferred():
-        streaming = run.phase is Phase.SEARCH and run.engine.streams
-        if streaming:
-            _dissolve_batch(run)
-            if run.engine.room() < PROBE_ROUNDS * len(run.engine.out.done):
-                run.begin_probe(early=True)
-        else:
+        run.tell(in_part=True)
+        engine = run.streaming if run.phase is Phase.SEARCH else None
+        if engine is None:
             run.ask()
-        waiting = _waiting(run)
-        new = [waiting.rows(np.flatnonzero(run.out.places_of(waiting) < 0)[:count])]
-        count -= len(new[0].done)
-        while streaming and count and (point := run.engine.send()) is not None:
-            if run.serve(point.adopt(run.request.task.form)):
-                run.engine.receive(point.points, point)
-            else:
-                new, count = [*new, point.blank()], count - 1
-        taken = Batch.joined(new)
-        run.out = Batch.joined([run.out, taken])
+        elif engine.room() < PROBE_ROUNDS * engine.pending().sum():
+            run.begin_probe(early=True)
+        batches = filter(None, map(run.batches.get, dict.fromkeys([Phase.PROBE, run.phase])))
+        unanswered = (batch.rows(~batch.done).blank() for batch in batches)
+        waiting = Batch.joined([run.out.rows(slice(0)), *unanswered])
+        taken = waiting.rows(np.flatnonzero(run.out.places_of(waiting) < 0)[:count])
+        while engine and len(taken.done) < count and (point := run.send(engine)):
+            taken = Batch.joined([taken, point.blank()])
+        run.hand_out(taken)
         return taken.adopt(run.request.task.form)
 
 
@@ -40,9 +36,9 @@ def take_all(run: Run) -> Batch:
     """Return the points that the present phase waits for, whether they are out or not."""
     while (batch := run.ask()).done.all() and run.proceed():
         pass
-    waiting = batch.rows(~batch.done).blank()
-    new = waiting.rows(run.out.places_of(waiting) < 0) if len(run.out.done) else waiting
-    run.out = Batch.joined([run.out, new])
+    waiting = batch.rows(~batch.done)
+    run.mark_received(waiting.points)
+    run.hand_out(waiting)
     return waiting
 
 
@@ -59,12 +55,12 @@ def give(run: Run, finished: Batch, asked: AnyArray | None = None) -> None:
             inside = run.request.exact_box.holds(finished.points) | were_out
             run.count_outside_bounds(finished.rows(~inside))
             asked, finished = asked[inside], finished.rows(inside)
-        streaming = run.phase in (Phase.SEARCH, Phase.PROBE) and run.engine.streams
-        if streaming:
-            _dissolve_batch(run)
-            run.learn_form(finished.form)
+        searching = run.phase in (Phase.SEARCH, Phase.PROBE)
+        if searching and run.streaming:
+            run.tell(in_part=True)
+            run.learn_form(finished)
         for phase, batch in run.batches.items():
-            if batch.done.all():
+            if batch.done.all() or (phase is Phase.SEARCH and run.streaming):
                 continue
             places = batch.places_of(Batch.at(asked), among=~batch.done)
             rows, own = places[places >= 0], finished.rows(places >= 0)
@@ -72,8 +68,8 @@ def give(run: Run, finished: Batch, asked: AnyArray | None = None) -> None:
             if phase is Phase.DIFFERENCES:  # Slopes need the points where they were measured.
                 batch.points[rows] = own.points
             asked, finished = asked[places < 0], finished.rows(places < 0)
-        if streaming:
-            run.engine.receive(asked, finished)
+        if searching and run.streaming:
+            run.receive(run.streaming, finished, asked)
             run.end_probe()
         elif len(asked):
             run.set_aside(finished)
@@ -82,22 +78,6 @@ def give(run: Run, finished: Batch, asked: AnyArray | None = None) -> None:
 def give_up(run: Run) -> None:
     """Treat the points that are out as lost, so that others can be asked for in their place."""
     run.forget_out()
-    run.engine.give_up()
-
-
-def _waiting(run: Run) -> Batch:
-    batches = [
-        batch.rows(~batch.done)
-        for phase, batch in run.batches.items()
-        if phase is run.phase or phase is Phase.PROBE
-    ]
-    if run.phase is Phase.SEARCH and run.engine.streams:
-        batches.append(run.engine.out)
-    return Batch.joined([batch.blank() for batch in batches])
-
-
-def _dissolve_batch(run: Run) -> None:
-    """Turn a batch from `Run.ask` into single points, some of which may have their responses."""
-    if (batch := run.batches.pop(Phase.SEARCH, None)) is not None and batch.done.any():
-        run.learn_form(batch.form)
-        run.engine.receive(batch.points[batch.done], batch.rows(batch.done))
+    if run.streaming and run.streaming.can_give_up:
+        run.tell(in_part=True)
+        run.batches.pop(Phase.SEARCH, None)

@@ -12,10 +12,11 @@ from qnstop_jax.arrays import AnyArray
 from qnstop_jax.driver import interrupts
 from qnstop_jax.driver.closing import Phase
 from qnstop_jax.driver.engines.engine import Engine
+from qnstop_jax.driver.engines.host_states import HostStates
+from qnstop_jax.driver.engines.jitted_states import JittedStates
+from qnstop_jax.driver.engines.pointwise import PointwiseEngine
 from qnstop_jax.driver.engines.segments import CompiledEngine
-from qnstop_jax.driver.engines.stateful import StatefulEngine
 from qnstop_jax.driver.engines.stepped import SteppedEngine
-from qnstop_jax.driver.engines.stream import StreamEngine
 from qnstop_jax.driver.hardware import devices, memory
 from qnstop_jax.driver.known import credited
 from qnstop_jax.driver.request import Request
@@ -49,7 +50,7 @@ class Ledger:
         self.budget.check(request.noise.present)
         self.phase, self.noise = Phase.SEARCH, request.noise
         self.batches: dict[Phase, Batch] = {}
-        """The search's batch is here from `ask` until it is complete. The other phases' stay."""
+        """The search's points are here until its engine has been told. The other phases' stay."""
         self.retired: Batch | None = None
         """Evaluations that no search or closing uses. They count, and may be the answer."""
         self.free = np.zeros((2, self.budget.starts), int)
@@ -58,11 +59,19 @@ class Ledger:
         Evaluations outside the bounds, which no tally has, are entered here as negative numbers.
         """
         self.out = Batch.at(np.zeros((0, request.box.layout.size), request.box.dtype))
-        """The points that `dispatch` has handed out."""
+        """The points that a caller or a worker has been given, and has not returned."""
+        self.latest = 0
+        """How many of them, at the end, were given last."""
 
     @property
     def engine(self) -> Engine:
         return self.stages[-1]
+
+    @property
+    def streaming(self) -> PointwiseEngine | None:
+        """The engine, if it gives points and takes responses one by one."""
+        engine = self.engine
+        return engine if engine.streams and isinstance(engine, PointwiseEngine) else None
 
     @property
     def form(self) -> Form:
@@ -75,6 +84,34 @@ class Ledger:
                 self.batches[self.phase] = self.engine.ask().adopt(self.request.task.form)
                 self.serve(self.batches[self.phase])
         return self.batches[self.phase]
+
+    def tell(self, *, in_part: bool = False) -> None:
+        """Hand the engine the search's batch: once it is complete, or `in_part` if it streams."""
+        enough = np.any if in_part and self.streaming else np.all
+        while (batch := self.batches.get(Phase.SEARCH)) and enough(batch.done):
+            with interrupts.deferred():
+                if not self.learn_form(batch):
+                    self.engine.tell(batch.rows(batch.done) if in_part else batch)
+                    self._keep_pending(batch, np.flatnonzero(~batch.done))
+
+    def send(self, engine: PointwiseEngine) -> Batch | None:
+        """Add one point that is not known to the pending ones, if the engine has one."""
+        while (new := engine.send()) and self.serve(new.adopt(self.request.task.form)):
+            engine.tell(new)
+        if new is not None:
+            pending = filter(None, [self.batches.get(Phase.SEARCH), new])
+            self.batches[Phase.SEARCH] = Batch.joined([*pending])
+        return new
+
+    def receive(self, engine: PointwiseEngine, finished: Batch, asked: AnyArray) -> None:
+        """Hand the engine responses at roundings of `asked`, which need not be pending."""
+        finished.units = engine.to_unit(np.asarray(finished.points))
+        if (pending := self.batches.get(Phase.SEARCH)) is not None:
+            places = pending.places_of(Batch.at(asked))
+            rows = places[places >= 0]
+            finished.units[places >= 0] = pending.rows(rows).units
+            self._keep_pending(pending, np.delete(np.arange(len(pending.done)), rows))
+        engine.tell(finished, asked)
 
     def serve(self, batch: Batch) -> bool:
         """Fill in the known points, unless there is noise, and return whether there were any."""
@@ -100,15 +137,19 @@ class Ledger:
         for batch in [self.batches.pop(phase) for phase in phases if phase in self.batches]:
             self.set_aside(batch.rows(batch.done))
 
+    def hand_out(self, batch: Batch) -> None:
+        self.out, self.latest = Batch.joined([self.out, batch.blank()]), len(batch.done)
+
     def forget_out(self) -> None:
         """Stop waiting for the points that are out. Those that the run needs go out again."""
-        self.out = self.out.rows(slice(0))
+        self.out, self.latest = self.out.rows(slice(0)), 0
 
     def mark_received(self, points: AnyArray) -> tuple[np.ndarray, np.ndarray]:
         """Take the points off `out`. Return which of them were out, and the owners of those."""
         places = self.out.places_of(Batch.at(points))
         rows = places[places >= 0]
         owners = np.asarray(self.out.owners[rows])
+        self.latest -= int(np.sum(rows >= len(self.out.done) - self.latest))
         self.out = self.out.rows(np.delete(np.arange(len(self.out.done)), rows))
         return places >= 0, owners
 
@@ -159,50 +200,48 @@ class Ledger:
         request, stages = self.request.in_any_order(), list(self.stages)
         for i, old in enumerate(self.stages):
             if isinstance(old, SteppedEngine) and old.method.takes_any_order:
-                stages[i] = new = StreamEngine(
-                    request, old.method, old.box, old.origins, old.first, old.limits
-                )
+                place = old.box, old.origins, old.first, old.limits, old.pending
+                stages[i] = new = JittedStates(request, old.method, *place)
                 new.take_over(old)
         self.request, self.stages = request, stages
         self.budget = self._budget()
-        if (pending := self.batches.get(Phase.SEARCH)) is not None:
-            self.engine.expect(pending)
+        if (batch := self.batches.get(Phase.SEARCH)) and batch.units is None and self.streaming:
+            batch.units = self.streaming.to_unit(np.asarray(batch.points))
 
-    def learn_form(self, form: Form) -> bool:
+    def learn_form(self, first: Batch) -> bool:
         """Take up the form of the first responses. Return whether the search begins again."""
-        if self.request.task.form.known or not form.known:
+        form, guess = first.form, self.request.task.form
+        if guess.known or not form.known:
             return False
-        request, guess = self.request.with_form(form), self.request.task.form
-        guessed_right = form.sizes == guess.sizes and not guess.residuals.size
-        if self.engine.uses_parts and not guessed_right:
-            self._begin_again(request)
+        request = self.request.with_form(form)
+        if self.engine.uses_parts and (form.sizes != guess.sizes or guess.residuals.size):
+            self._begin_again(request, first)
             return True
         self.request = dataclasses.replace(request, batch_size=self.request.batch_size)
         self.budget = self._budget()
         return False
 
-    def _begin_again(self, request: Request) -> None:
+    def _begin_again(self, request: Request, first: Batch) -> None:
         """Replace the search by one for the request's form, and keep what has been paid for."""
-        old, batch = self.engine, self.batches.pop(Phase.SEARCH, None)
-        if batch is not None:
-            batch.owners = batch.owners - old.first
-            if self.request.known and self.free.any():  # Known points are served again.
-                batch = batch.rows(self.request.known.holds(batch) < 0)
-        # Any earlier evaluation has failed, or it would have shown the form. Only their number is
-        # kept, and the new search begins at the best point, since the old start would fail again.
-        tally, loose = self.tally(), sum(int(b.done.sum()) for b in self._loose_batches())
-        failures = max(int(tally.nfailed.sum()) - loose, 0)
+        old, paid, batch = self.engine, self.spent(), self.batches.get(Phase.SEARCH)
+        for each in filter(None, [first, batch]):  # They become those of the first stage.
+            each.owners = each.owners % self.budget.each
+        best = incumbent.count_batch(self.stages[0].tally()._replace(feasibility=None), first).x
+        if batch and request.known and self.free.any():
+            self._keep_pending(batch, np.flatnonzero(request.known.holds(batch) < 0))
+        # What the stages have paid for has failed, or it would have shown the form. Only the number
+        # is kept, and the new search begins at the best point, as the old start would fail again.
+        failures = max(paid - sum(int(batch.done.sum()) for batch in self._loose_batches()), 0)
         failed = Batch.at(np.tile(old.origins[0], (failures, 1)), request.task.form)
-        failed.done[:], self.free[:] = True, 0
+        failed.done[:], self.free[:] = True, 0  # Known points are served again.
         old.close()
-        origins = np.asarray(tally.x[-self.budget.each :]) if failures else None
-        self._plan(request, self.count, origins)
-        self.set_aside(failed if batch is None else Batch.joined([failed, batch]))
-        if batch is None:
-            self.engine.expect(old.out)
-        elif self.retired and self.engine.can_step():
+        self._plan(request, self.count, np.asarray(best) if failures else None)
+        self.set_aside(failed)
+        if Phase.SEARCH in self.batches and not (old.streams and old.box is request.box):
+            self.retire(Phase.SEARCH)
             # The new search begins with some of the same points, which are not paid for twice.
-            self.retired = self.retired.hand_over(self.ask())
+            if self.retired and self.engine.can_step():
+                self.retired = self.retired.hand_over(self.ask())
 
     def _plan(self, request: Request, count: int, origins: np.ndarray | None = None) -> None:
         """Set up the first stage and the budget."""
@@ -234,13 +273,26 @@ class Ledger:
             SteppedEngine if self.request.objective.traced is None else CompiledEngine
         )
         if isinstance(method, StatefulMethod):
-            kind = StatefulEngine
+            kind = HostStates
         elif self.request.any_order and method.takes_any_order:
-            kind = StreamEngine
+            kind = JittedStates
         stage, earlier = (len(self.stages), self._searched()) if first else (0, 0)
         # A strong reference would be a cycle, which keeps a finished run's states in memory.
         limits = functools.partial(Ledger._limits, weakref.proxy(self), stage, earlier)
-        return kind(self.request, method, box, origins, first, limits)
+        pending = functools.partial(Ledger._pending, weakref.proxy(self), first, len(origins))
+        return kind(self.request, method, box, origins, first, limits, pending)
+
+    def _pending(self, first: int, starts: int) -> np.ndarray:
+        """Return how many points each start of a stage waits for."""
+        batch = self.batches.get(Phase.SEARCH)
+        owners = np.zeros(0, int) if batch is None else batch.owners[~batch.done]
+        return np.bincount(owners, minlength=first + starts)[first : first + starts]
+
+    def _keep_pending(self, batch: Batch, rows: np.ndarray) -> None:
+        if len(rows):
+            self.batches[Phase.SEARCH] = batch.rows(rows)
+        else:
+            del self.batches[Phase.SEARCH]
 
     def _limits(self, stage: int, earlier: int) -> stopping.Limits:
         """Return what each start of a stage may spend, after the `earlier` stages' evaluations."""

@@ -8,6 +8,7 @@ import numpy as np
 from qnstop_jax.driver import dispatch
 from qnstop_jax.driver.checkpoint import Checkpoint
 from qnstop_jax.driver.closing import Phase
+from qnstop_jax.driver.engines.pointwise import PointwiseEngine
 from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.progress import Progress
 from qnstop_jax.driver.run import Run
@@ -89,8 +90,8 @@ class Loop:
         run, searching = self._run, self._run.phase is Phase.SEARCH
         self._workers = evaluator.workers.size if evaluator.workers else 1
         free = searching and run.phase not in run.batches
-        if searching and run.engine.streams and evaluator.parallel and evaluator.workers:
-            self._stream(evaluator.workers)
+        if searching and evaluator.parallel and evaluator.workers and run.streaming:
+            self._stream(run.streaming, evaluator.workers)
         elif not (free and run.engine.advance(run.log, self._callback is not None)):
             batch = run.ask()
             with run.log.following(batch) if run.log else contextlib.nullcontext():
@@ -98,7 +99,7 @@ class Loop:
             run.tell()
         self._report()
 
-    def _stream(self, workers: Workers) -> None:
+    def _stream(self, engine: PointwiseEngine, workers: Workers) -> None:
         """Give each worker a new point as soon as it returns one, until the stage ends."""
         run = self._run
 
@@ -112,7 +113,7 @@ class Loop:
             self._report()
 
         try:
-            with run.engine.in_background() as tend:
+            with engine.in_background() as tend:
                 deadline = run.deadline()
                 workers.run(
                     take, lambda _, done: dispatch.give(run, done), deadline, look, fixed=False

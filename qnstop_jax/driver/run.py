@@ -53,14 +53,6 @@ class Run(Ledger):
                 return True
         return False
 
-    def tell(self) -> None:
-        """Hand the engine its batch if that is complete."""
-        while (batch := self.batches.get(Phase.SEARCH)) and batch.done.all():
-            with interrupts.deferred():
-                if not self.learn_form(batch.form):
-                    self.engine.tell(batch)
-                    del self.batches[Phase.SEARCH]
-
     def deadline(self) -> Deadline:
         """Return the end of this phase's time. A run makes at least one evaluation."""
         searching = self.phase is Phase.SEARCH
@@ -77,7 +69,8 @@ class Run(Ledger):
 
     def search_is_open(self) -> bool:
         """Return whether the current stage has more to do within its limits."""
-        return (Phase.SEARCH in self.batches or self.engine.can_step()) and not self.at_target()
+        has_batch = Phase.SEARCH in self.batches and not self.engine.streams
+        return (has_batch or self.engine.can_step()) and not self.at_target()
 
     def result(self, *, history: bool = True) -> Result:
         tally, forced = self.tally(), self.stop or Status.RUNNING.value
@@ -121,7 +114,7 @@ class Run(Ledger):
     def _leave_batch(self) -> None:
         if self.phase is Phase.LEFTOVER:
             with interrupts.deferred():
-                self.learn_form(self.form)
+                self.learn_form(self.batches[Phase.LEFTOVER])
                 self.retire(Phase.LEFTOVER)
                 self.phase = Phase.SEARCH
         elif self.phase is Phase.PROBE:

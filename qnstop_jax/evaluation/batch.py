@@ -38,6 +38,8 @@ class Batch:
     errors: np.ndarray
     """Why an evaluation failed, if that is known, and else an empty text."""
     form: Form = UNKNOWN
+    units: Float[np.ndarray, "n p"] | None = None
+    """The points as their method named them, if it needs that to recognize their responses."""
 
     @classmethod
     def of(cls, points: AnyArray, seeds: AnyArray, owners: AnyArray, form: Form = UNKNOWN) -> Batch:
@@ -97,19 +99,22 @@ class Batch:
 
     def rows(self, which: AnyArray | slice) -> Batch:
         own: dict[str, Any] = {name: getattr(self, name)[which] for name in _COLUMNS}
+        own["units"] = None if self.units is None else self.units[which]
         return Batch(**own, response=self.response.map(lambda a: a[which]), form=self.form)
 
     @classmethod
     def joined(cls, batches: list[Batch]) -> Batch:
         form = surest(batch.form for batch in batches)
         first, *others = (batch.adopt(form).response for batch in batches)
-        own = {name: np.concatenate([getattr(b, name) for b in batches]) for name in _COLUMNS}
+        names = _COLUMNS + ("units",) * all(batch.units is not None for batch in batches)
+        own = {name: np.concatenate([getattr(b, name) for b in batches]) for name in names}
         response = first.map(lambda *parts: np.concatenate(parts), *others)
         return cls(**own, response=response, form=form)
 
     def arrays(self) -> Arrays:
-        named = {"points": self.points, "seeds": self.seeds, "owners": self.owners}
-        parts = dict(zip(_STORED_PARTS, self.response, strict=True)) | {"done": self.done}
+        named: dict[str, Any] = {"points": self.points, "seeds": self.seeds, "owners": self.owners}
+        named |= {"done": self.done, "units": self.units}
+        parts = dict(zip(_STORED_PARTS, self.response, strict=True))
         return {name: np.array(a) for name, a in (named | parts).items() if a is not None}
 
     @classmethod
@@ -117,5 +122,5 @@ class Batch:
         batch = cls.of(arrays["points"], arrays["seeds"], arrays["owners"], form)
         stored = FlatResponse(arrays["value"], *map(arrays.get, _STORED_PARTS[1:]))
         batch.response = stored.map(lambda part: np.array(part, float)).within(batch.response)
-        batch.done = arrays["done"]
+        batch.done, batch.units = arrays["done"], arrays.get("units")
         return batch

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qnstop_jax.arrays import Arrays, nested, part
-from qnstop_jax.evaluation.form import PLAIN
+from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.form import PLAIN, UNKNOWN
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.layout import Layout
 from qnstop_jax.storage import forms
@@ -113,6 +114,17 @@ def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     for i in range(header["stages"]):
         starts = part(prefix := f"stages/{i}/starts", arrays)
         arrays |= nested(prefix, {new: starts[old] for new, old in _COPIED_IN_3 if old in starts})
+        if "out/units" in starts:  # The stage kept its own pending points.
+            arrays[f"{prefix}/recorded"] = starts["recorded"][1]
+            if i == header["stages"] - 1 and len(starts["out/units"]):
+                arrays = nested("batches/search", part("out", starts)) | arrays
+    header["latest"] = 0
+    if "last asked" in arrays:  # These points go to the end of those that are out.
+        out = Batch.restored(part("out", arrays), UNKNOWN)
+        places = out.places_of(Batch.at(arrays["last asked"]))
+        last, rows = places[places >= 0], np.arange(len(out.done))
+        arrays |= nested("out", out.rows(np.append(np.delete(rows, last), last)).arrays())
+        header["latest"] = len(last)
     return header, arrays
 
 

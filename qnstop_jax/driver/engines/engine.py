@@ -1,13 +1,12 @@
 """What a run needs of the starts of one stage, which share a method and a box."""
 
 import abc
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from qnstop_jax.arrays import AnyArray, Arrays
+from qnstop_jax.arrays import Arrays
 from qnstop_jax.driver.log import Log
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules.findings import Findings
@@ -22,7 +21,8 @@ from qnstop_jax.space.box import Box
 class Engine(abc.ABC):
     """`first` is the number of the stage's first start within the run.
 
-    `limits` returns what each start may spend as things stand, and works once the stage is built.
+    `limits` and `pending` read the ledger, and work once the stage is built. They return what each
+    start may spend as things stand, and how many of its points wait for a response.
     """
 
     batch_size: int = 1
@@ -32,7 +32,7 @@ class Engine(abc.ABC):
     uses_parts: bool = True
     """Whether it is built for one form of response."""
     streams: bool = False
-    """Whether it has the methods from `out` on, for single points and responses in any order."""
+    """Whether its method can give a point while others are pending."""
 
     def __init__(
         self,
@@ -42,9 +42,10 @@ class Engine(abc.ABC):
         origins: Float[np.ndarray, "starts P"],
         first: int,
         limits: Callable[[], Limits],
+        pending: Callable[[], Int[np.ndarray, " starts"]],
     ) -> None:
         self.request, self.method, self.box = request, method, box
-        self.origins, self.first, self.limits = origins, first, limits
+        self.origins, self.first, self.limits, self.pending = origins, first, limits, pending
         self.recorder = Recorder(request.history, request.task.sign)
         self._prepare()
 
@@ -65,7 +66,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def ask(self) -> Batch:
-        """Return the next points, at least one."""
+        """Return the next points, at least one. None are pending."""
 
     @abc.abstractmethod
     def tell(self, batch: Batch) -> None:
@@ -88,31 +89,3 @@ class Engine(abc.ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release threads. `tally` and `arrays` still work afterwards."""
-
-    @property
-    def out(self) -> Batch:
-        """The points that have been sent and not received."""
-        return Batch.at(np.zeros((0, self.box.layout.size), self.box.dtype))
-
-    def room(self) -> float:
-        """Return how many more points may be sent."""
-        raise NotImplementedError
-
-    def send(self) -> Batch | None:
-        """Return one new point, unless there is no room or the method has to wait."""
-        raise NotImplementedError
-
-    def receive(self, asked: Float[AnyArray, "n P"], finished: Batch) -> None:
-        """Take the responses at roundings of the points `asked`, which need not be `out`."""
-        raise NotImplementedError
-
-    def expect(self, out: Batch) -> None:  # noqa: B027
-        """Wait for the points of an engine that this one replaces."""
-
-    def give_up(self) -> None:  # noqa: B027
-        """Free the room that is kept for the points out, if the method can do without them."""
-
-    @contextlib.contextmanager
-    def in_background(self) -> Iterator[Callable[[], None]]:
-        """Keep slow work out of `send`. What is yielded has to be called now and then."""
-        yield lambda: None

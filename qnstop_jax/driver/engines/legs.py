@@ -31,17 +31,15 @@ class Legs:
         self.plan = request.legs(method, box, starts)
         self.ends = list(itertools.accumulate(leg.iterations for leg in self.plan))
         """The number of iterations after which each leg is over."""
+        self.cut = math.inf
+        """That of the first leg, if noise has ended it early."""
         self._place, self._followed, self._fixed = (request, method, box), followed, fixed
         self._shapes: dict[int, one.Shapes] = {}
 
-    def cut_short(self, end: int) -> None:
+    def cut_short(self, end: float) -> None:
         """End the first leg after so many iterations, if it is one that noise ends."""
-        if self.plan[0].until_noise:
-            self.ends[0] = min(self.ends[0], end)
-
-    @property
-    def is_cut(self) -> bool:
-        return self.ends[0] < self.plan[0].iterations
+        if self.plan[0].until_noise and end < self.ends[0]:
+            self.ends[0] = self.cut = end
 
     def leg_at(self, iteration: int) -> int:
         return bisect.bisect_right(self.ends, iteration)

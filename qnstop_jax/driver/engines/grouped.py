@@ -1,0 +1,220 @@
+"""The states of a traceable method's starts, in groups on the devices and in checkpoints."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from qnstop_jax import loops
+from qnstop_jax.arrays import Arrays, Tree, nbytes, nested, part
+from qnstop_jax.driver.engines import compiled
+from qnstop_jax.driver.engines import start as one
+from qnstop_jax.driver.engines.engine import Engine
+from qnstop_jax.driver.engines.legs import Legs
+from qnstop_jax.driver.engines.start import Proposal, Setup, Start
+from qnstop_jax.driver.hardware import devices, memory, spread
+from qnstop_jax.driver.hardware.compiler import Effort
+from qnstop_jax.driver.hardware.groups import WORKING_COPIES, Groups
+from qnstop_jax.driver.hardware.packing import Packed
+from qnstop_jax.driver.rules import stopping
+from qnstop_jax.driver.rules.findings import Findings
+from qnstop_jax.driver.rules.incumbent import Tally
+from qnstop_jax.evaluation.objective import precision
+from qnstop_jax.evaluation.response import FlatResponse
+from qnstop_jax.linalg.blas import one_blas_thread
+from qnstop_jax.methods.staged import StagedMethod
+from qnstop_jax.status import Status
+from qnstop_jax.storage import names
+
+# Unoptimized code loses time in proportion to the states that it works on. Summed over a run's
+# iterations, this many bytes lose about as much as optimizing takes.
+BRIEF_BYTES = 2**23
+
+
+class GroupedEngine(Engine):
+    """It holds the starts in one leg and runs programs on them. A subclass says when they move."""
+
+    def _prepare(self) -> None:
+        count, platform = len(self.origins), devices.first_device(self.request.mesh).platform
+        self._legs = Legs(
+            self.request, self.method, self.box, count, count, loops.are_fixed(platform)
+        )
+        objective = one.objective_for(self.request, self._legs.setup(0).method)
+        self._objective, self._mesh = spread.placed(objective, self.request.mesh, count)
+        self._tally: Tally | None = None
+        self._enter(0)
+        self.batch_size = self._size
+
+    def _enter(self, leg: int) -> None:
+        """Divide the starts into groups for this leg. They have no states yet."""
+        self._leg, self._setups = leg, dict[stopping.Limits, Setup]()
+        self._start_shapes, self._proposal_shapes = shapes = self._legs.shapes(leg)
+        self._size = len(self._proposal_shapes.points)
+        """The batch size of this leg."""
+        size, threaded = nbytes(shapes), self._objective is not None
+        self.groups = groups = Groups(
+            len(self.origins), size, self._mesh, threaded=threaded, apart=self.streams
+        )
+        # The old states are kept until every group has its new ones.
+        kept_for_each = 2 * nbytes(self._start_shapes) + (not threaded) * size
+        kept = groups.number * groups.each * kept_for_each
+        working = groups.threads * groups.each * WORKING_COPIES * size
+        memory.check_fits(kept + working, groups.device, self.box.dimension, len(self.origins))
+        self._starts: list[Start] = []
+        self._packed: list[Packed] = []
+        """Once `ask` has been called, the method's states are here and not in `_starts`."""
+        self._proposals: list[Proposal] = []
+        affordable = self.request.max_evals / (len(self.origins) * self._size)
+        iterations = min(affordable, self.request.max_iters, self._legs.plan[leg].iterations)
+        brief = iterations * len(self.origins) * size <= BRIEF_BYTES
+        self._effort: Effort = "brief" if brief else "usual"
+        """For the programs without the objective."""
+
+    def findings(self) -> Findings:
+        return self.groups.join([group.findings for group in self._started()])
+
+    def tally(self) -> Tally:
+        if self._tally is None:
+            self._tally = self._tally_of(self._started())
+        return self._tally
+
+    def arrays(self) -> Arrays:
+        groups = list(itertools.zip_longest(self._with_states(), self._proposals))
+        arrays = names.of_start(self.method, self.groups.join(groups))
+        if isinstance(self.method, StagedMethod):
+            search, batch_size = self._legs.plan[self._leg][:2]
+            leg = {"search": search, "batch_size": batch_size or 0, "over": self._leg_is_over()}
+            leg["cut"] = self._legs.cut
+            arrays |= nested("leg", {name: np.array(value) for name, value in leg.items()})
+            arrays |= nested("handover", names.by_path(self._handover()[0]))
+        return arrays | {"nfev": np.asarray(self.tally().nfev)}
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> bool:
+        saved, nit = part("leg", arrays), int(arrays["nit"].max())
+        self._legs.cut_short(float(saved.get("cut", np.inf)))
+        leg = self._legs.leg_at(nit - int(saved.get("over", False)))
+        search, batch_size = self._legs.plan[leg][:2]
+        same = saved.get("search", "") == search and saved.get("batch_size", 0) == (batch_size or 0)
+        self._enter(leg if same else self._legs.leg_at(nit))
+        self._take_up(arrays, with_states=bool(same))
+        return bool(same)
+
+    def close(self) -> None:
+        self.groups.close()
+
+    def _take_up(self, arrays: Mapping[str, np.ndarray], *, with_states: bool) -> None:
+        """Restore the starts. Without their states, the search goes on from their best points."""
+        count = len(self.origins)
+        # Format 1 has no count, as all of a start's iterations cost the same.
+        older = {"nfev": arrays["nit"].astype(int) * self._size}
+        older |= nested("findings", Findings.none(self.box, (count,))._asdict())
+        # Nor has it the constraints' values.
+        if (feasibility := self.request.feasibility) is not None:
+            blank = {k: np.tile(a, (count, 1)) for k, a in feasibility._asdict().items()}
+            older |= nested("standing", blank)
+        arrays = {**older, **arrays}
+        start = self._start_shapes if with_states else self._start_shapes._replace(state=None)
+        shapes = start, self._proposal_shapes if with_states and "asked/points" in arrays else None
+        leaves = [arrays[name] for name in names.of_start(self.method, shapes)]
+        start, proposal = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+        self._starts, self._tally = self._grouped_starts(start, shapes[0]), None
+        self._tally = self.tally()._replace(nfev=arrays["nfev"])
+        self._proposals = [] if proposal is None else self._grouped(proposal, shapes[1])
+        if with_states:
+            return
+        noisy = np.full(self.groups.size, bool(self.limits().goal.noisy))
+        self._starts = self._apply(compiled.begin_again, self._starts, itertools.repeat(noisy))
+        if isinstance(self.method, StagedMethod):
+            fresh, like = self._handover()
+            saved = part("handover", arrays)
+            leaves = [
+                saved[name] if name in saved and saved[name].shape == array.shape else array
+                for name, array in names.by_path(fresh).items()
+            ]
+            handed = self._grouped(jax.tree.unflatten(jax.tree.structure(like), leaves), like)
+            self._starts = self._apply(compiled.take_over, self._starts, handed)
+
+    def _leg_is_over(self, ahead: int = 0) -> bool:
+        return bool(self.tally().nit.max() + ahead >= self._legs.ends[self._leg])
+
+    def _handover(self) -> tuple[PyTree, PyTree]:
+        """Return that of all starts in NumPy, and the shapes and types of one start's."""
+        handed = self._apply(compiled.handover, self._with_states())
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), handed[0])
+        return self.groups.join(handed), shapes
+
+    def _grouped(self, tree: Tree, like: PyTree) -> list[Tree]:
+        with precision(self.box.dtype):
+            return self.groups.placed(tree, like)
+
+    def _grouped_starts(self, starts: Start, like: Start) -> list[Start]:
+        """The starts that fill up the last group never run, and never win."""
+        pad, tally = self.groups.padded, starts.tally
+        status, violation = pad(tally.status, Status.CONVERGED.value), pad(tally.violation, np.inf)
+        tally = tally._replace(status=status, violation=violation)
+        return self._grouped(starts._replace(number=pad(starts.number, -1), tally=tally), like)
+
+    def _apply(self, function: Callable[..., Tree], *arguments: Iterable[PyTree]) -> list[Tree]:
+        """Return the results of a program for each group, from each group's arguments."""
+        with precision(self.box.dtype):
+            program = devices.compiled(self._mesh, function, effort="brief")
+            return [program(self._setup(), own) for own in zip(*arguments, strict=False)]
+
+    def _call(
+        self, function: Callable[..., tuple[Packed, Packed]], index: int, *arguments: PyTree
+    ) -> tuple[Packed, Any]:
+        """Return a group's packed starts after a program, and its other result in NumPy."""
+        # A step with a set batch size factorizes matrices that are too small to share out.
+        setup = self._setup()
+        threads = one_blas_thread() if setup.method.setting.batch_size else contextlib.nullcontext()
+        with precision(self.box.dtype), threads:
+            self._packed = self._packed or [Packed.of_group(g, self._mesh) for g in self._started()]
+            program = devices.compiled(self._mesh, function, effort=self._effort)
+            packed, result = program(setup, (self._packed[index], *arguments))
+            return packed, result.fetched()
+
+    def _in_type(self, response: FlatResponse) -> FlatResponse:
+        with np.errstate(over="ignore"):
+            return response.map(lambda array: array.astype(self.box.dtype))
+
+    def _with_states(self) -> list[Start]:
+        with precision(self.box.dtype):
+            return [packed.fetched() for packed in self._packed] or self._started()
+
+    def _planned(self) -> stopping.Limits:
+        """Return the limits from which the budget that the method is told follows."""
+        limits = self.limits()
+        return stopping.Limits(limits.planned, iters=limits.iters)
+
+    def _setup(self) -> Setup:
+        if (planned := self._planned()) not in self._setups:
+            setup = self._legs.setup(self._leg, self._legs.budget(planned))
+            with precision(self.box.dtype):
+                self._setups[planned] = devices.put(self._mesh, setup, split=False)
+        return self._setups[planned]
+
+    def _started(self) -> list[Start]:
+        if not self._starts:
+            numbers = self.first + np.arange(len(self.origins), dtype=np.int32)
+            own = map(self.groups.split, (self.groups.padded(numbers, -1), self.origins))
+            self._starts = self._apply(compiled.begin, *own)
+        return self._starts
+
+    def _tally_of(self, starts: Sequence[Start]) -> Tally:
+        tally = self.groups.join([group.tally for group in starts])
+        # The programs count in 32 bits, which a long run can wrap around.
+        before = np.zeros(1, int) if self._tally is None else self._tally.nfev
+        nfev = before + (tally.nfev - before.astype(np.int32))
+        return tally._replace(
+            nit=tally.nit.astype(int), nfev=nfev, nfailed=tally.nfailed.astype(int)
+        )
+
+
+@one.for_each
+def ask_packed(setup: Setup, packed: Packed) -> tuple[Packed, Packed]:
+    start, proposal = one.ask(setup, packed.unpack())
+    return Packed.of(start), Packed.of(proposal)
