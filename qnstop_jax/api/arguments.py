@@ -132,7 +132,7 @@ def as_request(
         max_evals = DEFAULT_EVALS * box.dimension * (count or 1)
     avoids_repeats = isinstance(method, StatefulMethod)
     with precision(objective.dtype):
-        return Request(
+        request = Request(
             objective=objective,
             noise=noise.before_run(objective, can_probe=stepped, avoids_repeats=avoids_repeats),
             scale=(scale := as_scale(box, scale)),
@@ -157,7 +157,9 @@ def as_request(
             mesh=as_mesh(a.devices),
             earlier=earlier,
             logs=bool(a.log),
-        ).with_form(objective.task.form)
+            stepped=stepped,
+        )
+        return _with_form_guessed(request, saved is not None)
 
 
 def _check_options(a: Arguments, method: Method, polish: Method | None) -> None:
@@ -203,31 +205,27 @@ def _search_box(
     return box
 
 
-def with_form_guessed(request: Request, *, resumed: bool = False) -> Request:
-    """Return the request with the parts that a host objective's responses probably have."""
-    if request.task.form.known:
-        return request
-    request, known = _with_constraints_counted(request, resumed), request.earlier
-    method = request.method
-    if known is None or not method.honors_constraints:
-        return request
-    if known.form.equalities and not method.honors_equalities:
-        return request
-    own = request.task.form
-    form = known.form._replace(known=False, counts=own.counts)
-    suits = (known.form.residuals.size or not own.residuals.size) and form.margins >= own.margins
-    return request.with_form(form) if suits else request
+def _with_form_guessed(request: Request, resumed: bool) -> Request:
+    """Return the request with the parts that a host objective's responses probably have.
 
-
-def _with_constraints_counted(request: Request, resumed: bool) -> Request:
-    if not request.task.constraints:
-        return request
-    first = request.box.admit(request.given[:1]) if len(request.given) else None
-    if first is None:
-        first = request.origins(1 if request.generator else request.default_count())
-    task = request.task.measured_at(None if resumed or is_traced(first) else np.asarray(first[0]))
+    A caller needs a whole batch before any response has come, and its method needs a form for that.
+    """
+    task, known, method = request.task, request.earlier, request.method
+    if task.form.known:
+        return request.with_form(task.form)
+    if task.constraints:
+        first = request.box.admit(request.given[:1]) if len(request.given) else None
+        if first is None:
+            first = request.origins(1 if request.generator else request.default_count())
+        task = task.measured_at(None if resumed or is_traced(first) else np.asarray(first[0]))
+    form = task.form
+    if known is not None and method.honors_constraints:
+        has_parts = known.form.residuals.size or not form.residuals.size
+        is_honored = method.honors_equalities or not known.form.equalities
+        if has_parts and is_honored and known.form.margins >= form.margins:
+            form = known.form._replace(known=False, counts=form.counts)
     objective = dataclasses.replace(request.objective, task=task)
-    return dataclasses.replace(request, objective=objective).with_form(task.form)
+    return dataclasses.replace(request, objective=objective).with_form(form)
 
 
 def seed_words(seed: Any) -> Seed:

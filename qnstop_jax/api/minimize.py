@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from jax.typing import DTypeLike
 
-from qnstop_jax.api.arguments import Arguments, SeedLike, as_request, with_form_guessed
+from qnstop_jax.api.arguments import Arguments, SeedLike, as_request
 from qnstop_jax.api.known import KnownLike, is_same_file
 from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.arrays import is_traced
@@ -135,7 +135,6 @@ def minimize(
     saved = checkpoints.read(checkpoint) if checkpoint is not None and exists else None
     request, parallel = as_request(arguments, box, given, saved), workers not in (None, 1)
     request = _with_plain_arithmetic_placed(request, parallel, saved)
-    request = with_form_guessed(request, resumed=saved is not None)
     _check_placement(request, parallel)
     flowing = request.in_any_order() if asynchronous else request
     request = flowing if parallel and request.objective.traced is None else request

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from qnstop_jax.api.arguments import Arguments, SeedLike, as_request, with_form_guessed
+from qnstop_jax.api.arguments import Arguments, SeedLike, as_request
 from qnstop_jax.api.given import as_points, enter, originals
 from qnstop_jax.api.known import KnownLike
 from qnstop_jax.api.scipy_words import translating
@@ -69,7 +69,7 @@ class Optimizer:
         known: KnownLike = None,
     ) -> None:
         request = as_request(Arguments.of(locals()), *box_and_points(bounds, x0, starts))
-        self._run, self._log = Run(with_form_guessed(request)), log
+        self._run, self._log = Run(request), log
         recovery.attach_log(self._run, log)
 
     @property

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from qnstop_jax.api.arguments import Arguments, SeedLike, as_request, with_form_guessed
+from qnstop_jax.api.arguments import Arguments, SeedLike, as_request
 from qnstop_jax.api.known import KnownLike
 from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.arrays import is_traced
@@ -16,12 +16,7 @@ from qnstop_jax.driver.loop import Loop
 from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.constraints import ConstraintsLike
 from qnstop_jax.evaluation.evaluator import Evaluator
-from qnstop_jax.evaluation.objective import (
-    Evaluation,
-    OnError,
-    float_type,
-    precision,
-)
+from qnstop_jax.evaluation.objective import Evaluation, OnError, float_type, precision
 from qnstop_jax.methods.registry import MethodLike, as_method
 from qnstop_jax.methods.stateful import StatefulMethod
 from qnstop_jax.results.history import Level
@@ -93,8 +88,7 @@ def solve(
             "outermost call, or the jax_enable_x64 setting"
         )
     request = as_request(arguments, box, given, traced_type=traced_type, eager=eager)
+    if request.stepped:
+        return Loop(Run(request)).finish(Evaluator(request.objective))
     with precision(request.objective.dtype):
-        request = with_form_guessed(request)
-        if not eager or request.objective.traced is not None:
-            return traced.run(request)
-    return Loop(Run(request)).finish(Evaluator(request.objective))
+        return traced.run(request)

@@ -43,8 +43,8 @@ def snapshot(run: Run) -> Content:
     arrays |= own | {"probed_value": np.array(run.probed_value)}
     header |= {
         "any order": request.any_order,
-        "subspace": request.is_wide,
-        "single points": _has_single_points(request, run.budget.each),
+        "subspace": request.subspace,
+        "chosen batch size": _planned_batch_size(request, run.budget.each),
         "log": run.log and run.log.number,
         "latest": run.latest,
     }
@@ -90,12 +90,12 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
         agrees = bool(used.margins) if request.task.constraints else not used.counts
         if agrees and not request.task.form.known:
             request = request.with_form(used)
-        if header.get("batch size is in doubt") and isinstance(request.method, StagedMethod):
-            header = header | {"identity": header["identity"] | {"batch_size": request.batch_size}}
-        request = _continued(request, header)
-        identity.check(_identity(request), Content(header["identity"], arrays), path)
+        request, chosen = _continued(request, header), header["chosen batch size"]
+        # A call may name the batch size that the default method has chosen.
+        named = {"batch_size": chosen} if chosen and request.batch_size == chosen else {}
+        identity.check(_identity(request), Content(header["identity"] | named, arrays), path)
         # A caller may rely on one point an iteration, which a larger budget must not change.
-        if header["single points"] and not _has_single_points(request, header["count"]):
+        if chosen == 1 != _planned_batch_size(request, header["count"]):
             request = dataclasses.replace(request, batch_size=1, batch_is_given=True)
         run = Run(request, header["count"])
         run.phase, run.probed_value = Phase(header["phase"]), float(arrays["probed_value"])
@@ -191,8 +191,10 @@ def _continued(request: Request, header: Mapping[str, Any]) -> Request:
     )
 
 
-def _has_single_points(request: Request, starts: int) -> bool:
-    return all(leg.batch_size == 1 for leg in request.legs(request.method, request.box, starts))
+def _planned_batch_size(request: Request, starts: int) -> int | None:
+    """Return the batch size of the method's legs, if it is the same for all."""
+    sizes = {leg.batch_size for leg in request.legs(request.method, request.box, starts)}
+    return sizes.pop() if len(sizes) == 1 else None
 
 
 def _identity(request: Request) -> Content:

@@ -217,7 +217,7 @@ class Ledger:
         if self.engine.uses_parts and (form.sizes != guess.sizes or guess.residuals.size):
             self._begin_again(request, first)
             return True
-        self.request = dataclasses.replace(request, batch_size=self.request.batch_size)
+        self.request = dataclasses.replace(self.request, objective=request.objective)
         self.budget = self._budget()
         return False
 

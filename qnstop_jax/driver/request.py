@@ -65,8 +65,10 @@ class Request:
     logs: bool = False
     any_order: bool = False
     """Whether a method that can is to give single points, and take their values in any order."""
-    subspace: bool | None = None
-    """What a checkpoint has settled, since a larger budget must not change the method's state."""
+    stepped: bool = True
+    """Whether Python drives the run, which else is one traced program."""
+    subspace: bool = False
+    """`Setting.subspace`. A checkpoint keeps it, as a larger budget must not change the state."""
 
     @property
     def task(self) -> Task:
@@ -130,12 +132,13 @@ class Request:
             given = self.batch_size if self.batch_is_given else None
             search, batch_size = (None, given) if leg is None else (leg.search, leg.batch_size)
             return {"search": search, "batch_size": batch_size, "tol": self.tol}
-        sized = method.takes_batch_size
-        return {
-            "batch_size": 1 if any_order else self.batch_size if sized else None,
-            "scarce": sized and (any_order or self.is_scarce),
-            "subspace": sized and not any_order and self.is_wide,
-        }
+        if any_order or not method.takes_batch_size:
+            return {"batch_size": 1, "scarce": method.takes_batch_size} if any_order else {}
+        parts = any(self.task.form.sizes) or self.box.walls is not None
+        scarce = is_scarce(
+            self.max_evals, self.max_iters, self.count or 1, self.box.dimension, parts
+        )
+        return {"batch_size": self.batch_size, "scarce": scarce, "subspace": self.subspace}
 
     def legs(self, method: Method, box: Box, starts: int) -> tuple[Leg, ...]:
         """Return the method's plan for a stage of so many starts. Most have one nameless leg."""
@@ -164,6 +167,7 @@ class Request:
                 )
         task = dataclasses.replace(self.task, form=form)
         new = dataclasses.replace(self, objective=dataclasses.replace(self.objective, task=task))
+        new = dataclasses.replace(new, subspace=new._needs_subspace())
         if self.batch_is_given or isinstance(self.method, StagedMethod):
             return new
         method = dataclasses.replace(new, batch_size=None, any_order=False).placed(
@@ -190,27 +194,15 @@ class Request:
         method = self.placed(self.method, self.box, self.max_evals)
         return self.count or method.default_starts(self.box.dimension, self.max_evals)
 
-    @property
-    def is_scarce(self) -> bool:
-        sizes = self.count or 1, self.box.dimension
-        parts = any(self.task.form.sizes) or self.box.walls is not None
-        return is_scarce(self.max_evals, self.max_iters, *sizes, parts)
-
-    @property
-    def is_wide(self) -> bool:
-        if self._needs_memory or self.subspace is not None:
-            return not self._needs_memory and bool(self.subspace)
+    def _needs_subspace(self) -> bool:
+        """Constraints, and residuals while that can be afforded, are modeled in all variables."""
+        form, p = self.task.form, self.box.dimension
+        if form.margins or self.box.linear or (form.residuals.size and p <= MOST_SPANNED):
+            return False
         limits = self.exact_box.lower, self.exact_box.upper
         roams = bool(self.noise.present) and not is_traced(limits) and bool(np.isinf(limits).all())
-        sizes = self.box.dimension, self.max_evals / (self.count or 1), self.max_iters
-        given = self.batch_size if self.batch_is_given else None
-        return needs_subspace(*sizes, given, noisy=roams)
-
-    @property
-    def _needs_memory(self) -> bool:
-        form = self.task.form
-        fit = form.residuals.size and self.box.dimension <= MOST_SPANNED
-        return bool(fit or form.margins or self.task.constraints or self.box.linear)
+        evals, given = self.max_evals / (self.count or 1), self.batch_is_given and self.batch_size
+        return needs_subspace(p, evals, self.max_iters, given or None, noisy=roams)
 
     @property
     def _affords_fits(self) -> bool:

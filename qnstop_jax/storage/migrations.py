@@ -107,10 +107,10 @@ def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     if "stages/0/starts/unit_x" in arrays:  # Linear equalities take dimensions away.
         dimension = arrays["stages/0/starts/unit_x"].shape[-1]
     # The default method chose among these, and the file does not say whether the user did.
-    header["batch size is in doubt"] = identity["batch_size"] in (1, 2 * dimension + 1, 129)
-    header["single points"] = (
-        identity["batch_size"] == 1 and header["result"]["method"] == "adaptive"
-    )
+    usual = identity["batch_size"] in (1, 2 * dimension + 1, 129)
+    header["chosen batch size"] = None
+    if usual and header["result"]["method"] == "adaptive":
+        header["chosen batch size"], identity["batch_size"] = identity["batch_size"], None
     for i in range(header["stages"]):
         starts = part(prefix := f"stages/{i}/starts", arrays)
         arrays |= nested(prefix, {new: starts[old] for new, old in _COPIED_IN_3 if old in starts})
