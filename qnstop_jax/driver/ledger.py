@@ -81,18 +81,18 @@ class Ledger:
     def ask(self) -> Batch:
         if self.phase not in self.batches:
             with interrupts.deferred():
-                self.batches[self.phase] = self.engine.ask().adopt(self.request.task.form)
+                self.batches[self.phase] = self.engine.ask(self.request.task.form)
                 self.serve(self.batches[self.phase])
         return self.batches[self.phase]
 
     def tell(self, *, in_part: bool = False) -> None:
         """Hand the engine the search's batch: once it is complete, or `in_part` if it streams."""
-        enough = np.any if in_part and self.streaming else np.all
-        while (batch := self.batches.get(Phase.SEARCH)) and enough(batch.done):
+        least = any if in_part and self.streaming else all
+        while (batch := self.batches.get(Phase.SEARCH)) and least(batch.done.tolist()):
             with interrupts.deferred():
                 if not self.learn_form(batch):
-                    self.engine.tell(batch.rows(batch.done) if in_part else batch)
-                    self._keep_pending(batch, np.flatnonzero(~batch.done))
+                    self.engine.tell(batch if least is all else batch.rows(batch.done))
+                    self._keep_pending(batch, *(~batch.done).nonzero())
 
     def send(self, engine: PointwiseEngine) -> Batch | None:
         """Add one point that is not known to the pending ones, if the engine has one."""
@@ -197,14 +197,16 @@ class Ledger:
         """Go on with single points, whose responses may come in any order."""
         if self.request.any_order or self.stages[0].streams:
             return
-        request, stages = self.request.in_any_order(), list(self.stages)
-        for i, old in enumerate(self.stages):
-            if isinstance(old, SteppedEngine) and old.method.takes_any_order:
+        request, olds, stages = self.request.in_any_order(), self.stages, list(self.stages)
+        for i, old in enumerate(olds):
+            if old.method.takes_any_order:
                 place = old.box, old.origins, old.first, old.limits, old.pending
-                stages[i] = new = JittedStates(request, old.method, *place)
-                new.take_over(old)
+                stages[i] = JittedStates(request, old.method, *place)
         self.request, self.stages = request, stages
         self.budget = self._budget()
+        for new, old in zip(stages, olds, strict=True):
+            if isinstance(new, JittedStates) and isinstance(old, SteppedEngine):
+                new.take_over(old)
         if (batch := self.batches.get(Phase.SEARCH)) and batch.units is None and self.streaming:
             batch.units = self.streaming.to_unit(np.asarray(batch.points))
 
@@ -298,7 +300,7 @@ class Ledger:
         """Return what each start of a stage may spend, after the `earlier` stages' evaluations."""
         request = self.request
         # A method that asks for nothing but known points must still come to an end.
-        free = int(min(self.free[0].sum(), len(request.known or ()) + request.max_evals))
+        free = int(min(sum(self.free[0].tolist()), len(request.known or ()) + request.max_evals))
         return stopping.Limits(
             evals=self.budget.evals(stage, self.noise.present, earlier, self._outside() - free),
             planned=self.budget.evals(stage, request.noise.present, earlier),

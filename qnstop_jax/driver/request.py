@@ -135,9 +135,8 @@ class Request:
         if any_order or not method.takes_batch_size:
             return {"batch_size": 1, "scarce": method.takes_batch_size} if any_order else {}
         parts = any(self.task.form.sizes) or self.box.walls is not None
-        scarce = is_scarce(
-            self.max_evals, self.max_iters, self.count or 1, self.box.dimension, parts
-        )
+        sizes = self.count or 1, self.box.dimension
+        scarce = is_scarce(self.max_evals, self.max_iters, *sizes, parts)
         return {"batch_size": self.batch_size, "scarce": scarce, "subspace": self.subspace}
 
     def legs(self, method: Method, box: Box, starts: int) -> tuple[Leg, ...]:

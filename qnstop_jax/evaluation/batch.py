@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _COLUMNS = ("points", "seeds", "owners", "done", "seconds", "errors")
 _STORED_PARTS = ("value", "gradient", "residuals", "inequalities", "equalities")
+_UNTIMED, _NO_ERROR = np.array([np.nan]), np.array([""], object)
 
 
 @dataclasses.dataclass
@@ -44,7 +45,7 @@ class Batch:
     @classmethod
     def of(cls, points: AnyArray, seeds: AnyArray, owners: AnyArray, form: Form = UNKNOWN) -> Batch:
         count = len(points)
-        notes = np.full(count, np.nan), np.full(count, "", object)
+        notes = _UNTIMED.repeat(count), _NO_ERROR.repeat(count)
         return cls(
             points, seeds, owners, form.failed((count,)), np.zeros(count, bool), *notes, form
         )

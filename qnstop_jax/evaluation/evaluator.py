@@ -47,8 +47,11 @@ class Evaluator:
         self, batch: Batch, deadline: Deadline = NEVER, notify: Callable[[], object] = lambda: None
     ) -> None:
         """Evaluate the rows that are not done, and `notify` as they come in."""
-        task, waiting = self._objective.task, np.flatnonzero(~batch.done)
-        if self._objective.traced is not None:
+        task = self._objective.task
+        if self._objective.traced is None and self.workers is None:
+            return task.fill(batch, deadline, notify)
+        waiting = np.flatnonzero(~batch.done)
+        if self.workers is None:
             # How many starts need a last look depends on the seed, and the size must not.
             size = next(
                 n for least, n in COMPILED_BLOCKS if max(len(waiting), self._starts) >= least
@@ -56,8 +59,6 @@ class Evaluator:
             for i in range(0, len(waiting), size):
                 self._fill_block(batch, waiting[i : i + size], size)
                 notify()
-        elif self.workers is None:
-            task.fill(batch, deadline, notify)
         else:
             size = math.ceil(len(waiting) / self.workers.size)
             most = 1 if task.timeout < math.inf else int(JOB_SECONDS / self.workers.seconds)

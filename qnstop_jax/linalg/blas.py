@@ -23,8 +23,9 @@ def one_blas_thread() -> Iterator[None]:
     try:
         with _lock:
             if not _holders:
-                libraries = _libraries("scipy.linalg" in sys.modules)
-                _limits.enter_context(libraries.limit(limits=1, user_api="blas"))
+                for library in _libraries("scipy.linalg" in sys.modules):
+                    _limits.callback(library.set_num_threads, library.num_threads)
+                    library.set_num_threads(1)
             _holders.add(holder)
         yield
     finally:
@@ -35,6 +36,6 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @functools.cache
-def _libraries(lapack_is_loaded: bool) -> threadpoolctl.ThreadpoolController:
+def _libraries(lapack_is_loaded: bool) -> list[threadpoolctl.LibController]:
     """Find the BLAS libraries, which takes milliseconds. JAX loads SciPy's on first need."""
-    return threadpoolctl.ThreadpoolController()
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers

@@ -21,7 +21,7 @@ class Growing:
 
     @property
     def nbytes(self) -> int:
-        return sum(buffer[: self._count].nbytes for buffer in self._buffers.values())
+        return self._count * sum([buffer.strides[0] for buffer in self._buffers.values()])
 
     def append(self, rows: Mapping[str, np.ndarray]) -> None:
         count, end = self._count, self._count + len(next(iter(rows.values())))

@@ -117,9 +117,10 @@ class Recorder:
         """
         if self.level == "none":
             return
-        rows = {**rows, "iteration": first + np.arange(len(rows["nfev"]))}
-        kept = slice(-first % self._stride, None, self._stride)
-        self._rows.append(signed({name: array[kept] for name, array in rows.items()}, self._sign))
+        rows = {**rows, "iteration": np.arange(first, first + len(rows["nfev"]))}
+        if self._stride > 1:
+            rows = {k: a[-first % self._stride :: self._stride] for k, a in rows.items()}
+        self._rows.append(signed(rows, self._sign) if self._sign < 0 else rows)
         while len(self._rows) > 2 and self._rows.nbytes > ALLOWED_BYTES[self.level]:
             self.restore({name: array[::2] for name, array in self.arrays().items()})
 

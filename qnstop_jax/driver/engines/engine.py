@@ -13,6 +13,7 @@ from qnstop_jax.driver.rules.findings import Findings
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.driver.rules.stopping import Limits
 from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.form import Form
 from qnstop_jax.methods.protocol import Method
 from qnstop_jax.results.history import Recorder
 from qnstop_jax.space.box import Box
@@ -65,8 +66,8 @@ class Engine(abc.ABC):
         """Return NumPy arrays, which the caller does not change."""
 
     @abc.abstractmethod
-    def ask(self) -> Batch:
-        """Return the next points, at least one. None are pending."""
+    def ask(self, form: Form) -> Batch:
+        """Return the next points, at least one, with room for their responses. None are pending."""
 
     @abc.abstractmethod
     def tell(self, batch: Batch) -> None:

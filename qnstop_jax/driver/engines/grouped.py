@@ -1,16 +1,17 @@
 """The states of a traceable method's starts, in groups on the devices and in checkpoints."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from qnstop_jax import loops
-from qnstop_jax.arrays import Arrays, Tree, nbytes, nested, part
+from qnstop_jax.arrays import AnyArray, Arrays, Tree, nbytes, nested, part
 from qnstop_jax.driver.engines import compiled
 from qnstop_jax.driver.engines import start as one
 from qnstop_jax.driver.engines.engine import Engine
@@ -19,7 +20,7 @@ from qnstop_jax.driver.engines.start import Proposal, Setup, Start
 from qnstop_jax.driver.hardware import devices, memory, spread
 from qnstop_jax.driver.hardware.compiler import Effort
 from qnstop_jax.driver.hardware.groups import WORKING_COPIES, Groups
-from qnstop_jax.driver.hardware.packing import Packed
+from qnstop_jax.driver.hardware.packing import Flat, Packed
 from qnstop_jax.driver.rules import stopping
 from qnstop_jax.driver.rules.findings import Findings
 from qnstop_jax.driver.rules.incumbent import Tally
@@ -33,6 +34,15 @@ from qnstop_jax.storage import names
 # Unoptimized code loses time in proportion to the states that it works on. Summed over a run's
 # iterations, this many bytes lose about as much as optimizing takes.
 BRIEF_BYTES = 2**23
+
+
+class _Reached(NamedTuple):
+    """What each step looks at, in plain numbers, as those are faster than arrays."""
+
+    nit: int
+    nfev: int
+    """The most of any start, like `nit`."""
+    running: int
 
 
 class GroupedEngine(Engine):
@@ -51,13 +61,14 @@ class GroupedEngine(Engine):
 
     def _enter(self, leg: int) -> None:
         """Divide the starts into groups for this leg. They have no states yet."""
-        self._leg, self._setups = leg, dict[stopping.Limits, Setup]()
+        self._leg = leg
+        self._placed: tuple[Setup, Flat] | None = None
         self._start_shapes, self._proposal_shapes = shapes = self._legs.shapes(leg)
         self._size = len(self._proposal_shapes.points)
         """The batch size of this leg."""
-        size, threaded = nbytes(shapes), self._objective is not None
+        size, threaded, mesh = nbytes(shapes), self._objective is not None, self._mesh
         self.groups = groups = Groups(
-            len(self.origins), size, self._mesh, threaded=threaded, apart=self.streams
+            len(self.origins), size, mesh, threaded=threaded, apart=self.streams
         )
         # The old states are kept until every group has its new ones.
         kept_for_each = 2 * nbytes(self._start_shapes) + (not threaded) * size
@@ -66,25 +77,28 @@ class GroupedEngine(Engine):
         memory.check_fits(kept + working, groups.device, self.box.dimension, len(self.origins))
         self._starts: list[Start] = []
         self._packed: list[Packed] = []
-        """Once `ask` has been called, the method's states are here and not in `_starts`."""
-        self._proposals: list[Proposal] = []
+        """Once a start has been asked, all are here and not in `_starts`."""
+        self._proposal: Proposal | None = None
+        """That of all starts in NumPy, while it waits for its responses."""
         affordable = self.request.max_evals / (len(self.origins) * self._size)
         iterations = min(affordable, self.request.max_iters, self._legs.plan[leg].iterations)
         brief = iterations * len(self.origins) * size <= BRIEF_BYTES
-        self._effort: Effort = "brief" if brief else "usual"
+        effort: Effort = "brief" if brief else "usual"
+        self._compiled = functools.cache(lambda f: devices.compiled(mesh, f, effort=effort))
         """For the programs without the objective."""
 
     def findings(self) -> Findings:
-        return self.groups.join([group.findings for group in self._started()])
+        self.tally()
+        return self._findings
 
     def tally(self) -> Tally:
         if self._tally is None:
-            self._tally = self._tally_of(self._started())
-        return self._tally
+            self._note(*self._summary(self._started()))
+        return cast(Tally, self._tally)
 
     def arrays(self) -> Arrays:
-        groups = list(itertools.zip_longest(self._with_states(), self._proposals))
-        arrays = names.of_start(self.method, self.groups.join(groups))
+        starts = self.groups.join(self._with_states())
+        arrays = names.of_start(self.method, (starts, self._proposal))
         if isinstance(self.method, StagedMethod):
             search, batch_size = self._legs.plan[self._leg][:2]
             leg = {"search": search, "batch_size": batch_size or 0, "over": self._leg_is_over()}
@@ -120,10 +134,9 @@ class GroupedEngine(Engine):
         start = self._start_shapes if with_states else self._start_shapes._replace(state=None)
         shapes = start, self._proposal_shapes if with_states and "asked/points" in arrays else None
         leaves = [arrays[name] for name in names.of_start(self.method, shapes)]
-        start, proposal = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-        self._starts, self._tally = self._grouped_starts(start, shapes[0]), None
-        self._tally = self.tally()._replace(nfev=arrays["nfev"])
-        self._proposals = [] if proposal is None else self._grouped(proposal, shapes[1])
+        start, self._proposal = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+        self._starts = self._grouped_starts(start, shapes[0])
+        self._note(*self._summary(self._starts), arrays["nfev"])
         if with_states:
             return
         noisy = np.full(self.groups.size, bool(self.limits().goal.noisy))
@@ -139,7 +152,7 @@ class GroupedEngine(Engine):
             self._starts = self._apply(compiled.take_over, self._starts, handed)
 
     def _leg_is_over(self, ahead: int = 0) -> bool:
-        return bool(self.tally().nit.max() + ahead >= self._legs.ends[self._leg])
+        return self._progress().nit + ahead >= self._legs.ends[self._leg]
 
     def _handover(self) -> tuple[PyTree, PyTree]:
         """Return that of all starts in NumPy, and the shapes and types of one start's."""
@@ -166,24 +179,26 @@ class GroupedEngine(Engine):
 
     def _call(
         self, function: Callable[..., tuple[Packed, Packed]], index: int, *arguments: PyTree
-    ) -> tuple[Packed, Any]:
-        """Return a group's packed starts after a program, and its other result in NumPy."""
+    ) -> tuple[Packed, Packed]:
+        """Return a group's starts after a program, and what it reports in NumPy."""
+        setup, flat = self._placed or self._place_setup()
         # A step with a set batch size factorizes matrices that are too small to share out.
-        setup = self._setup()
         threads = one_blas_thread() if setup.method.setting.batch_size else contextlib.nullcontext()
         with precision(self.box.dtype), threads:
-            self._packed = self._packed or [Packed.of_group(g, self._mesh) for g in self._started()]
-            program = devices.compiled(self._mesh, function, effort=self._effort)
-            packed, result = program(setup, (self._packed[index], *arguments))
-            return packed, result.fetched()
+            if not self._packed:
+                self.tally()
+                self._packed = [Packed.of_group(group, self._mesh) for group in self._started()]
+                self._starts = []
+            packed, report = self._compiled(function)(flat, (self._packed[index], *arguments))
+            return packed, report.fetched()
 
+    @np.errstate(over="ignore")
     def _in_type(self, response: FlatResponse) -> FlatResponse:
-        with np.errstate(over="ignore"):
-            return response.map(lambda array: array.astype(self.box.dtype))
+        return response.map(lambda part: part.astype(self.box.dtype))
 
     def _with_states(self) -> list[Start]:
         with precision(self.box.dtype):
-            return [packed.fetched() for packed in self._packed] or self._started()
+            return [packed.fetched().unpack() for packed in self._packed] or self._started()
 
     def _planned(self) -> stopping.Limits:
         """Return the limits from which the budget that the method is told follows."""
@@ -191,11 +206,14 @@ class GroupedEngine(Engine):
         return stopping.Limits(limits.planned, iters=limits.iters)
 
     def _setup(self) -> Setup:
-        if (planned := self._planned()) not in self._setups:
-            setup = self._legs.setup(self._leg, self._legs.budget(planned))
-            with precision(self.box.dtype):
-                self._setups[planned] = devices.put(self._mesh, setup, split=False)
-        return self._setups[planned]
+        return (self._placed or self._place_setup())[0]
+
+    def _place_setup(self) -> tuple[Setup, Flat]:
+        setup = self._legs.setup(self._leg, self._legs.budget(self._planned()))
+        with precision(self.box.dtype):
+            setup = devices.put(self._mesh, setup, split=False)
+        self._placed = setup, Flat(*jax.tree.flatten(setup))
+        return self._placed
 
     def _started(self) -> list[Start]:
         if not self._starts:
@@ -204,17 +222,26 @@ class GroupedEngine(Engine):
             self._starts = self._apply(compiled.begin, *own)
         return self._starts
 
-    def _tally_of(self, starts: Sequence[Start]) -> Tally:
-        tally = self.groups.join([group.tally for group in starts])
+    def _summary(self, starts: Sequence[Start]) -> tuple[Tally, Findings]:
+        return self.groups.join([(group.tally, group.findings) for group in starts])
+
+    def _note(self, tally: Tally, findings: Findings, before: AnyArray | None = None) -> None:
+        """Keep what the programs report. `before` is a recent count of the evaluations."""
+        if before is None:
+            before = np.zeros(1, int) if self._tally is None else self._tally.nfev
         # The programs count in 32 bits, which a long run can wrap around.
-        before = np.zeros(1, int) if self._tally is None else self._tally.nfev
         nfev = before + (tally.nfev - before.astype(np.int32))
-        return tally._replace(
-            nit=tally.nit.astype(int), nfev=nfev, nfailed=tally.nfailed.astype(int)
-        )
+        nit, nfailed = tally.nit.astype(int), tally.nfailed.astype(int)
+        self._tally, self._findings = tally._replace(nit=nit, nfev=nfev, nfailed=nfailed), findings
+        running = tally.status.tolist().count(Status.RUNNING)
+        self._reached = _Reached(max(nit.tolist()), max(nfev.tolist()), running)
+
+    def _progress(self) -> _Reached:
+        self.tally()
+        return self._reached
 
 
 @one.for_each
-def ask_packed(setup: Setup, packed: Packed) -> tuple[Packed, Packed]:
-    start, proposal = one.ask(setup, packed.unpack())
+def ask_packed(setup: Flat, packed: Packed) -> tuple[Packed, Packed]:
+    start, proposal = one.ask(setup.tree(), packed.unpack())
     return Packed.of(start), Packed.of(proposal)

@@ -138,6 +138,9 @@ class HostStates(PointwiseEngine):
             batches.append(self._batch(i, self._to_user(i, units), units, arrays[f"{i}/tickets"]))
         return Batch.joined(batches)
 
+    def _issued(self) -> np.ndarray:
+        return self.pending() + [start.tally.nfev for start in self._started()]
+
     def _rooms(self, pending: np.ndarray) -> np.ndarray:
         limits, each = self.limits(), zip(self._started(), pending.tolist(), strict=True)
         return np.array([start.room(limits, own) for start, own in each])

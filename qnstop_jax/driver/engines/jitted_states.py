@@ -1,6 +1,7 @@
 """The pointwise engine for a traceable method that `takes_any_order`."""
 
 import contextlib
+import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping
 
@@ -13,8 +14,8 @@ from qnstop_jax.arrays import AnyArray, Arrays
 from qnstop_jax.driver.engines import start as one
 from qnstop_jax.driver.engines.grouped import GroupedEngine, ask_packed
 from qnstop_jax.driver.engines.pointwise import Points, PointwiseEngine, Units
-from qnstop_jax.driver.engines.start import Proposal, Setup
-from qnstop_jax.driver.hardware.packing import Packed
+from qnstop_jax.driver.engines.start import Proposal
+from qnstop_jax.driver.hardware.packing import Flat, Packed
 from qnstop_jax.driver.rules import stopping
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.response import FlatResponse
@@ -71,7 +72,7 @@ class JittedStates(PointwiseEngine, GroupedEngine):
         proposals = []
         for _ in range(most):
             self._packed[index], proposal = self._call(ask_packed, index)
-            proposals.append(proposal)
+            proposals.append(proposal.unpack())
         units, points, _ = (np.concatenate(parts)[:, 0] for parts in zip(*proposals, strict=True))
         return points, units
 
@@ -86,9 +87,10 @@ class JittedStates(PointwiseEngine, GroupedEngine):
             own = jax.tree.map(operator.itemgetter(np.s_[None, i : i + 1]), told)
             nfev = self.tally().nfev[[index]] + 1
             ends = nfev % self._iteration == 0
-            self._packed[index], news = self._call(_tell_packed, index, *own, ends)
-            self._starts[index], row = news
-            self._tally = self._tally_of(self._starts)
+            self._packed[index], report = self._call(_tell_packed, index, *own, ends)
+            *summary, row = report.unpack()
+            whole = [self.tally(), self.findings()]
+            self._note(*jax.tree.map(functools.partial(_with_row, index), whole, summary))
             rows += [{name: a[0] for name, a in (row | {"nfev": nfev}).items()}] * int(ends[0])
         return rows
 
@@ -99,16 +101,20 @@ class JittedStates(PointwiseEngine, GroupedEngine):
         """Call both programs and drop their results, so that no worker waits for a compilation."""
         if self._packed:
             return
-        _, proposal = self._call(ask_packed, 0)
+        proposal = self._call(ask_packed, 0)[1].unpack()
         # A program for a guessed number of residuals would be in vain.
         if (form := self.request.task.form).known or not form.residuals.size:
             failed = self._in_type(form.failed((1, 1)))
             self._call(_tell_packed, 0, proposal, failed, proposal.units, np.array([False]))
 
 
+def _with_row(index: int, whole: np.ndarray, row: np.ndarray) -> np.ndarray:
+    return np.concatenate([whole[:index], row[:1], whole[index + 1 :]])
+
+
 @one.for_each
 def _tell_packed(
-    setup: Setup,
+    flat: Flat,
     packed: Packed,
     proposal: Proposal,
     response: FlatResponse,
@@ -116,11 +122,11 @@ def _tell_packed(
     ends: Array,
 ) -> tuple[Packed, Packed]:
     """`ends` is whether this response completes an iteration."""
-    old = packed.unpack()
+    setup, old = flat.tree(), packed.unpack()
     new, row = one.tell(setup, old, proposal, response, asked)
     # A late value counts, but does not wake a start that has ended.
     running = old.tally.status == Status.RUNNING.value
     status = jnp.where(running, new.tally.status, old.tally.status)
     tally = new.tally._replace(nit=old.tally.nit + ends, status=status)
     new = one.with_estimate(setup, new._replace(tally=tally))
-    return Packed.of(new), Packed.of((new._replace(state=None), row))
+    return Packed.of(new), Packed.of((new.tally, new.findings, row))

@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from qnstop_jax.arrays import AnyArray, Arrays, nested, part
 from qnstop_jax.driver.engines.engine import Engine
 from qnstop_jax.driver.rules import stopping
 from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.form import Form
 from qnstop_jax.methods import sampling
 
 Points = Float[np.ndarray, "n P"]
@@ -58,15 +60,16 @@ class PointwiseEngine(Engine):
     def can_step(self) -> bool:
         return bool(self._active().any())
 
-    def ask(self) -> Batch:
+    def ask(self, form: Form) -> Batch:
         counts, issued = np.minimum(self._rooms(self.pending()), self._batch_limit), self._issued()
-        return Batch.joined([self._issue(i, n, issued[i]) for i, n in enumerate(counts) if n])
+        batches = [self._issue(i, count, issued[i]) for i, count in enumerate(counts) if count]
+        return Batch.joined(batches).adopt(form)
 
     def send(self) -> Batch | None:
         """Return one new point of the start that has had the fewest, or None if none has one."""
         rooms, issued = self._rooms(self.pending()), self._issued()
         for index in np.argsort(issued, kind="stable"):
-            if rooms[index] and len((new := self._issue(index, 1, issued[index])).done):
+            if rooms[index] and len((new := self._issue(int(index), 1, issued[index])).done):
                 return new
         return None
 
@@ -88,15 +91,18 @@ class PointwiseEngine(Engine):
 
     def _batch(self, index: int, points: Points, units: Units, numbers: np.ndarray) -> Batch:
         """A point's seed derives from its number within the start."""
-        seed, owner = self.request.stream("evaluations"), self.first + int(index)
-        if self.request.task.common_random_numbers:
-            # These methods compare values across iterations, so the whole run shares one seed.
-            seeds = sampling.fold_in(seed, np.zeros_like(numbers))
-        else:
-            seeds = sampling.fold_in(sampling.fold_in(seed, owner), numbers)
-        batch = Batch.of(points, seeds, np.full(len(points), owner))
+        # These methods compare values across iterations, so common random numbers are one seed.
+        numbers = numbers * (not self.request.task.common_random_numbers)
+        seeds = sampling.fold_in(self._seeds[index], numbers)
+        batch = Batch.of(points, seeds, np.full(len(points), self.first + index))
         batch.units = units
         return batch
+
+    @functools.cached_property
+    def _seeds(self) -> np.ndarray:
+        seed, count = self.request.stream("evaluations"), len(self.origins)
+        own = sampling.fold_in(seed, self.first + np.arange(count))
+        return np.tile(seed, (count, 1)) if self.request.task.common_random_numbers else own
 
     def _active(self) -> np.ndarray:
         """Return which starts have a point to send or to wait for."""

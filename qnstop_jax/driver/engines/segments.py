@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ class CompiledEngine(SteppedEngine):
     """A checkpoint from the host has points in hand, and its run goes on by `ask` and `tell`."""
 
     def advance(self, log: Log | None, watched: bool) -> bool:
-        if self._proposals:
+        if self._proposal is not None:
             return False
         self._change_leg_if_due()
         fixed = bool(loops.are_fixed(self.groups.device.platform))
@@ -97,8 +97,22 @@ class CompiledEngine(SteppedEngine):
         """End every group at the iteration that first reached the target, whatever the timing."""
         if self.request.target == -math.inf:
             return
-        tally = self._tally_of([starts for starts, _ in outcomes.values()])
+        tally = self.groups.join([starts.tally for starts, _ in outcomes.values()])
         if len(hits := tally.nit[stopping.at_target(tally, self.limits().goal)]):
             ahead = self.groups.split(np.asarray(tally.nit)).max(axis=1) > hits.min()
-            steps = int(hits.min() - self.tally().nit.max())
+            steps = int(hits.min() - self._progress().nit)
             outcomes |= self._segment(steps, np.flatnonzero(ahead).tolist())
+
+    def _commit(self, starts: Sequence[Start], rows: Sequence[Row], log: Log | None) -> None:
+        """Adopt the groups' new starts and their (starts, iterations, ...) history."""
+        first, before, self._starts = self._progress().nit, self.tally().nfev, list(starts)
+        self._note(*self._summary(starts))
+        if (count := self._progress().nit - first) and rows[0]:
+            made = [{name: array[:, :count] for name, array in own.items()} for own in rows]
+            fields = {name: a.swapaxes(0, 1) for name, a in self.groups.join(made).items()}
+            nfev = before + self._size * np.arange(1, count + 1)[:, None]
+            fields, batch = compiled.logged(fields, self.first + np.arange(len(self.origins)))
+            if log is not None and batch is not None:
+                batch.form = self.request.task.form
+                log.add(batch.rows(np.repeat(nfev <= self.tally().nfev, self._size)))
+            self.recorder.add(first, fields | {"nfev": np.minimum(nfev, self.tally().nfev)})

@@ -1,21 +1,22 @@
 """The starts of a traceable method, advanced together by one compiled call an iteration."""
 
-from collections.abc import Callable, Sequence
-from operator import itemgetter
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from qnstop_jax.arrays import choose
+from qnstop_jax.arrays import AnyArray, choose
 from qnstop_jax.driver.engines import compiled
 from qnstop_jax.driver.engines import start as one
 from qnstop_jax.driver.engines.grouped import GroupedEngine, ask_packed
-from qnstop_jax.driver.engines.start import Proposal, Row, Setup, Start
-from qnstop_jax.driver.hardware.packing import Packed
+from qnstop_jax.driver.engines.start import Proposal
+from qnstop_jax.driver.hardware.packing import Flat, Packed
 from qnstop_jax.driver.interrupts import deferred
-from qnstop_jax.driver.log import Log
 from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.status import Status
 
@@ -26,46 +27,46 @@ class SteppedEngine(GroupedEngine):
     ends_unevaluated = True
 
     def can_step(self) -> bool:
-        return Status.RUNNING.value in self.tally().status and self._iterations_left() > 0
+        return self._progress().running > 0 and self._iterations_left() > 0
 
-    def ask(self) -> Batch:
-        if not self._proposals:
+    def ask(self, form: Form) -> Batch:
+        if self._proposal is None:
             self._change_leg_if_due()
-            self._proposals = self._step(ask_packed, [()] * self.groups.number)
-        running = np.flatnonzero(self.tally().status == Status.RUNNING.value)
-        _, points, seeds = self.groups.join(self._proposals)
-        return Batch.of(
-            points[running].reshape(-1, self.box.layout.size),
-            seeds[running].reshape(-1, 2),
-            np.repeat(self.first + running, self._size),
-        )
+            self._proposal = self._step(ask_packed, ())
+        _, points, seeds = self._proposal
+        owners = np.arange(self.first, self.first + len(points))
+        if self._progress().running < len(points):  # Starts that have ended get no rows.
+            running = self.tally().status == Status.RUNNING.value
+            points, seeds, owners = points[running], seeds[running], owners[running]
+        rows = points.reshape(-1, points.shape[-1]), seeds.reshape(-1, 2), owners.repeat(self._size)
+        return Batch.of(*rows, form)
 
     def tell(self, batch: Batch) -> None:
-        # Starts that have ended have no rows in the batch.
-        response = self.request.task.form.failed((len(self.origins), self._size))
-        owners = batch.owners[:: self._size] - self.first
-        for table, given in zip(response, batch.response, strict=True):
-            if table is not None and given is not None:
-                table[owners] = given.reshape(-1, *table.shape[1:])
-        grouped = self._in_type(response).map(self.groups.split)
+        count, response = len(self.origins), self._in_type(batch.response)
+        response = response.map(lambda part: part.reshape(-1, self._size, *part.shape[1:]))
+        if len(response.value) < count:
+            owners = batch.owners[:: self._size] - self.first
+            response = response.map(functools.partial(_spread, owners, count))
         # The next leg takes over a state that has not been asked again.
-        asks = np.full(self.groups.size, not self._leg_is_over(ahead=1))
-        told = [(p, grouped.map(itemgetter(i)), asks) for i, p in enumerate(self._proposals)]
-        starts, rows, proposals = zip(*self._step(_tell_and_ask, told), strict=True)
-        self._commit(starts, [{k: a[:, None] for k, a in row.items()} for row in rows])
-        self._proposals = list(proposals) if asks[0] else []
-        if self._legs.plan[self._leg].until_noise and any(s.findings.noisy.any() for s in starts):
-            self._legs.cut_short(int(self.tally().nit.max()) + 1)
+        asks, before = not self._leg_is_over(ahead=1), self._progress().nit
+        told = self._proposal, response, np.array([asks] * count)
+        tally, findings, row, proposal = self._step(_tell_and_ask, told)
+        self._note(tally, findings)
+        self._proposal = proposal if asks else None
+        if self._progress().nit > before:
+            row["nfev"] = self.tally().nfev
+            self.recorder.add(before, {name: array[None] for name, array in row.items()})
+        if self._legs.plan[self._leg].until_noise and True in findings.noisy:
+            self._legs.cut_short(self._progress().nit + 1)  # The next one has been asked for.
 
     def _iterations_left(self) -> float:
-        nit, nfev = int(self.tally().nit.max()), int(self.tally().nfev.max())
-        return self._legs.iterations_left(self.limits(), nit, nfev)
+        return self._legs.iterations_left(self.limits(), *self._progress()[:2])
 
     def _change_leg_if_due(self) -> None:
         if not self._leg_is_over():
             return
         handover = None if self._legs.cut < np.inf else self._handover()
-        starts = self.groups.join([group._replace(state=None) for group in self._starts])
+        starts = self.groups.join([group._replace(state=None) for group in self._with_states()])
         with deferred():
             self.groups.close()
             self._enter(self._leg + 1)
@@ -75,43 +76,29 @@ class SteppedEngine(GroupedEngine):
             else:
                 self._starts = self._apply(compiled.take_over, groups, self._grouped(*handover))
 
-    def _step(
-        self, function: Callable[..., tuple[Packed, Packed]], arguments: Sequence[tuple[Any, ...]]
-    ) -> list[Any]:
-        """Advance all groups by a program, or none if it fails, and return its other results."""
-        outcomes = [self._call(function, index, *own) for index, own in enumerate(arguments)]
+    def _step(self, function: Callable[..., tuple[Packed, Packed]], told: PyTree) -> Any:
+        """Advance all groups by a program, or none if it fails, and return the starts' report."""
+        outcomes = [self._call(function, i, *own) for i, own in enumerate(self.groups.divide(told))]
         self._packed = [packed for packed, _ in outcomes]
-        return [result for _, result in outcomes]
+        reports = [report for _, report in outcomes]
+        return (reports[0] if self.groups.is_one else self.groups.join(reports)).unpack()
 
-    def _commit(
-        self,
-        starts: Sequence[Start],
-        rows: Sequence[Row],
-        log: Log | None = None,
-    ) -> None:
-        """Adopt the groups' new starts and their (starts, iterations, ...) history."""
-        old, new = self.tally(), self._tally_of(starts)
-        first = int(old.nit.max())
-        if (count := int(new.nit.max()) - first) and rows[0]:
-            made = [{name: array[:, :count] for name, array in own.items()} for own in rows]
-            fields = {name: a.swapaxes(0, 1) for name, a in self.groups.join(made).items()}
-            nfev = old.nfev + self._size * np.arange(1, count + 1)[:, None]
-            fields, batch = compiled.logged(fields, self.first + np.arange(len(self.origins)))
-            if log is not None and batch is not None:
-                batch.form = self.request.task.form
-                log.add(batch.rows(np.repeat(nfev <= new.nfev, self._size)))
-            self.recorder.add(first, fields | {"nfev": np.minimum(nfev, new.nfev)})
-        self._starts, self._tally = list(starts), new
+
+def _spread(owners: AnyArray, count: int, part: AnyArray) -> np.ndarray:
+    """Return a row for each of `count` starts, which is NaN for those that are not `owners`."""
+    table = np.full((count, *part.shape[1:]), np.nan, part.dtype)
+    table[owners] = part
+    return table
 
 
 @one.for_each
 def _tell_and_ask(
-    setup: Setup, packed: Packed, proposal: Proposal, response: FlatResponse, asks: Array
+    flat: Flat, packed: Packed, proposal: Proposal, response: FlatResponse, asks: Array
 ) -> tuple[Packed, Packed]:
     """Do both in one program, since a call costs more than a small method's arithmetic."""
-    new, row = one.tell(setup, old := packed.unpack(), proposal, response)
+    setup, old = flat.tree(), packed.unpack()
+    new, row = one.tell(setup, old, proposal, response)
     running = old.tally.status == Status.RUNNING.value
     new, row = one.only_if(running, old, one.with_estimate(setup, new), row)
     asking, proposal = one.ask(setup, new)
-    news = new._replace(state=None), row, proposal
-    return Packed.of(choose(asks, asking, new)), Packed.of(news)
+    return Packed.of(choose(asks, asking, new)), Packed.of((new.tally, new.findings, row, proposal))

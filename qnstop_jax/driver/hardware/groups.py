@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import operator
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent import futures
@@ -71,6 +72,8 @@ class Groups:
         self.each = 1 if apart else group_size(count, start_bytes, self.device, lanes)
         self.size = self.each * spread
         self.number = math.ceil(count / self.size)
+        self.is_one = self.size == count
+        """Whether one group is exactly all starts, so that nothing has to be divided or joined."""
         self.threads = min(cores(), self.number) if on_cpu and threaded and spread == 1 else 1
         self._pool: futures.ThreadPoolExecutor | None = None
 
@@ -84,6 +87,13 @@ class Groups:
         """Return the rows by group. Missing ones repeat the last."""
         return self.padded(array, array[-1]).reshape(self.number, self.size, *array.shape[1:])
 
+    def divide(self, tree: Tree) -> list[Tree]:
+        """Undo `join`."""
+        if self.is_one:
+            return [tree]
+        split = jax.tree.map(self.split, tree)
+        return [jax.tree.map(operator.itemgetter(index), split) for index in range(self.number)]
+
     def join(self, trees: Sequence[Tree]) -> Tree:
         """Return the rows of all starts in NumPy, from each group's pytree."""
 
@@ -94,10 +104,10 @@ class Groups:
         return jax.tree.map(joined, *trees)
 
     def placed(self, tree: Tree, like: PyTree) -> list[Tree]:
-        """Undo `join`, onto the devices. `like` has the shapes and types of one start's rows."""
+        """`divide` onto the devices. `like` has the shapes and types of one start's rows."""
 
-        def own(index: int, array: np.ndarray, like: jax.ShapeDtypeStruct) -> jax.Array:
-            typed = array[index] if is_key(like) else array[index].astype(like.dtype)
+        def own(array: np.ndarray, like: jax.ShapeDtypeStruct) -> jax.Array:
+            typed = array if is_key(like) else array.astype(like.dtype)
             rows: Any = devices.put(self.mesh, typed, split=True)
             rows = jax.random.wrap_key_data(rows, dtype=like.dtype) if is_key(like) else rows
             if rows.shape[1:] != like.shape:
@@ -106,8 +116,7 @@ class Groups:
                 )
             return rows
 
-        split = jax.tree.map(self.split, tree)
-        return [jax.tree.map(functools.partial(own, i), split, like) for i in range(self.number)]
+        return [jax.tree.map(own, group, like) for group in self.divide(tree)]
 
     def map(self, work: Callable[[int], Tree], indices: Iterable[int]) -> list[Tree]:
         """Return `work(index)` for each group. It must wait for what it computes."""

@@ -45,34 +45,46 @@ class Packed:
         for leaf, array in zip(leaves, arrays, strict=True):
             start = sum(part.shape[-1] for part in columns[array.dtype])
             shape, key_type = array.shape[len(rows) :], leaf.dtype if is_key(leaf) else None
-            places.append((list(columns).index(array.dtype), start, shape, key_type))
-            columns[array.dtype].append(array.reshape(*rows, math.prod(shape)))
+            end = start + math.prod(shape)
+            places.append((list(columns).index(array.dtype), start, end, shape, key_type))
+            columns[array.dtype].append(array.reshape(*rows, end - start))
         buffers = [namespace(*parts).concatenate(parts, axis=-1) for parts in columns.values()]
         return cls(buffers, _layout(treedef, tuple(places)))
 
-    def fetched(self) -> PyTree:
-        """Return the pytree in NumPy, apart from its keys."""
-        return Packed(list(map(np.asarray, self.buffers)), self.layout).unpack()
+    def fetched(self) -> "Packed":
+        return Packed(list(map(np.asarray, self.buffers)), self.layout)
 
     def unpack(self) -> PyTree:
-        """Return the pytree."""
+        """Return the pytree: of one member within a program, and of a group in NumPy."""
         leaves: list[AnyArray] = []
-        for index, start, shape, key_type in self.layout.places:
-            buffer, end = self.buffers[index], start + math.prod(shape)
+        for index, start, end, shape, key_type in self.layout.places:
+            buffer = self.buffers[index]
             leaf: Any
             if isinstance(buffer, np.ndarray):
-                leaf = buffer[..., start:end].reshape(*buffer.shape[:-1], *shape)
+                leaf = buffer[:, start:end].reshape(len(buffer), *shape)
             else:
                 leaf = lax.slice(buffer, [start], [end]).reshape(shape)
             leaves.append(jax.random.wrap_key_data(leaf, dtype=key_type) if key_type else leaf)
-        return jax.tree.unflatten(self.layout.treedef, leaves)
+        return self.layout.treedef.unflatten(leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Flat:
+    """A pytree that has been taken apart once, and not anew in Python for each call."""
+
+    leaves: list[AnyArray]
+    treedef: PyTreeDef = dataclasses.field(metadata={"static": True})
+
+    def tree(self) -> PyTree:
+        return self.treedef.unflatten(self.leaves)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Layout:
     treedef: PyTreeDef
-    places: tuple[tuple[int, int, tuple[int, ...], Any], ...]
-    """For each leaf its buffer, its first column, its shape, and its type if it is a key."""
+    places: tuple[tuple[int, int, int, tuple[int, ...], Any], ...]
+    """For each leaf its buffer, its range of columns, its shape, and its type if it is a key."""
 
 
 # Equal layouts are one object, which a call compares at no cost.
