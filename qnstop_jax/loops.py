@@ -103,7 +103,7 @@ def repeat(goes_on: Callable[[Tree], Flag], step: Step[Tree], state: Tree, trips
     return by_platform(
         lambda first: lax.while_loop(goes_on, step, first),
         lambda first: lax.fori_loop(0, trips, masked, first),
-        state,
+        all_mapped(state),
     )
 
 
@@ -116,6 +116,21 @@ def when(condition: Flag, update: Step[Tree], state: Tree) -> Tree:
     return by_platform(
         lambda old: lax.cond(anywhere(condition), masked, lambda same: same, old), masked, state
     )
+
+
+@custom_vmap
+def all_mapped(carry: Tree) -> Tree:
+    """Return `carry`; under vmap, with a batch axis on every leaf if one has it.
+
+    JAX would find out which leaves of a loop's carry need one by tracing it again and again.
+    """
+    return carry
+
+
+@all_mapped.def_vmap
+def _all_mapped(size: int, mapped: list[Any], carry: Tree) -> tuple[Tree, Any]:
+    carry = jax.tree.map(lambda a, has: a if has else lax.broadcast(a, [size]), carry, mapped[0])
+    return all_mapped(carry), jax.tree.map(lambda _: True, carry)
 
 
 @custom_vmap

@@ -18,6 +18,7 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 from jaxtyping import Float, UInt32
 
+from qnstop_jax import loops
 from qnstop_jax.arrays import is_key, is_traced
 from qnstop_jax.evaluation.constraints import margins, with_margins
 from qnstop_jax.evaluation.form import Form
@@ -89,7 +90,8 @@ class Traced:
 
     def __call__(self, x: Float[Array, " P"], seed: UInt32[Array, "2"]) -> FlatResponse:
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.consts, x, seed, *self.args)
-        return jax.tree.unflatten(self.parts, outputs)
+        # XLA would compute a response of cheap operations again for each of its uses.
+        return jax.tree.unflatten(self.parts, outputs).map(loops.kept)
 
     def has_numbers_of(self, other: "Traced") -> bool:
         return self.program.numbers == other.program.numbers and all(

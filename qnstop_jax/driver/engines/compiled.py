@@ -108,10 +108,11 @@ def iterate(
 
     blank = {k: jnp.full((length + 1, *a.shape), jnp.nan, a.dtype) for k, a in row.items()}
     zero, going = jnp.int32(0), goes_on(starts, inputs.goal, raised, axis)
+    going, first = loops.all_mapped((going, Outputs(starts, blank, jnp.asarray(raised))))
     last = loops.by_platform(
         functools.partial(lax.while_loop, unfinished, advance),
         functools.partial(lax.while_loop, unfinished, advance_unwatched),
-        _Carry(zero, zero, going, Outputs(starts, blank, jnp.asarray(raised))),
+        _Carry(zero, zero, going, first),
     ).outputs
     starts = _each(starts, _estimated, inputs.setup)(last.starts, starts.tally.nit)
     history = {name: array[:-1] for name, array in last.history.items()}

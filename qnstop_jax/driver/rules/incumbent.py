@@ -72,6 +72,8 @@ def best_of(
     value: Float[AnyArray, "*rest n"], violation: Float[AnyArray, "*rest n"]
 ) -> Int[AnyArray, "*rest"]:
     """Return the first index of the lowest value among the points that violate least."""
+    if value.shape[-1] == 1:  # An index that is not traced makes slices of gathers.
+        return np.zeros(value.shape[:-1], int)
     xp = namespace(value, violation)
     least = violation == violation.min(axis=-1, keepdims=True)
     return xp.where(least, value, xp.inf).argmin(axis=-1)
