@@ -60,6 +60,18 @@ def dispatch(native: Kernel[Out], on_cpu: Kernel[Out] | None = None, least: int 
     return jax.jit(single)
 
 
+def stack_last(function: Kernel[Array]) -> Kernel[Array]:
+    """Under vmap, call `function` with the stack as the last axis, which the CPU runs in vectors."""
+    whole = custom_vmap(function)
+
+    @whole.def_vmap
+    def stack(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        stacks = (jnp.moveaxis(array, 0, -1) for array in _spread(size, batched, arrays))
+        return jnp.moveaxis(whole(*stacks), -1, 0), True
+
+    return whole
+
+
 def _spread(size: int, batched: list[bool], arrays: tuple[Array, ...]) -> list[Array]:
     pairs = zip(arrays, batched, strict=True)
     return [a if mapped else jnp.broadcast_to(a, (size, *a.shape)) for a, mapped in pairs]
