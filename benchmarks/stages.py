@@ -17,7 +17,7 @@ from arguments import new_parser, sized
 from timing import Size
 
 import qnstop_jax as qn
-from qnstop_jax import linalg
+from qnstop_jax import linalg, loops
 from qnstop_jax.arrays import nbytes
 from qnstop_jax.driver.hardware import devices, groups
 from qnstop_jax.methods import penalties, sampling
@@ -52,7 +52,7 @@ def record(method: qn.GlobalQNSTOP, size: Size) -> dict[str, Any]:
 
     one = jax.eval_shape(run, jax.random.key(0))
     start_bytes = nbytes((one["state"], one["points"], one["points"])) // RECORDED
-    count = groups.group_size(size.starts, start_bytes, jax.devices()[0], groups.cores())
+    count = groups.group_size(size.starts, start_bytes, jax.devices()[0], loops.cores())
     return jax.jit(jax.vmap(run, out_axes=1))(jax.random.split(jax.random.key(0), count))
 
 

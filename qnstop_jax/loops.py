@@ -29,6 +29,10 @@ Step = Callable[[Tree], Tree]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def are_fixed(platform: str | None) -> bool | None:
     """QNSTOP_FIXED_LOOPS=1 sends the CPU down the accelerators' path, to test it."""
     forced = os.environ.get("QNSTOP_FIXED_LOOPS", "0") != "0"
@@ -85,7 +89,7 @@ def in_chunks(function: Callable[..., Tree]) -> Callable[..., Tree]:
             parts = lax.map(together, [array[places] for array in own])
             return jax.tree.map(lambda a: a.reshape(count * each, *a.shape[2:])[:size], parts)
 
-        count = -(-size // (CHUNK * (os.cpu_count() or 1)))
+        count = -(-size // (CHUNK * cores()))
         each, own = -(-size // count), list(itertools.compress(leaves, flags))
         results = by_platform(by_parts, together, own) if count > 1 else together(own)
         return results, jax.tree.map(lambda _: True, results)

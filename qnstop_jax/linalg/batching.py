@@ -61,7 +61,7 @@ def dispatch(native: Kernel[Out], on_cpu: Kernel[Out] | None = None, least: int 
 
 
 def stack_last(function: Kernel[Array]) -> Kernel[Array]:
-    """Under vmap, call `function` with the stack as the last axis, which the CPU runs in vectors."""
+    """Under vmap, call `function` with the batch as the last axis, along which XLA vectorizes."""
     whole = custom_vmap(function)
 
     @whole.def_vmap

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import qnstop_jax as qn
+from qnstop_jax import loops
 
 BOX = [(-1, 2)] * 2
 KEYS = jax.random.split(jax.random.key(0), 3)
@@ -36,6 +37,14 @@ def test_each_solve_of_a_batch_is_the_run_of_minimize(fun, target, walk):
         np.testing.assert_allclose(
             one.history.center[: expected.nit], expected.history.center, atol=1e-5
         )
+
+
+def test_a_vmap_in_parts_keeps_each_solve_in_its_place(walk, monkeypatch):
+    monkeypatch.setattr(loops, "CHUNK", 4)
+    count = 8 * loops.cores() + 5  # Three parts or more, of which the last is not full.
+    data = np.random.default_rng(0).uniform(0, 1, (count, 2))
+    batch = jax.vmap(lambda d: qn.solve(distance, BOX, 0, args=(d,), method=walk, max_iters=80))
+    np.testing.assert_allclose(batch(data).x, data, atol=0.01)
 
 
 def test_the_start_the_bounds_and_the_radius_can_be_mapped():

@@ -85,7 +85,7 @@ class GroupedEngine(Engine):
         brief = iterations * len(self.origins) * size <= BRIEF_BYTES
         effort: Effort = "brief" if brief else "usual"
         self._compiled = functools.cache(lambda f: devices.compiled(mesh, f, effort=effort))
-        """For the programs without the objective."""
+        """Compiles a step that does not hold the objective."""
 
     def findings(self) -> Findings:
         self.tally()

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import operator
-import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent import futures
 from typing import Any
@@ -19,6 +18,7 @@ from qnstop_jax.arrays import AnyArray, Tree, is_key
 from qnstop_jax.driver.hardware import devices, memory
 from qnstop_jax.driver.hardware.devices import Device
 from qnstop_jax.linalg.blas import one_blas_thread
+from qnstop_jax.loops import cores
 
 # An iteration's temporaries take about this many times the space of a start's state and points.
 WORKING_COPIES = 4
@@ -46,10 +46,6 @@ def group_size(count: int, start_bytes: int, device: Device, lanes: int) -> int:
     size = math.ceil(count / (lanes * math.ceil(count / (lanes * fitting))))
     # Small factorizations run across the starts, and a ragged end would fall out of the vectors.
     return size if size < 3 * VECTOR else size + -size % VECTOR
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Groups:

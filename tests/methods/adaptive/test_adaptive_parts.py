@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import qnstop_jax as qn
+from qnstop_jax.linalg import pivoting
 from qnstop_jax.methods.adaptive import ellipsoid, region
 from qnstop_jax.methods.adaptive.designed import slopes, step
 from qnstop_jax.methods.adaptive.mirrored import descent, design
@@ -129,6 +130,21 @@ def test_a_designed_step_solves_its_quadratic_program_as_slsqp_does(p):
         )
         found = solve(gradient, hessian, lower, upper, normals, levels)
         np.testing.assert_allclose(found.step, expected.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("p", [4, 10])
+def test_each_program_of_a_nested_vmap_has_the_solution_of_bounded_least_squares(p):
+    rng = np.random.default_rng(p)
+    # The sizes of the sides make some programs take no pivot, and others many.
+    roots, sides = rng.normal(size=(3, 2 * p, p)), rng.normal(size=(p, 2 * p))
+    sides, limit = sides * np.geomspace(0.01, 10, p)[:, None], np.full(p, 0.3)
+
+    def solve(root, side):
+        return pivoting.solve_boxed(root.T @ root, -root.T @ side, -limit, limit, p)
+
+    found = jax.jit(jax.vmap(jax.vmap(solve, (None, 0)), (0, None)))(roots, sides)
+    expected = [[optimize.lsq_linear(a, b, (-0.3, 0.3), "bvls").x for b in sides] for a in roots]
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_quantiles_are_midranks():
