@@ -189,10 +189,10 @@ class Restarts:
 
         def restart(state: AdaptiveState) -> AdaptiveState:
             ended = self._episode(state, self._leads(state.search, old), info.heavy_noise)
+            record = self._enter(state, ended, info)
             # A run that has met `tol` may be resumed with a smaller one.
-            met = info.converged & (self.search.setting.tol is not None)
-            ended = ended._replace(unfinished=info.unfinished | met)
-            new = self._restart(state.key, self._enter(state, ended, info), ended)
+            ended = ended._replace(unfinished=info.unfinished | record.met)
+            new = self._restart(state.key, record, ended)
             return new._replace(margin=state.margin, waiting=self._outdated(state.waiting))
 
         # A restart that has come back to a polished record would only polish it again.
@@ -215,7 +215,9 @@ class Restarts:
         restarts = jnp.where(new, 0, record.restarts + weight)
         agreements = jnp.where(new, 0, record.agreements + weight * same)
         converged = agreements >= jnp.maximum(AGREEMENTS, AGREEING_SHARE * restarts)
-        met = info.converged & (setting.tol is not None) & ~info.unfinished
+        polished, met = info.converged, jnp.asarray(False)
+        if setting.tol is not None:
+            polished, met = polished & ~info.doubtful, self._meets_tol(record, ended, info)
         if setting.may_be_noisy:
             # Averaging ends only where the noise vanishes. Among glitches, a polish that leaves
             # the point where it was has confirmed it.
@@ -223,7 +225,7 @@ class Restarts:
             stayed &= info.converged
             exact = jnp.where(record.noise.only_glitches, stayed, ended.kind == AVERAGING)
             converged |= exact & jnp.isfinite(ended.value)
-        best = ended.point, ended.value, info.rounding, info.converged
+        best = ended.point, ended.value, info.rounding, polished
         point, value, rounding, polished = choose(ended.leads, best, record[:4])
         return record._replace(
             point=point,
@@ -234,8 +236,15 @@ class Restarts:
             restarts=restarts.astype(value.dtype),
             agreements=agreements.astype(value.dtype),
             converged=converged | record.converged,
-            met=met & jnp.isfinite(ended.value),
+            met=met,
         )
+
+    def _meets_tol(self, record: Record, ended: Episode, info: Info) -> Flag:
+        """An episode that may only be stuck has to end as low as another, from another start."""
+        slack = jnp.maximum(info.rounding, stopping.tolerance(self.search.setting, record))
+        confirms = (ended.value >= record.value - slack) & (ended.kind != POLISH)
+        lowest = (ended.value <= record.value + slack) & jnp.isfinite(ended.value)
+        return info.converged & ~info.unfinished & lowest & (confirms | ~info.doubtful)
 
     def _restart(self, key: Array, record: Record, ended: Episode) -> AdaptiveState:
         key, draw = sampling.split(key)

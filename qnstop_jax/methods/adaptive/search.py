@@ -14,6 +14,8 @@ from qnstop_jax.methods.protocol import Setting
 # The kinds of episode. A polish is a descent that goes on from another episode's answer.
 # Checkpoints store the numbers.
 DESCENT, POLISH, SWEEP, SCAN, AVERAGING = range(5)
+# A minimum that curves this many times more than the widest design suggests is taken for a kink.
+SHARP = 100
 
 
 class Responses(NamedTuple):
@@ -86,6 +88,8 @@ class Info(NamedTuple):
     over: Flag
     converged: Flag
     """Whether it is over because it has nothing more to gain."""
+    doubtful: Flag
+    """Whether it may only be stuck: on a kink, a saddle or the edge of a failing region."""
     unfinished: Flag
     """Whether a polish of its point may still improve the record."""
     heavy_noise: Flag
@@ -119,6 +123,14 @@ class Search:
 
     def tell(self, state: Any, record: Record, told: Responses) -> tuple[Any, Info]:
         raise NotImplementedError
+
+    def is_sharp(self, bends: Vector, point: Vector, record: Record) -> Flag:
+        """Return whether these second derivatives along the variables are those of a kink.
+
+        A smooth minimum curves alike at all scales, so a wide design would have shown as much.
+        """
+        rises = jnp.abs(bends) * (self.first_length * self.region.size(point)) ** 2
+        return ~jnp.all(rises <= SHARP * record.widest_spread)
 
     def base(self, state: Any) -> Vector:
         """Return the point that the last step left from."""

@@ -287,8 +287,8 @@ class Designed(Search):
         feasible = feasibility.holds(violations, record.noise.sizes[1:], tolerance)
         squared = linalg.diagonal(base.hessian)
         spread = jnp.sum(state.reach * (jnp.abs(base.gradient) + squared * state.reach))
-        floor = jnp.sum((squared + linalg.diagonal(state.curvature)) * resolution**2)
-        rounding = stopping.rounding(setting, base.value, floor)
+        bends = squared + linalg.diagonal(state.curvature)
+        rounding = stopping.rounding(setting, base.value, jnp.sum(bends * resolution**2))
 
         left = stopping.left_to_gain(jnp.abs(state.promise), length) + noise
         sure = feasible & ~state.retried
@@ -308,6 +308,10 @@ class Designed(Search):
         # Equal values all around the start are a plateau, which a wider design may get beyond.
         converged = (done | (unresolved & trusted)) & (record.widest_spread > 0)
         unfinished = ~converged & (state.share < WIDE) & (gap < 0)
+        # Slopes along the variables do not show a saddle: one may have no effect there, or the
+        # secant updates have had no step to learn from.
+        doubtful = jnp.any(bends == 0) | (self._curved & (state.gained == 0))
+        doubtful |= self.is_sharp(linalg.diagonal(state.curvature), base.point, record)
 
         variance = jnp.sum(state.averages[2].variances) if state.averages else noise
         steps = squares.difference_steps(
@@ -319,6 +323,5 @@ class Designed(Search):
         state = state._replace(
             point=point, value=jnp.where(feasible, base.value, jnp.inf), progress=progress
         )
-        return state, Info(
-            record.noise, spread, rounding, steps, over, converged, unfinished, heavy
-        )
+        standing = over, converged, doubtful, unfinished, heavy
+        return state, Info(record.noise, spread, rounding, steps, *standing)

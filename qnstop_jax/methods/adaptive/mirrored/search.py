@@ -12,7 +12,7 @@ from jax import Array
 
 from qnstop_jax import linalg, loops
 from qnstop_jax.arrays import choose, typed_like
-from qnstop_jax.linalg import matmul
+from qnstop_jax.linalg import matmul, pivoting
 from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Vector
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.adaptive import ellipsoid, stopping
@@ -265,7 +265,8 @@ class Mirrored(Search):
         # The Hessian is learned slowly, so the design has to be as flat as the gain is small.
         in_sight = jnp.maximum(promise, seen.spread / 10)
         slight = jnp.maximum(promise, seen.spread / 4)
-        flat = slight <= stopping.negligible(self.setting, record, rounding, 1000)
+        negligible = stopping.negligible(self.setting, record, rounding, 1000)
+        flat = slight <= negligible
         arrived = jnp.all(jnp.abs(state.position - state.base_position) < resolution)
         arrived &= descending & (seen.base <= seen.lowest) & (age > 1)
         converged = jnp.all(extents < resolution) | arrived | (flat & (descending | sweeping))
@@ -292,8 +293,21 @@ class Mirrored(Search):
         unfinished &= (sweeping | scanning | lost) & jnp.isfinite(state.value) & ~drowned
         over = converged | hopeless | stalled | drowned | lost
         converged &= (age > 1) & ~lost
-        steps = record.steps
-        return Info(record.noise, seen.spread, rounding, steps, over, converged, unfinished, heavy)
+        doubtful = ~seen.complete.all()
+        if self.setting.tol is not None:  # Nothing else asks, and the answer takes an inverse.
+            # Rounding may have made the last values tie.
+            rise = jnp.maximum(seen.spread, negligible)
+            doubtful = loops.when(
+                converged, lambda known: known | self._is_on_kink(state, record, rise), doubtful
+            )
+        standing = over, converged, doubtful, unfinished, heavy
+        return Info(record.noise, seen.spread, rounding, record.steps, *standing)
+
+    def _is_on_kink(self, state: MirroredState, record: Record, rise: Scalar) -> Flag:
+        """The values `rise` by about as much along every arm."""
+        extents = ellipsoid.extents(state.arms)
+        shape = pivoting.inverse(linalg.gram(state.arms / extents))
+        return self.is_sharp(rise / extents**2 * linalg.diagonal(shape), state.center, record)
 
     def _has_stalled(self, state: MirroredState, record: Record, pace: Scalar) -> Flag:
         p, progress, sweeps = len(state.center), state.progress, jnp.maximum(record.sweeps, 1)

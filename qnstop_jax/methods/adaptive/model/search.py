@@ -30,6 +30,8 @@ class ModelState(NamedTuple):
     progress: Progress
     calm: Scalar
     """The evaluations for which the model has had nothing to gain."""
+    sharp: Flag
+    """Whether it curved as at a kink when those began. Since then it may show only rounding."""
 
     @property
     def center(self) -> Vector:
@@ -50,7 +52,8 @@ class Model(Search):
     def init(self, seed: Seed) -> ModelState:
         descent = Descent.begin(seed.point, seed.arms, self.setting)
         zero, repeat = descent.spent, Repeat.none(seed.point, self.setting)
-        return ModelState(descent, repeat, seed.point, zero + jnp.inf, Progress.begin(zero), zero)
+        standing = zero + jnp.inf, Progress.begin(zero), zero, jnp.asarray(False)
+        return ModelState(descent, repeat, seed.point, *standing)
 
     def ask(self, state: ModelState, key: Array) -> tuple[Points, ModelState]:
         points = design.ask(self, state.descent, key, self.setting.batch_size or 1)
@@ -124,7 +127,14 @@ class Model(Search):
         # A model that sees nothing to gain may be wrong, until a new design has confirmed it.
         left = stopping.left_to_gain(descent.promise, descent.length) + noise
         calm = left <= stopping.negligible(self.setting, record, rounding, 100)
-        state = state._replace(calm=jnp.where(calm & descent.fitted, state.calm + count, 0))
+        hessian, inverse = descent.limits.lagrangian(descent.model).hessian, descent.inverse
+        bends = jnp.sum(matmul(inverse, hessian) * inverse, axis=1)
+        # The first fit has no wider design to compare with.
+        sharp = self.is_sharp(bends, state.center, record) & (record.widest_spread > spread)
+        state = state._replace(
+            calm=jnp.where(calm & descent.fitted, state.calm + count, 0),
+            sharp=jnp.where(state.calm > 0, state.sharp, sharp),
+        )
         # Values that are printed with few digits come to tie with the center's.
         ties = jnp.sum(descent.memory.rows.values == descent.model.level) > 2 + p // 2
         flat = (spread <= rounding) | (ties & (not self.setting.constrained))
@@ -140,6 +150,8 @@ class Model(Search):
         over = descent.fitted & (converged | hopeless | stalled | lost)
         steps = descent.objective.difference_steps(descent.inverse)
         rounding += descent.limits.slack(self.setting.tolerance)
-        converged &= record.widest_spread > 0
-        no: Flag = jnp.asarray(False)
-        return state, Info(record.noise, spread, rounding, steps, over, converged, no, heavy)
+        # Equal values all around the start are a plateau. The model's variation is never quite 0.
+        converged &= record.widest_spread > 2 * jnp.finfo(spread.dtype).tiny
+        doubtful = state.sharp | descent.failures.recent.any()
+        standing = over, converged, doubtful, jnp.asarray(False), heavy
+        return state, Info(record.noise, spread, rounding, steps, *standing)
