@@ -292,6 +292,9 @@ class Mirrored(Search):
         unfinished = jnp.where(sweeping, ~hopeless & ~converged, gap < 0)
         unfinished &= (sweeping | scanning | lost) & jnp.isfinite(state.value) & ~drowned
         over = converged | hopeless | stalled | drowned | lost
+        # A descent that has hit the minimum early stalls before its design has shrunk to be flat.
+        slopes, curvature, _ = state.descent
+        converged |= stalled & descending & (jnp.sum(slopes**2) < negligible * curvature)
         converged &= (age > 1) & ~lost
         doubtful = ~seen.complete.all()
         if self.setting.tol is not None:  # Nothing else asks, and the answer takes an inverse.
