@@ -15,7 +15,10 @@ def blocks(page):
     )
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+MANUAL = [pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:] if blocks(page)]
+
+
+@pytest.mark.parametrize("page", [PAGES[0], *MANUAL], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")

@@ -4,6 +4,8 @@ import ast
 import importlib.metadata
 import inspect
 
+import pytest
+
 import qnstop_jax as qn
 from qnstop_jax.driver.hardware.compiler import cpu_options
 
@@ -68,6 +70,7 @@ def test_importing_and_calling_changes_no_global_state(run_script):
     assert output.split() == ["True", "float32"]
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_the_programs_in_the_persistent_cache(run_script):
     source = """
         import jax, jax.numpy as jnp, numpy as np, qnstop_jax as qn

@@ -61,6 +61,7 @@ def test_noise_is_found_and_measured():
     assert abs(result.fun - bowl(result.x)) < 4 * result.fun_stderr
 
 
+@pytest.mark.slow
 def test_residuals_and_constraints_in_any_order():
     optimizer = qn.Optimizer(BOX, max_evals=200)
     drive(optimizer, lambda x: qn.Response(residuals=x - 1, inequalities=0.75 - x @ x))

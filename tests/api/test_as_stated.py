@@ -157,6 +157,7 @@ def test_a_rare_cost_of_one_sign_stays_in_the_mean():
     assert abs(result.fun - 10 - np.sum(result.x**2)) < 3 * result.fun_stderr < 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("batch_size", "integer"),
     [
@@ -191,6 +192,7 @@ def test_idle_workers_draw_one_warning_and_change_nothing():
             qn.minimize(rosen, x0=START, max_evals=40, workers=pool, batch_size=3)
 
 
+@pytest.mark.slow
 @BUDGETS
 def test_solve_takes_traced_starts_and_scales_without_bounds(max_evals):
     def fit(x0, truth):

@@ -207,6 +207,7 @@ def test_a_fit_under_an_equality_has_the_covariance_of_the_reduced_model():
         np.testing.assert_allclose(fit.covariance, mapping @ reduced @ mapping.T, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_integers_end_on_the_best_feasible_lattice_point():
     bounds = qn.Bounds([0] * 3, [20] * 3, integer=[True, True, False])
     limit = NonlinearConstraint(lambda x: x[0] ** 2 + 2 * x[1] ** 2 + x[2], -np.inf, 150.5)

@@ -18,6 +18,7 @@ def coupled(x, lowest):
     return jnp.sum((x - lowest) ** 2) + jnp.sum(jnp.diff(x - lowest) ** 2)
 
 
+@pytest.mark.slow
 def test_a_batch_of_fixed_size_descends_and_resumes(tmp_path):
     options = dict(x0=np.zeros(P), args=(LOWEST,), batch_size=64, max_evals=5 * P)
     result = qn.minimize(coupled, **options)
@@ -136,6 +137,7 @@ def test_a_layer_has_one_scale_even_if_it_starts_at_zero():
     np.testing.assert_allclose(scales["c"] ** 2, np.average(np.square(sizes), weights=[16, 1, 16]))
 
 
+@pytest.mark.slow
 def test_one_start_spreads_its_batch_over_devices(run_script):
     output = run_script(
         """

@@ -98,6 +98,7 @@ def test_the_edge_of_a_failing_region_is_followed(seed):
     assert result.fun < 1 / 3 + 1e-3
 
 
+@pytest.mark.slow
 def test_the_default_polishes_under_a_constraint():
     options = {"method": "surrogate", "polish": "adaptive", "max_evals": 200}
     result = qn.minimize(np.sum, [(-2, 2)] * 2, constraints=BALL, **options)

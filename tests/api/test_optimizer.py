@@ -16,6 +16,7 @@ def bowl(x):
     return np.sum((x - 0.3) ** 2, axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, dict(method="global", maximize=True, polish="global")])
 def test_saving_at_every_step_gives_the_run_of_minimize(options, tmp_path):
     options = options | dict(x0=[1, 1], max_evals=80, seed=5)

@@ -62,6 +62,7 @@ def test_the_check_sees_a_branch_and_a_loop_that_depend_on_data():
         assert len(waits(lowered.as_text())) == count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_no_iteration_of_solve_waits_for_the_host(case):
     options = dict(CASES[case], starts=7)
@@ -99,6 +100,7 @@ def test_no_iteration_of_minimize_waits_for_the_host(case, monkeypatch):
         assert re.search(r"tf\.aliasing_output|jax\.buffer_donor", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [dict(max_evals=60), dict(method="global", max_iters=70, starts=3), CASES["designed steps"]],
@@ -113,6 +115,7 @@ def test_fixed_loops_give_the_results_of_the_cpu(options, monkeypatch):
     np.testing.assert_allclose(fixed.history.center_value[:8], usual.history.center_value[:8])
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_length_of_a_segment(walk, monkeypatch, same):
     monkeypatch.setenv("QNSTOP_FIXED_LOOPS", "1")
     options, results = dict(method=walk, starts=3, max_iters=45, log=True), []

@@ -14,6 +14,7 @@ import qnstop_jax as qn
 EXAMPLE = Path(__file__).parents[2] / "examples" / "several_machines.py"
 
 
+@pytest.mark.slow
 def test_sharded_starts_get_the_one_device_answer_without_communication(run_script):
     output = run_script(
         """

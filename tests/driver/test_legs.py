@@ -116,6 +116,7 @@ def finish(optimizer):
     return optimizer.result()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"max_evals": 40}, {"max_iters": 7, "starts": 3, "tol": 0.05}])
 def test_every_entry_point_takes_the_same_points(options):
     options = TOY | options | {"log": True, "history": "full"}

@@ -187,6 +187,7 @@ def test_a_row_is_written_once_even_if_it_has_to_be_told_again(walk, tmp_path):
     np.testing.assert_array_equal(read(path)[["x[0]", "x[1]"]], points)
 
 
+@pytest.mark.slow
 def test_a_killed_run_loses_only_the_calls_in_flight(script, tmp_path):
     command = script(
         """

@@ -87,6 +87,7 @@ def test_an_exception_stops_the_batch(workers, walk, logged):
     assert len(times()) <= 2
 
 
+@pytest.mark.slow
 @using(KINDS)
 def test_no_call_begins_after_max_time_and_every_call_counts(workers, walk, logged):
     (wrap, times), options = logged, dict(method=walk, starts=16, noisy=False)
@@ -132,6 +133,7 @@ def test_a_point_that_always_kills_its_worker_fails_alone(workers, walk):
     assert result.success and (result.nfev, result.nfailed) == (40, 1)
 
 
+@pytest.mark.slow
 @using(KINDS)
 def test_a_timeout_ends_a_call_with_its_children(workers, walk, tmp_path):
     def fun(x):
@@ -149,6 +151,7 @@ def test_a_timeout_ends_a_call_with_its_children(workers, walk, tmp_path):
         assert not psutil.pid_exists(pid) or psutil.Process(pid).status() == "zombie"
 
 
+@pytest.mark.slow
 @using(RESTARTING)
 def test_an_asynchronous_run_counts_every_call(workers, logged):
     wrap, times = logged

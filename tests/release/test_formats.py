@@ -126,6 +126,7 @@ def test_a_run_of_the_default_goes_on_to_the_minimum(path, tmp_path):
     assert result.success and result.fun == pytest.approx(least, rel=1e-5, abs=1e-9)
 
 
+@pytest.mark.slow
 @samples(lambda name: name == "subspace")
 def test_a_noisy_run_in_a_subspace_goes_on_to_the_minimum(path, tmp_path):
     case = CASES[path.stem].with_limits(max_evals=12_000)

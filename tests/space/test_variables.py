@@ -43,6 +43,7 @@ def test_in_a_list_an_integer_is_a_whole_float():
     assert inside.integer == (True, False) and inside.layout.integers == (False,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x0", "expected"), [(None, [3]), ([1, 9], [3, 3])])
 def test_an_integer_alone_is_a_vector_of_ints(x0, expected):
     result = qn.minimize(lambda x: np.sum((x - 3.2) ** 2), qn.Integer(1, 9), x0, max_evals=200)
