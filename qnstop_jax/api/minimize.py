@@ -92,7 +92,8 @@ def minimize(
         max_iters: The most iterations of one start.
         max_time: Seconds, after which no call of a host objective begins.
         target: The run ends when a start reaches this value.
-        tol: The run ends at the first descent that has no more than this to gain, with no restarts.
+        tol: The run ends at the first descent that has no more than this to gain. It restarts only
+            if that descent may be stuck, as on a kink or a plateau.
         cheap: True saves time, and False evaluations. None judges from the objective's trace.
         seed: An integer or a JAX key.
         noisy: Whether a point can give different values. None finds out.
