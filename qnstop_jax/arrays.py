@@ -1,6 +1,7 @@
 """Helpers for code that serves both NumPy, between compiled calls, and JAX, inside them."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -25,7 +26,37 @@ def namespace(*arrays: object) -> ModuleType:
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    try:
+        leaves = jax.tree.leaves(tree)
+    except ValueError:
+        leaves = jax.tree.leaves(tree, is_opaque)
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def constant(tree: Tree) -> Tree:
+    """Return the tree without derivatives. Unlike `stop_gradient`, it leaves NumPy arrays alone."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
+def is_staged() -> bool:
+    """Return whether this runs under jit, or in the body of a loop of JAX's."""
+    # There even a new array is traced. An empty one makes no accelerator reserve its memory.
+    return is_traced(jax.device_put(np.empty(0, np.float32)))
+
+
+def is_opaque(node: object) -> bool:
+    """Return whether this is a dict that JAX cannot take apart, as its keys have no order."""
+    try:
+        return isinstance(node, dict) and sorted(node) is None
+    except TypeError:
+        return True
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """Have JAX broadcast and promote as NumPy does, whatever the user's own code is held to."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def is_key(array: object) -> bool:

@@ -4,7 +4,7 @@ A GPU learns whether a loop goes on, or which branch to take, by copying a flag 
 waiting for it. So there every trip and every branch runs, and a mask keeps what is wanted.
 """
 
-import itertools
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Bool
 
-from qnstop_jax.arrays import Tree, choose, typed_like
+from qnstop_jax import meshes
+from qnstop_jax.arrays import Tree, choose, typed_like, usual_promotion
 
 fixed = jax.make_user_context(None)
 """Says whether loops are fixed. Without it both paths are traced, and lowering picks one."""
@@ -71,30 +72,41 @@ def in_chunks(function: Callable[..., Tree]) -> Callable[..., Tree]:
     whole = custom_vmap(function)
 
     @whole.def_vmap
+    @usual_promotion()  # A vmap outside the user's jit calls this after `solve` has returned.
     def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(mapped)
 
-        @jax.vmap
-        def together(own: Any) -> Any:
-            rows = iter(own)
-            merged = [
-                next(rows) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
-            ]
-            return function(*jax.tree.unflatten(structure, merged))
+        def member(shared: list[Array], own: list[Array]) -> Any:
+            sources = iter(shared), iter(own)
+            return function(*jax.tree.unflatten(structure, [next(sources[flag]) for flag in flags]))
 
-        def by_parts(own: Any) -> Any:
-            # The last part is filled with copies, so that one program serves all.
-            places = np.minimum(np.arange(count * each).reshape(count, each), size - 1)
-            parts = lax.map(together, [array[places] for array in own])
-            return jax.tree.map(lambda a: a.reshape(count * each, *a.shape[2:])[:size], parts)
+        def all_rows(shared: list[Array], own: list[Array]) -> Any:
+            return _by_parts(jax.vmap(functools.partial(member, shared)), own)
 
-        count = -(-size // (CHUNK * cores()))
-        each, own = -(-size // count), list(itertools.compress(leaves, flags))
-        results = by_platform(by_parts, together, own) if count > 1 else together(own)
+        shared, own = (
+            [a for a, f in zip(leaves, flags, strict=True) if f == is_own]
+            for is_own in (False, True)
+        )
+        with meshes.entered(leaves):
+            results = meshes.by_shards(all_rows, own)(shared, own)
         return results, jax.tree.map(lambda _: True, results)
 
     return whole
+
+
+def _by_parts(together: Callable[[list[Array]], Any], own: list[Array]) -> Any:
+    size = len(own[0])
+    count = -(-size // (CHUNK * cores()))
+    each = -(-size // count)
+
+    def in_turn(own: Any) -> Any:
+        # The last part is filled with copies, so that one program serves all.
+        places = np.minimum(np.arange(count * each).reshape(count, each), size - 1)
+        parts = lax.map(together, [array[places] for array in own])
+        return jax.tree.map(lambda a: a.reshape(count * each, *a.shape[2:])[:size], parts)
+
+    return by_platform(in_turn, together, own) if count > 1 else together(own)
 
 
 def repeat(goes_on: Callable[[Tree], Flag], step: Step[Tree], state: Tree, trips: int) -> Tree:

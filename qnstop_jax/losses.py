@@ -18,7 +18,7 @@ LOSSES: dict[str, Callable[[Any, Any], tuple[Any, Any, Any]]] = {
     "linear": lambda z, xp: (z, 1, 1),
     "soft_l1": lambda z, xp: (2 * z / (1 + (1 + z) ** 0.5), (1 + z) ** -0.5, (1 + z) ** -1.5),
     "huber": lambda z, xp: (
-        xp.where(z <= 1, z, 2 * z**0.5 - 1),
+        xp.where(z <= 1, z, 2 * xp.maximum(z, 1) ** 0.5 - 1),
         xp.maximum(z, 1) ** -0.5,
         (z <= 1).astype(z.dtype),
     ),

@@ -11,11 +11,12 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from qnstop_jax import meshes
 from qnstop_jax.api.known import KnownLike, as_known, as_resumed, with_best_start
 from qnstop_jax.api.linear_constraints import built_in
 from qnstop_jax.arrays import AnyArray, Seed, is_key, is_traced, namespace
 from qnstop_jax.driver import checkpoint
-from qnstop_jax.driver.hardware.devices import DevicesLike, as_mesh
+from qnstop_jax.driver.hardware.devices import DevicesLike, as_mesh, beside_host
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import noise
 from qnstop_jax.evaluation.constraints import ConstraintsLike, as_constraints
@@ -121,7 +122,7 @@ def as_request(
         objective = Objective(task, float_type(dtype, np.float64), check_noisy(a.noisy))
     else:
         needs_jax = method.needs_gradients or a.devices is not None
-        choices = box.layout.size, a.evaluation, a.noisy, dtype
+        choices = box.layout, a.evaluation, a.noisy, dtype
         objective = as_objective(task, *choices, needs_jax=needs_jax, plain_type=traced_type)
     # Called from Python, a host objective keeps float64 and its exceptions keep their type.
     stepped = traced_type is None or (eager and objective.traced is None)
@@ -130,13 +131,16 @@ def as_request(
     count, scale, max_evals = start_count(a.starts, given), a.scale, a.max_evals
     if max_evals is None and a.max_iters is None and a.max_time is None:
         max_evals = DEFAULT_EVALS * box.dimension * (count or 1)
+    on_host = stepped and (objective.traced is None or objective.is_plain)
     avoids_repeats = isinstance(method, StatefulMethod)
+    with meshes.entered(objective.traced):
+        mesh = beside_host() if on_host and a.devices is None else as_mesh(a.devices)
     with precision(objective.dtype):
         request = Request(
             objective=objective,
             noise=noise.before_run(objective, can_probe=stepped, avoids_repeats=avoids_repeats),
             scale=(scale := as_scale(box, scale)),
-            box=_search_box(box, given, scale, method, objective.dtype),
+            box=search_box(box, given, scale, method, objective.dtype),
             exact_box=box,
             method=method,
             polish=polish,
@@ -154,12 +158,31 @@ def as_request(
             cheap=None if a.cheap is None else bool(a.cheap),
             constraint_tol=None if a.constraint_tol is None else float(a.constraint_tol),
             history=a.history,
-            mesh=as_mesh(a.devices),
+            mesh=mesh,
             earlier=earlier,
             logs=bool(a.log),
             stepped=stepped,
         )
         return _with_form_guessed(request, saved is not None)
+
+
+def jax_type(dtype: DTypeLike | None, eager: bool) -> np.dtype:
+    """Return the type of a run that is traced. Only an `eager` one can switch to float64 itself."""
+    chosen = float_type(dtype, jax.dtypes.canonicalize_dtype(float))
+    if not (eager or jax.enable_x64.value) and chosen == "float64":
+        raise ValueError(
+            "under jit or vmap, and in a Search, dtype='float64' needs "
+            "`with jax.enable_x64(True):` around the outermost call, or the global setting"
+        )
+    return chosen
+
+
+def refuse_host_state(method: Method, entry: str) -> None:
+    if isinstance(method, StatefulMethod):
+        raise TypeError(
+            f"method {method.name!r} keeps its state on the host, so {entry} cannot trace it; "
+            "use minimize or Optimizer"
+        )
 
 
 def _check_options(a: Arguments, method: Method, polish: Method | None) -> None:
@@ -190,7 +213,7 @@ def _task(a: Arguments, box: Box) -> Task:
     return as_task(a.fun, box.layout, *calling, a.constraints, a.timeout)
 
 
-def _search_box(
+def search_box(
     box: Box, given: AnyArray, scale: AnyArray | None, method: Method, dtype: np.dtype
 ) -> Box:
     if method.takes_open_limits:

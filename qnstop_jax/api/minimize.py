@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from qnstop_jax.api.arguments import Arguments, SeedLike, as_request
 from qnstop_jax.api.known import KnownLike, is_same_file
 from qnstop_jax.api.scipy_words import translating
-from qnstop_jax.arrays import is_traced
+from qnstop_jax.arrays import is_staged, is_traced
 from qnstop_jax.driver import checkpoint as checkpoints
 from qnstop_jax.driver import recovery
 from qnstop_jax.driver.hardware.devices import DevicesLike, process_count
@@ -123,8 +123,10 @@ def minimize(
     """
     arguments = Arguments.of(locals())
     box, given = box_and_points(bounds, x0, starts)
-    if is_traced((box, given, scale, args, seed, method)):
-        raise TypeError("minimize cannot run under jit or vmap; use qn.solve there")
+    if is_staged() or is_traced((box, given, scale, args, seed, method)):
+        raise TypeError(
+            "minimize cannot run under jit or vmap, or be differentiated; use qn.solve there"
+        )
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, got {checkpoint!r}")
     if callback is not None and not callable(callback):

@@ -15,6 +15,7 @@ from qnstop_jax.api.arguments import Arguments, SeedLike, as_request
 from qnstop_jax.api.given import as_points, enter, originals
 from qnstop_jax.api.known import KnownLike
 from qnstop_jax.api.scipy_words import translating
+from qnstop_jax.arrays import is_staged, is_traced
 from qnstop_jax.driver import checkpoint, dispatch, recovery
 from qnstop_jax.driver.closing import Phase
 from qnstop_jax.driver.run import Run
@@ -68,6 +69,7 @@ class Optimizer:
         log: bool | archive.Path | None = False,
         known: KnownLike = None,
     ) -> None:
+        _refuse_tracing(bounds, x0, seed)
         request = as_request(Arguments.of(locals()), *box_and_points(bounds, x0, starts))
         self._run, self._log = Run(request), log
         recovery.attach_log(self._run, log)
@@ -93,6 +95,7 @@ class Optimizer:
         whatever is still out. Near the end of the budget there are fewer, or none until more is
         told. Asking again after getting none gives up the points that are out.
         """
+        _refuse_tracing()
         check_count("n", n)
         run = self._run
         if n is not None:
@@ -119,6 +122,7 @@ class Optimizer:
         A `Response` has one row a point in each part. A list may hold one for each point.
         `points` may be any that are out, in any order and rounded, or were never asked for.
         """
+        _refuse_tracing(values, points)
         run, box = self._run, self._run.request.box
         if points is None:
             if not (run.latest or self._starved):
@@ -216,3 +220,11 @@ class Optimizer:
         request, content = pickle.loads(state["_run"])
         vars(self).update(state, _run=checkpoint.resume(request, content, "of a copy"))
         recovery.attach_log(self._run, self._log)
+
+
+def _refuse_tracing(*given: object) -> None:
+    if is_staged() or is_traced(given):
+        raise TypeError(
+            "an Optimizer keeps its state in Python, so it cannot run under jit or vmap; "
+            "qn.Search is the same search as a pure state"
+        )

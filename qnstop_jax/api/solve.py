@@ -2,23 +2,20 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from qnstop_jax.api.arguments import Arguments, SeedLike, as_request
+from qnstop_jax.api.arguments import Arguments, SeedLike, as_request, jax_type, refuse_host_state
 from qnstop_jax.api.known import KnownLike
 from qnstop_jax.api.scipy_words import translating
-from qnstop_jax.arrays import is_traced
+from qnstop_jax.arrays import is_staged, is_traced
 from qnstop_jax.driver.engines import traced
 from qnstop_jax.driver.hardware.devices import DevicesLike
 from qnstop_jax.driver.loop import Loop
 from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.constraints import ConstraintsLike
 from qnstop_jax.evaluation.evaluator import Evaluator
-from qnstop_jax.evaluation.objective import Evaluation, OnError, float_type, precision
+from qnstop_jax.evaluation.objective import Evaluation, OnError, precision
 from qnstop_jax.methods.registry import MethodLike, as_method
-from qnstop_jax.methods.stateful import StatefulMethod
 from qnstop_jax.results.history import Level
 from qnstop_jax.results.result import Result
 from qnstop_jax.space.bounds import BoundsLike
@@ -62,6 +59,9 @@ def solve(
     method's numbers may be traced. Budgets, counts, `cheap` and `known` fix the program's shapes,
     so they may not.
 
+    `x`, `fun` and `residuals` have derivatives with respect to `args`, closed-over arrays and the
+    limits, by the implicit function theorem at the answer.
+
     Under a trace, a Python objective is reached through a host callback. If it raises, that one
     solve ends with `Status.ERROR`, and a warning shows the exception.
     """
@@ -69,25 +69,14 @@ def solve(
         raise TypeError("solve needs a key: a JAX key or an integer")
     method = as_method(method)
     arguments = Arguments.of(locals() | {"seed": key})
-    if isinstance(method, StatefulMethod):
-        raise TypeError(
-            f"method {method.name!r} keeps its state on the host, so solve cannot trace it; "
-            "use minimize or Optimizer"
-        )
+    refuse_host_state(method, "solve")
     if isinstance(starts, AdaptiveStarts):
         raise TypeError("AdaptiveStarts calls Python between starts, so it needs minimize")
     box, given = box_and_points(bounds, x0, starts)
     if log not in (True, False, None):
         raise TypeError("solve writes no file, so its log is True or False; minimize takes a path")
-    # Under jit even a new array is traced.
-    eager = not is_traced((box, given, scale, key, args, method, target, tol, jnp.zeros(())))
-    traced_type = float_type(dtype, jax.dtypes.canonicalize_dtype(float))
-    if not (eager or jax.enable_x64.value) and traced_type == "float64":
-        raise ValueError(
-            "under jit or vmap, dtype='float64' needs `with jax.enable_x64(True):` around the "
-            "outermost call, or the jax_enable_x64 setting"
-        )
-    request = as_request(arguments, box, given, traced_type=traced_type, eager=eager)
+    eager = not (is_staged() or is_traced((box, given, scale, key, args, method, target, tol)))
+    request = as_request(arguments, box, given, traced_type=jax_type(dtype, eager), eager=eager)
     if request.stepped:
         return Loop(Run(request)).finish(Evaluator(request.objective))
     with precision(request.objective.dtype):

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from qnstop_jax.driver import dispatch
@@ -14,6 +15,7 @@ from qnstop_jax.driver.progress import Progress
 from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.evaluator import Evaluator
 from qnstop_jax.evaluation.host.workers import Job, Workers
+from qnstop_jax.evaluation.objective import CANNOT_SKIP
 from qnstop_jax.results.estimates import flat
 from qnstop_jax.results.result import Result
 from qnstop_jax.status import Status
@@ -87,6 +89,15 @@ class Loop:
             )
 
     def _step(self, evaluator: Evaluator) -> None:
+        try:
+            self._advance(evaluator)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either.
+            if self._run.request.task.skip_errors and "error calling callback" in str(error):
+                raise type(error)(CANNOT_SKIP) from error
+            raise
+        self._report()
+
+    def _advance(self, evaluator: Evaluator) -> None:
         run, searching = self._run, self._run.phase is Phase.SEARCH
         self._workers = evaluator.workers.size if evaluator.workers else 1
         free = searching and run.phase not in run.batches
@@ -97,7 +108,6 @@ class Loop:
             with run.log.following(batch) if run.log else contextlib.nullcontext():
                 evaluator.fill(batch, run.deadline(), self._report_within_batch)
             run.tell()
-        self._report()
 
     def _stream(self, engine: PointwiseEngine, workers: Workers) -> None:
         """Give each worker a new point as soon as it returns one, until the stage ends."""

@@ -25,7 +25,7 @@ from qnstop_jax.methods.staged import Facts, Leg, StagedMethod
 from qnstop_jax.space import starts
 from qnstop_jax.space.box import Box
 
-_STREAMS = ("method", "evaluations", "closing", "starts")
+_STREAMS = ("method", "evaluations", "closing", "starts", "derivatives")
 _DEFAULT_CAN = 'method="adaptive" can'
 
 

@@ -69,7 +69,8 @@ def margins(constraints: tuple[Constraint, ...], flat: Any, x: object, xp: Modul
         for sign, limits, rows in ((1, lower, above), (-1, upper, below)):
             margin = sign * (values[rows] - limits[rows])
             # A sum that should equal its limit misses it by rounding as often as not.
-            inequalities.append(xp.where(abs(margin) <= 4 * eps * abs(limits[rows]), 0, margin))
+            rounding = xp.where(abs(margin) <= 4 * eps * abs(limits[rows]), margin, 0)
+            inequalities.append(margin - (rounding if xp is np else _constant(rounding)))
         equalities.append(values[equal] - lower[equal])
         counts.append(len(values))
     return Margins(xp.concatenate(inequalities), xp.concatenate(equalities), tuple(counts))
@@ -97,6 +98,12 @@ def guessed(constraints: tuple[Constraint, ...], form: Form, counts: tuple[int, 
     sizes = [list(map(len, one.sides(n))) for one, n in zip(constraints, counts, strict=True)]
     above, below, equal = np.sum(sizes, axis=0).tolist()
     return form._replace(inequalities=above + below, equalities=equal, counts=counts)
+
+
+def _constant(array: Any) -> Any:
+    from qnstop_jax.arrays import constant  # Only a trace needs JAX, and a worker makes none.
+
+    return constant(array)
 
 
 def _as_constraint(given: Any, name: str, size: int) -> Constraint:

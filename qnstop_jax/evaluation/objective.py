@@ -1,17 +1,17 @@
 """The user's objective, and the choice between compiling it and calling it on the host."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from qnstop_jax.arrays import is_traced
+from qnstop_jax.arrays import is_key, is_opaque, is_traced, usual_promotion
 from qnstop_jax.evaluation import inspection, work
 from qnstop_jax.evaluation.command import Command
 from qnstop_jax.evaluation.constraints import ConstraintsLike, as_constraints
@@ -22,9 +22,15 @@ from qnstop_jax.evaluation.task import Task
 from qnstop_jax.evaluation.tracing import Traced, trace
 from qnstop_jax.methods.protocol import check_choice, check_number
 from qnstop_jax.space.layout import Layout
+from qnstop_jax.warn import warn
 
 Evaluation = Literal["auto", "jax", "host"]
 OnError = Literal["raise", "skip"]
+
+CANNOT_SKIP = (
+    'on_error="skip" cannot skip an exception inside a compiled objective. Have it return NaN, as '
+    'diffrax does with throw=False, or pass evaluation="host".'
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,8 +62,7 @@ class Objective:
             return "this one runs on the host"
         point: Any = self.traced.program.jaxpr.invars[0].aval
         try:
-            with precision(self.dtype):
-                return trace(self.task, point.size, self.dtype, gradient=True)
+            return trace(self.task, point.size, self.dtype, gradient=True)
         except (TypeError, ValueError, NotImplementedError) as error:
             return f"that failed: {error}"
 
@@ -105,7 +110,7 @@ def as_task(
 
 def as_objective(
     task: Task,
-    size: int,
+    layout: Layout,
     evaluation: Evaluation = "auto",
     noisy: bool | None = None,
     dtype: DTypeLike | None = None,
@@ -113,7 +118,7 @@ def as_objective(
     needs_jax: bool = False,
     plain_type: DTypeLike | None = None,
 ) -> Objective:
-    """Decide where an objective of `size` variables runs.
+    """Decide where an objective runs.
 
     Args:
         needs_jax: Whether to trace even code that uses other libraries or has side effects.
@@ -123,7 +128,7 @@ def as_objective(
     noisy = check_noisy(noisy)
     if noisy is None and task.randomness:
         noisy = True
-    arguments = jax.tree.leaves((task.args, [one.args for one in task.constraints]))
+    arguments = jax.tree.leaves((task.args, [one.args for one in task.constraints]), is_opaque)
     known = [leaf for leaf in arguments if not is_traced(leaf)]
     code = inspection.Code(task.fun, known, [one.fun for one in task.constraints])
     on_host = Objective(task, float_type(dtype, np.float64), noisy, code)
@@ -142,13 +147,23 @@ def as_objective(
     default = jax.dtypes.canonicalize_dtype(float) if in_jax else float_type(plain_type, np.float64)
     dtype = float_type(dtype, default)
     states = code.random_states()
+
+    def falling_back(cause: str) -> Objective:
+        if in_jax:
+            warn(
+                f"the objective mentions JAX but is not compiled, which is far slower: {cause}. "
+                'evaluation="jax" shows more, and evaluation="host" ends this warning.'
+            )
+        return on_host
+
     try:
-        with precision(dtype):
-            first, second = trace(task, size, dtype), trace(task, size, dtype)
+        task, first = _first_trace(task, layout, dtype)
+        second = trace(task, layout.size, dtype)
     except Exception as error:
         if evaluation == "auto" and not (forced and isinstance(error, BadValueError)):
             # If the fault is not one of tracing, the first call on the host raises it again.
-            return on_host
+            cause = str(error).partition("\n")[0].rstrip(".")
+            return falling_back(f"tracing it raised {type(error).__name__}: {cause}")
         if not isinstance(error, BadValueError):
             error.add_note('Tracing the objective failed. evaluation="host" runs it as Python.')
         raise
@@ -159,12 +174,38 @@ def as_objective(
                 "the objective draws random numbers outside JAX, which compiling would freeze. "
                 'Give it a `key` parameter, or use evaluation="host".'
             )
+        on_host = falling_back("it draws random numbers outside JAX")
         return dataclasses.replace(on_host, noisy=(differs or None) if noisy is None else noisy)
     if not (forced or task.randomness or first.form.margins) and first.ignores_point:
-        return on_host  # It has probably caught the tracer's error and returned a penalty.
+        # It has probably caught the tracer's error and returned a penalty.
+        return falling_back("its traced value does not depend on x")
+    _warn_of_traps(first, task, layout)
     task = dataclasses.replace(task, form=first.form)
     operations = work.operations(first.program.jaxpr)
     return Objective(task, dtype, bool(noisy), code, first, not (forced or in_jax), operations)
+
+
+def _first_trace(task: Task, layout: Layout, dtype: np.dtype) -> tuple[Task, Traced]:
+    """An `Integer` is a float, which has gradients, unless the objective needs it as an index."""
+    try:
+        return task, trace(task, layout.size, dtype)
+    except (TypeError, IndexError) as error:
+        if not any(layout.integers) or isinstance(error, BadValueError):
+            raise
+    task = dataclasses.replace(task, unravel=functools.partial(layout.unravel, as_indices=True))
+    return task, trace(task, layout.size, dtype)
+
+
+def _warn_of_traps(traced: Traced, task: Task, layout: Layout) -> None:
+    if task.skip_errors and traced.program.calls_back:
+        warn(CANNOT_SKIP)
+    keys = [leaf for leaf in layout.rest.leaves if is_key(leaf)] if layout.rest else []
+    if any(key is used for key in keys for used in traced.consts):
+        warn(
+            "the objective draws from a key inside the model, as dropout does, so every evaluation "
+            "gets the same numbers and the search will exploit them. Give the objective a `key` "
+            "parameter and pass that on, as by nnx.reseed, or switch the model to evaluation mode."
+        )
 
 
 def check_noisy(noisy: object) -> bool | None:
@@ -180,6 +221,8 @@ def float_type(dtype: DTypeLike | None, default: DTypeLike) -> np.dtype:
     return chosen
 
 
-def precision(dtype: np.dtype) -> AbstractContextManager[object]:
-    """Return a context in which JAX has this type. It holds for the current thread only."""
-    return jax.enable_x64(dtype == np.float64 or jax.enable_x64.value)
+@contextlib.contextmanager
+def precision(dtype: np.dtype) -> Iterator[None]:
+    """Give JAX this type, and the promotion that our code relies on, in the current thread."""
+    with jax.enable_x64(dtype == np.float64 or jax.enable_x64.value), usual_promotion():
+        yield

@@ -14,18 +14,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from jax.extend import core
 from jax.tree_util import PyTreeDef
 from jaxtyping import Float, UInt32
 
-from qnstop_jax import loops
-from qnstop_jax.arrays import is_key, is_traced
+from qnstop_jax import loops, meshes
+from qnstop_jax.arrays import is_key, is_opaque, is_traced, usual_promotion
 from qnstop_jax.evaluation.constraints import margins, with_margins
 from qnstop_jax.evaluation.form import Form
-from qnstop_jax.evaluation.response import BadValueError, FlatResponse
+from qnstop_jax.evaluation.response import BadValueError, FlatResponse, Response
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.methods import sampling
 from qnstop_jax.space.key_order import key_order, with_key_order
+
+# So that users can jit and vmap an objective that returns one.
+jax.tree_util.register_dataclass(Response)
 
 
 class Program:
@@ -35,6 +39,8 @@ class Program:
         self.jaxpr = jaxpr
         self.numbers: list[bytes] = []
         """Digests of the constants that are written into the program."""
+        self.calls_back = False
+        """Whether it calls Python while it runs, as Equinox does to raise an error."""
         self._key = (self._describe(jaxpr), tuple(self.numbers))
         self._hash = hash(self._key)
 
@@ -43,6 +49,23 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
+
+    @functools.cached_property
+    def can_vmap(self) -> bool:
+        """A `pure_callback` that gets the point cannot, unless it has a `vmap_method`."""
+        if not self.calls_back:
+            return True
+        inputs = [[v.aval for v in some] for some in (self.jaxpr.constvars, self.jaxpr.invars)]
+
+        def batched(consts: list[Array], arguments: list[Array]) -> object:
+            run = functools.partial(jax.core.eval_jaxpr, self.jaxpr, consts)
+            return jax.vmap(run)(*(array[None] for array in arguments))
+
+        try:
+            jax.eval_shape(batched, *inputs)
+        except NotImplementedError:
+            return False
+        return True
 
     def _describe(self, value: object) -> Hashable:
         if hasattr(value, "eqns"):
@@ -69,6 +92,7 @@ class Program:
         lines: list[Hashable] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
         for equation in jaxpr.eqns:
             params = equation.params
+            self.calls_back |= equation.primitive.name in ("pure_callback", "io_callback")
             if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
                 # The rules are new objects at each trace, and derivatives are already traced.
                 params = {k: v for k, v in params.items() if hasattr(v, "eqns")}
@@ -89,7 +113,10 @@ class Traced:
     form: Form = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: Float[Array, " P"], seed: UInt32[Array, "2"]) -> FlatResponse:
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.consts, x, seed, *self.args)
+        run = functools.partial(jax.core.eval_jaxpr, self.program.jaxpr)
+        outputs = (run if self.program.can_vmap else sequential_vmap(run))(
+            self.consts, x, seed, *self.args
+        )
         # XLA would compute a response of cheap operations again for each of its uses.
         return jax.tree.unflatten(self.parts, outputs).map(loops.kept)
 
@@ -111,7 +138,8 @@ class Traced:
 
 def trace(task: Task, size: int, dtype: np.dtype, *, gradient: bool = False) -> Traced:
     """Trace the objective, with the numbers in its `args` as data if it allows that."""
-    lifted = {i: _as_array(a) for i, a in enumerate(jax.tree.leaves(task.args)) if _is_data(a)}
+    leaves = jax.tree.leaves(task.args, is_opaque)
+    lifted = {i: _as_array(leaf) for i, leaf in enumerate(leaves) if _is_data(leaf)}
     forms: list[Form] = []
 
     def response(x: Array, seed: Array, *data: Array) -> FlatResponse:
@@ -119,15 +147,20 @@ def trace(task: Task, size: int, dtype: np.dtype, *, gradient: bool = False) -> 
         respond = functools.partial(_response, seed=seed, task=bound, forms=forms)
         return _with_gradient(respond, x) if gradient else respond(x)
 
-    inputs = jax.ShapeDtypeStruct((size,), dtype), jax.ShapeDtypeStruct((2,), np.uint32)
-    data = list(lifted.values())
+    def program(data: list[Any]) -> Any:
+        inputs = jax.ShapeDtypeStruct((size,), dtype), jax.ShapeDtypeStruct((2,), np.uint32)
+        # An accelerator's default for float32 products has three digits, too few for differences.
+        products = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+        with jax.enable_x64(dtype == np.float64 or jax.enable_x64.value), products:
+            return meshes.traced_apart(response, *inputs, *data)
+
     try:
-        closed, parts = jax.make_jaxpr(response, return_shape=True)(*inputs, *data)
+        closed, parts = program(data := list(lifted.values()))
     except Exception as error:
         if not data or isinstance(error, BadValueError):
             raise
         # The objective may branch on its arguments, or hand them to NumPy.
-        (closed, parts), data = jax.make_jaxpr(response, return_shape=True)(*inputs), []
+        (closed, parts), data = program([]), []
     jaxpr = closed.jaxpr
     if hasattr(jaxpr, "with_consts"):
         # Newer JAX attaches the arrays to the program. While JAX's copy of a NumPy array lives,
@@ -141,7 +174,7 @@ def with_args(task: Task, replacements: Mapping[int, object]) -> Task:
     """Return the task with some leaves of its `args` replaced."""
     if not replacements:
         return task
-    leaves, treedef = jax.tree.flatten(task.args)
+    leaves, treedef = jax.tree.flatten(task.args, is_opaque)
     args = jax.tree.unflatten(treedef, [replacements.get(i, a) for i, a in enumerate(leaves)])
     return dataclasses.replace(task, args=with_key_order(args, key_order(task.args)))
 
@@ -151,13 +184,22 @@ def _response(x: Array, seed: Array, task: Task, forms: list[Form]) -> FlatRespo
     key = sampling.as_key(seed) if task.randomness else None
     returned = task.call(x[None] if task.vectorized else x, key)
     rows = 1 if task.vectorized else None
-    response, form = task.read(returned, rows, "the objective must return", jnp)
+    with usual_promotion():
+        read = task.read(returned, rows, "the objective must return", jnp)
+        response, form = completed(task, x, *read)
+    forms.append(form)
+    return response
+
+
+def completed(
+    task: Task, x: Array, response: FlatResponse, form: Form | None
+) -> tuple[FlatResponse, Form]:
+    """Return the one row of `response` in the type of `x`, with the separate constraints there."""
     if task.constraints:
         found = margins(task.constraints, x, task.shaped(x), jnp)
         response, form = with_margins(response, form, [found], jnp)
     assert form is not None
-    forms.append(form)
-    return response.map(lambda part: part.reshape(part.shape[1:]).astype(x.dtype))
+    return response.map(lambda part: part.reshape(part.shape[1:]).astype(x.dtype)), form
 
 
 def _with_gradient(respond: Callable[[Array], FlatResponse], x: Array) -> FlatResponse:

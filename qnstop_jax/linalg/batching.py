@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from qnstop_jax import loops
+from qnstop_jax.arrays import usual_promotion
 
 Out = TypeVar("Out")
 Kernel = Callable[..., Out]
@@ -40,6 +41,7 @@ def dispatch(native: Kernel[Out], on_cpu: Kernel[Out] | None = None, least: int 
         return lax.platform_dependent(*stacks, cpu=cpu, default=jax.vmap(native))
 
     @stacked.def_vmap
+    @usual_promotion()  # A vmap outside the user's jit calls these rules after we have returned.
     def merged(size: int, batched: list[bool], *stacks: Array) -> tuple[Out, Out]:
         full = _spread(size, batched, stacks)
         outs = stacked(*(stack.reshape(-1, *stack.shape[2:]) for stack in full))
@@ -53,6 +55,7 @@ def dispatch(native: Kernel[Out], on_cpu: Kernel[Out] | None = None, least: int 
         return jax.tree.map(lambda out: out[0], stacked(*(array[None] for array in arrays)))
 
     @single.def_vmap
+    @usual_promotion()
     def stack(size: int, batched: list[bool], *arrays: Array) -> tuple[Out, Out]:
         outs = stacked(*_spread(size, batched, arrays))
         return outs, jax.tree.map(lambda _: True, outs)
@@ -65,6 +68,7 @@ def stack_last(function: Kernel[Array]) -> Kernel[Array]:
     whole = custom_vmap(function)
 
     @whole.def_vmap
+    @usual_promotion()
     def stack(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
         stacks = (jnp.moveaxis(array, 0, -1) for array in _spread(size, batched, arrays))
         return jnp.moveaxis(whole(*stacks), -1, 0), True

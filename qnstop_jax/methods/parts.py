@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 
 from qnstop_jax.linalg.shapes import Count, Values, Vector
 from qnstop_jax.methods import penalties, sampling
-from qnstop_jax.methods.protocol import check_number
+from qnstop_jax.methods.protocol import Setting, check_number
 from qnstop_jax.status import Status
 
 Option = ArrayLike | None
@@ -28,6 +28,14 @@ def check_ratio_rules(eta0: ArrayLike, eta1: ArrayLike, gamma1: Option, gamma2: 
     check_number("gamma2", gamma2, at_least=1)
     if not isinstance(eta0, jax.core.Tracer):
         check_number("eta1", eta1, at_least=float(np.min(eta0)))
+
+
+def refuse_stray_constraints(setting: Setting, constraints: Array | None) -> None:
+    if constraints is not None and not setting.constraints + setting.equalities:
+        raise TypeError(
+            "a method alone has no room for constraints in its state; "
+            "qn.Search(bounds, like=qn.Response(0.0, inequalities=...)) has"
+        )
 
 
 def begin(key: Array, x0: ArrayLike) -> tuple[Array, Vector]:

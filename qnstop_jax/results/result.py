@@ -5,18 +5,19 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from qnstop_jax.arrays import AnyArray, Arrays, is_traced, nested, part
-from qnstop_jax.results import constraints, estimates, evaluations
+from qnstop_jax.arrays import AnyArray, Arrays, is_traced, namespace, nested, part
+from qnstop_jax.results import batches, constraints, estimates, evaluations
 from qnstop_jax.results.constraints import Constraints
 from qnstop_jax.results.evaluations import Evaluations
 from qnstop_jax.results.history import History, side_by_side
 from qnstop_jax.results.nodes import ordered_pytree
 from qnstop_jax.results.plots import plot_result
 from qnstop_jax.space.key_order import key_order, with_key_order
-from qnstop_jax.space.layout import without_rest
+from qnstop_jax.space.layout import Layout, without_rest
 from qnstop_jax.status import Status, is_success
 from qnstop_jax.storage import archive, pytrees
 
@@ -124,9 +125,27 @@ class Result:
         """
         return plot_result(self, path=path, **options)
 
+    def __getitem__(self, index: Any) -> "Result":
+        """Return the rows of a batch from vmap that an index, a slice or a mask names."""
+        if not np.ndim(self.code):
+            raise TypeError("only a batch of results, as from vmap, has rows")
+        # JAX would answer an index past the end with the last row.
+        places: Any = np.arange(np.size(self.code)).reshape(np.shape(self.code))
+        places = jnp.asarray(places)[index] if is_traced(index) else places[index]
+        where = namespace(places).unravel_index(places, np.shape(self.code))
+
+        def rows(leaf: Any) -> Any:
+            # A model's functions and settings have no rows.
+            return leaf[where] if getattr(leaf, "ndim", 0) >= len(where) else leaf
+
+        return without_spare_rows(jax.tree.map(rows, self))
+
     def __repr__(self) -> str:
-        if not self._is_single:
+        if not isinstance(self.code, int | np.number | AnyArray) or is_traced(self.code):
             return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.code!r})"
+        return _aligned(batches.rows(self) if np.ndim(self.code) else self._rows())
+
+    def _rows(self) -> Mapping[str, object]:
         variables = without_rest(self.x)[0]
         with np.printoptions(precision=6, threshold=12, linewidth=80):
             texts = jax.tree.map(lambda leaf: _Text(np.asarray(leaf)), variables)
@@ -148,8 +167,7 @@ class Result:
             rows["fun"] = f"{self.fun:.6g} ± {self.fun_stderr:.2g}"
         elif np.isnan(self.fun_stderr) and np.isfinite(self.fun):
             rows["fun"] = f"{self.fun:.10g} (the best draw, if there is noise)"
-        lines = (f"{name:>9}: {text}" for name, text in rows.items() if text is not None)
-        return "\n".join(line.replace("\n", "\n" + " " * 11) for line in lines)
+        return rows
 
     @property
     def _ending(self) -> str:
@@ -161,6 +179,28 @@ class Result:
     def _is_single(self) -> bool:
         concrete = isinstance(self.code, int | np.number | np.ndarray | jax.Array)
         return concrete and np.ndim(self.code) == 0 and not is_traced(self.code)
+
+
+def with_rest(result: Result, layout: Layout) -> Result:
+    """Put a model back around its variables. It may hold functions, which no program can return."""
+    if layout.rest is None:
+        return result
+    x, each = (layout.assemble(jax.tree.leaves(a)) for a in (result.x, result.starts.x))
+    return dataclasses.replace(result, x=x, starts=dataclasses.replace(result.starts, x=each))
+
+
+def without_spare_rows(result: Result) -> Result:
+    """Drop the unused rows from the log of one traced run, which has room for all it could make."""
+    if result.evaluations is None or not result._is_single or is_traced(result):
+        return result
+    used = np.asarray(result.evaluations.start) >= 0
+    log = jax.tree.map(lambda array: array[used], result.evaluations)
+    return dataclasses.replace(result, evaluations=log)
+
+
+def _aligned(rows: Mapping[str, object]) -> str:
+    lines = (f"{name:>9}: {text}" for name, text in rows.items() if text is not None)
+    return "\n".join(line.replace("\n", "\n" + " " * 11) for line in lines)
 
 
 class _Text(str):

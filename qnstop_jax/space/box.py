@@ -206,6 +206,13 @@ class Box(Generic[LimitT]):
         low, high = self._ends()
         return self.select(high - low)
 
+    def sizes(self, x: Float[AnyArray, " P"]) -> Float[AnyArray, " P"]:
+        """Return a change that matters in each variable at `x`, in the user's units."""
+        xp, (low, high) = namespace(x, self.lower), self._ends()
+        side = (high - low) * (1 if self.frame is None else self.frame.scale)
+        size = xp.maximum(xp.where(np.array(self.log), 0, side), abs(x))
+        return xp.where(size > 0, size, 1)
+
     @property
     def steps(self) -> Float[Array | np.ndarray, " p"] | float:
         """The unit-cube width of one value of each evenly spaced integer variable, else 0."""

@@ -8,6 +8,8 @@ import jax
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from qnstop_jax.arrays import is_opaque
+
 # An OrderedDict keeps its order by itself.
 _SORTED_BY_JAX = (dict, collections.defaultdict)
 
@@ -21,7 +23,7 @@ class _Order(NamedTuple):
 
 def key_order(tree: PyTree) -> Hashable:
     """Return the order of the keys of every dict in `tree`, or None if all are sorted."""
-    if jax.tree_util.all_leaves([tree]):
+    if jax.tree_util.all_leaves([tree], is_opaque):
         return None
     children = tuple(map(key_order, _children(tree)[0]))
     keys = tuple(tree) if type(tree) in _SORTED_BY_JAX and list(tree) != sorted(tree) else None

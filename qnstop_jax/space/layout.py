@@ -4,6 +4,8 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Hashable
+from types import ModuleType
+from typing import Any
 
 import jax
 import numpy as np
@@ -95,23 +97,23 @@ class Layout:
             return np.shape(tree) == self.shapes[0]
         return is_series(tree) or not _is_array(tree)
 
-    def ravel_rows(self, tree: PyTree, name: str) -> Shaped[np.ndarray, "n P"]:
+    def ravel_rows(self, tree: PyTree, name: str, xp: ModuleType = np) -> Any:
         """Undo `unravel` for points with a leading axis, which a single one may lack."""
         parts = []
         for leaf, shape in zip(self._leaves_of(tree, name), self.shapes, strict=True):
-            array = np.asarray(leaf, float)
+            array = xp.asarray(leaf, float)
             column = shape == (1,) and array.ndim < 2
             if not (column or not array.size or shape in (array.shape, array.shape[1:])):
                 raise ValueError(f"{name} has shape {array.shape} where one point has {shape}")
             parts.append(array.reshape(-1, math.prod(shape)))
         if len(counts := set(map(len, parts))) > 1:
             raise ValueError(f"the variables of {name} have different lengths: {sorted(counts)}")
-        return np.concatenate(parts, axis=1)
+        return xp.concatenate(parts, axis=1)
 
-    def unravel(self, flat: Shaped[AnyArray, "*batch P"]) -> PyTree:
+    def unravel(self, flat: Shaped[AnyArray, "*batch P"], *, as_indices: bool = False) -> PyTree:
         """Return the pytree for a vector. Leading axes of `flat` lead in every leaf.
 
-        The `integers` are ints if `flat` is NumPy. JAX arrays stay floats, which have gradients.
+        The `integers` are ints if `flat` is NumPy. In JAX they stay floats, unless `as_indices`.
         """
         if self.is_vector:
             return flat
@@ -120,6 +122,7 @@ class Layout:
         leaves = []
         for part, shape, integer in zip(parts, self.shapes, self.integers, strict=True):
             leaf = part.reshape(flat.shape[:-1] + shape)
+            leaf = leaf.astype(int) if integer and as_indices else leaf
             leaves.append(_as_int(leaf) if integer and isinstance(leaf, np.ndarray) else leaf[()])
         return self.assemble(leaves)
 
@@ -152,7 +155,7 @@ class Layout:
 def without_rest(tree: PyTree, *, bounded: bool = False) -> tuple[PyTree, Rest | None]:
     """Return a model's variables and the rest of it, or any other tree as it is.
 
-    Within bounds all numbers are variables, unless a function or a key marks a model.
+    Within bounds all numbers are variables, unless a function, a key or a wrapper marks a model.
     """
     rest = Rest.of(tree, _is_array)
     if rest is None or (bounded and rest.is_numeric):

@@ -22,6 +22,8 @@ class Rest(NamedTuple):
     places: dict[str, int]
     """Of the variables among the leaves, by their paths."""
     order: Hashable
+    wrapped: bool
+    """Whether its arrays stand in nodes of their own."""
 
     @classmethod
     def of(cls, tree: PyTree, is_array: Callable[[object], bool]) -> "Rest | None":
@@ -44,12 +46,12 @@ class Rest(NamedTuple):
         }
         wrapped = not all(map(is_leaf, jax.tree.leaves(tree, is_leaf=is_array)))
         more = wrapped or len(places) < len(leaves)
-        return cls(treedef, leaves, places, key_order(tree)) if more else None
+        return cls(treedef, leaves, places, key_order(tree), wrapped) if more else None
 
     @property
     def is_numeric(self) -> bool:
-        """Whether every leaf could be a variable."""
-        return not any(callable(leaf) or is_key(leaf) for leaf in self.leaves)
+        """Whether it could be a plain tree of variables."""
+        return not (self.wrapped or any(callable(leaf) or is_key(leaf) for leaf in self.leaves))
 
     def variables(self, tree: PyTree) -> dict[str, PyTree]:
         """Return the leaves of a tree like the model that stand where its variables do."""

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 
 from qnstop_jax.arrays import AnyArray, is_traced, namespace
 from qnstop_jax.space.ambiguity import naming_other_reading
-from qnstop_jax.space.bounds import BoundsLike
+from qnstop_jax.space.bounds import Bounds, BoundsLike
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.key_order import key_order, with_key_order
 from qnstop_jax.space.labels import is_frame, is_series, refuse_masked
 from qnstop_jax.space.layout import without_rest
+from qnstop_jax.space.networks import Rest
 
 PointLike: TypeAlias = ArrayLike | PyTree[ArrayLike]
 
@@ -56,7 +57,7 @@ def box_and_points(
         )
     with naming_other_reading(bounds, may_be_start=example is None):
         example, rest = without_rest(example, bounded=bounds is not None)
-        box = Box.of(bounds, example)
+        box = Box.of(bounds if rest is None else _of_variables(bounds, rest), example)
         box = dataclasses.replace(box, layout=dataclasses.replace(box.layout, rest=rest))
         rows = _checked_rows(box, listed)
         if x0 is not None:
@@ -64,6 +65,14 @@ def box_and_points(
             if is_traced((first, rows)) or not (rows == first).all(axis=1).any():
                 rows = namespace(first, rows).concatenate([first[None], rows])
     return box, rows
+
+
+def _of_variables(bounds: BoundsLike | None, rest: Rest) -> BoundsLike | None:
+    """Return the bounds with only the variables of any side or mask that is shaped as the model."""
+    if not isinstance(bounds, Bounds):
+        return bounds
+    shaped = {k: v for k, v in vars(bounds).items() if jax.tree.structure(v) == rest.treedef}
+    return dataclasses.replace(bounds, **{k: rest.variables(v) for k, v in shaped.items()})
 
 
 def start_count(starts: StartsLike | None, given: Float[AnyArray, "k P"]) -> int | None:

@@ -10,7 +10,6 @@ import time
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-import orjson
 
 from qnstop_jax.arrays import Arrays
 from qnstop_jax.space import names
@@ -71,6 +70,8 @@ class LogFile:
 
     def _texts(self, numbers: np.ndarray) -> Iterable[str]:
         """Return the shortest exact texts. orjson is several times as fast as `repr`."""
+        import orjson  # Only a run that writes a log needs it.
+
         text = orjson.dumps(numbers.tolist()).decode()[1:-1]
         texts = map(repr, numbers.tolist()) if "null" in text else text.split(",")
         return (text.replace(".", ",") for text in texts) if self._commas else texts

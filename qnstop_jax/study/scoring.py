@@ -114,7 +114,7 @@ class Scorer:
 
 
 def _objective(fun: Callable[..., Any], box: Box, on_error: OnError) -> Objective:
-    return as_objective(as_task(fun, box.layout, on_error=on_error), box.layout.size, dtype=float)
+    return as_objective(as_task(fun, box.layout, on_error=on_error), box.layout, dtype=float)
 
 
 def _evaluate(objective: Objective, points: NDArray, rng: np.random.Generator) -> NDArray:

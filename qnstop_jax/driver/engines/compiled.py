@@ -1,7 +1,7 @@
 """The one compiled loop. `minimize` runs it in segments, and `solve` from end to end."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -64,7 +64,7 @@ begin_afresh = one.for_each(one.begin_afresh)
 begin_again = one.for_each(one.begin_again)
 
 
-def goes_on(starts: Start, goal: stopping.Goal, raised: Array | bool, axis: str | None) -> Array:
+def goes_on(starts: Start, goal: stopping.Goal, raised: Array | bool, axis: Hashable) -> Array:
     """With a mesh's `axis`, one start's success ends those on the other devices too."""
     running = jnp.any(starts.tally.status == Status.RUNNING.value)
     flags = jnp.stack([running, raised | stopping.at_target(starts.tally, goal).any()])
@@ -76,7 +76,7 @@ def iterate(
     inputs: Inputs,
     starts: Start,
     kept: np.ndarray | None = None,
-    axis: str | None = None,
+    axis: Hashable = None,
     raised: Array | bool = False,
 ) -> Outputs:
     """Advance the starts. The history has the iterations `kept`, or else a segment's worth."""

@@ -132,7 +132,7 @@ def begin(setup: Setup, number: Int[Array, ""], origin: Float[Array, " P"]) -> S
     """Return a start at `origin`. A negative `number` pads a group, and never runs."""
     unit = jnp.asarray(setup.box.to_unit(origin))
     key = sampling.as_key(sampling.fold_in(setup.method_seed, number.astype(jnp.uint32)))
-    state = _strongly_typed(setup.method.init(key, unit))
+    state = strongly_typed(setup.method.init(key, unit))
     if setup.recalled is not None:
         units = jnp.asarray(setup.box.to_unit(setup.recalled.points))
         values, extras = _as_told(setup, setup.recalled.points, setup.recalled.response)
@@ -153,13 +153,20 @@ def handover(setup: Setup, start: Start) -> PyTree:
 def take_over(setup: Setup, start: Start, handed: PyTree) -> Start:
     """Return the start with the first state of the setup's leg."""
     state = cast(StagedMethod, setup.method)._take_over(_fresh_key(setup, start), handed)
-    return start._replace(state=_strongly_typed(state))
+    return start._replace(state=strongly_typed(state))
 
 
 def begin_afresh(setup: Setup, start: Start) -> Start:
     """Return the start with a new state at its origin."""
     state = setup.method.init(_fresh_key(setup, start), start.unit_origin)
-    return start._replace(state=_strongly_typed(state))
+    return start._replace(state=strongly_typed(state))
+
+
+def begin_shaped(setup: Setup, start: Start, shape: PyTree) -> Start:
+    """Return `begin_afresh` for an objective of which the method has learned the `shape`."""
+    method, key = cast(StagedMethod, setup.method), _fresh_key(setup, start)
+    state = method._init_shaped(key, start.unit_origin, shape)
+    return start._replace(state=typed_like(start.state, state))
 
 
 def begin_again(setup: Setup, start: Start, noisy: Bool[Array, ""]) -> Start:
@@ -255,7 +262,7 @@ def objective_for(request: Request, method: Method) -> Traced | None:
     )
 
 
-def _strongly_typed(state: Tree) -> Tree:
+def strongly_typed(state: Tree) -> Tree:
     """A weakly typed leaf would compile the loop a second time."""
     return jax.tree.map(
         lambda leaf: leaf if is_key(leaf) else jnp.asarray(leaf, jnp.result_type(leaf)), state

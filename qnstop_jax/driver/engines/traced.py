@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -13,9 +14,10 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
-from qnstop_jax import loops
-from qnstop_jax.arrays import Seed, is_traced, nbytes
+from qnstop_jax import loops, meshes
+from qnstop_jax.arrays import Seed, constant, is_staged, is_traced, nbytes
 from qnstop_jax.driver.closing import Closing, Report
+from qnstop_jax.driver.derivatives import implicit
 from qnstop_jax.driver.engines import compiled
 from qnstop_jax.driver.engines import start as one
 from qnstop_jax.driver.engines.legs import Legs
@@ -32,7 +34,7 @@ from qnstop_jax.evaluation.host.callback import HostCallback
 from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.results.evaluations import Evaluations, rows_of
 from qnstop_jax.results.history import History, signed
-from qnstop_jax.results.result import Result
+from qnstop_jax.results.result import Result, with_rest, without_spare_rows
 from qnstop_jax.status import Status
 
 # Every solve of a vmapped batch holds its own history, so a long one skips iterations.
@@ -88,22 +90,14 @@ def run(request: Request) -> Result:
     ]
     best = request.known and request.known.decisive
     known = best and (best.points, best.response)
+    arguments = constant((inputs, request.origins(count), request.stream("closing"), known))
     # Under the user's jit, the platform is known only when the program is lowered.
-    platform = (
-        None if is_traced((inputs, jnp.zeros(()))) else devices.first_device(request.mesh).platform
-    )
-    with loops.fixed(loops.are_fixed(platform)):
-        whole = loops.in_chunks(functools.partial(_run, shapes))
-        result = whole(inputs, request.origins(count), request.stream("closing"), known)
-    if box.layout.rest is not None:  # A model may hold functions, which no program can return.
-        x, each = (box.layout.assemble(jax.tree.leaves(a)) for a in (result.x, result.starts.x))
-        result = dataclasses.replace(result, x=x, starts=dataclasses.replace(result.starts, x=each))
-    if result.evaluations is None or is_traced(result):
-        return result
-    used = np.asarray(result.evaluations.start) >= 0
-    return dataclasses.replace(
-        result, evaluations=jax.tree.map(lambda a: a[used], result.evaluations)
-    )
+    is_inside = is_staged() or is_traced(arguments)
+    platform = None if is_inside else devices.first_device(request.mesh).platform
+    with loops.fixed(loops.are_fixed(platform)), meshes.entered(arguments):
+        result = loops.in_chunks(functools.partial(_run, shapes))(*arguments)
+    result = implicit.differentiable(result, request, objective)
+    return without_spare_rows(with_rest(result, box.layout))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -118,7 +112,7 @@ def _run(
     ends = np.cumsum([0, *(steps for steps, _ in shapes.course)])
     iterations = _kept_iterations(int(min(ends[-1], AMPLE)), inputs.setup)
     kept = [iterations[(a <= iterations) & (iterations < b)] for a, b in itertools.pairwise(ends)]
-    axis = devices.AXIS if shapes.mesh is not None and shapes.has_target else None
+    axis = shapes.mesh.axis_names if shapes.mesh is not None and shapes.has_target else None
 
     def search(legs: list[compiled.Inputs], own: tuple[Array, Array]) -> _Searched:
         within = [numbers - begin for numbers, begin in zip(kept, ends, strict=False)]
@@ -126,8 +120,8 @@ def _run(
 
     places = np.arange(count + -count % devices.count(shapes.mesh))
     own = np.where(places < count, places, -1).astype(np.int32), origins[places % count]
-    searched = devices.over(shapes.mesh, search)(legs, own)
-    tally, findings, raised, histories = jax.tree.map(lambda array: array[:count], searched)
+    outcome = devices.over(shapes.mesh, search)(legs, own)
+    tally, findings, raised, histories = meshes.first_rows(outcome, count)
     parts, batches, nfev = [], [], jnp.zeros((len(iterations), count), jnp.int32)
     made = jnp.minimum(iterations[:, None] + 1, tally.nit)
     for (steps, size), begin, numbers, rows in zip(
@@ -168,7 +162,7 @@ def _run(
 def _search(
     legs: list[compiled.Inputs],
     kept: list[np.ndarray],
-    axis: str | None,
+    axis: Hashable,
     starts: one.Start,
     raised: Array | bool = False,
 ) -> _Searched:

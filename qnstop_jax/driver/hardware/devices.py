@@ -10,11 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from qnstop_jax import loops
+from qnstop_jax import loops, meshes
 from qnstop_jax.arrays import Tree, is_key
 from qnstop_jax.driver.hardware.compiler import Effort, cpu_options
-
-AXIS = "starts"
 
 Device = Any
 """A `jax.Device`, which type checkers do not know as a type."""
@@ -22,7 +20,7 @@ DevicesLike = Literal["all"] | int | Device | Sequence[Device] | Mesh | None
 
 
 def as_mesh(devices: DevicesLike) -> Mesh | None:
-    """Return a mesh with one axis for "all", a count, one device or several, or a mesh."""
+    """Return a mesh for "all", a count, one device or several, or a mesh."""
     if devices is None:
         return None
     if isinstance(devices, numbers.Integral) and not isinstance(devices, bool):
@@ -42,7 +40,29 @@ def as_mesh(devices: DevicesLike) -> Mesh | None:
         raise ValueError(
             f'devices must be "all", a count, distinct JAX devices or a mesh, got {devices!r}'
         )
-    return Mesh(flat, (AXIS,))
+    # JAX lets us divide work only over the mesh that is set.
+    if (chosen := jax.sharding.get_abstract_mesh()).empty:
+        return Mesh(flat, ("starts",))
+    if chosen.size != len(flat):
+        raise ValueError(
+            f"devices= names {len(flat)}, but the mesh that is set, or that the data are sharded "
+            f"over, has {chosen.size}"
+        )
+    return Mesh(flat.reshape(chosen.axis_sizes), chosen.axis_names, chosen.axis_types)
+
+
+def beside_host() -> Mesh | None:
+    """Return where to search for a host objective: on the CPU, unless the user has said otherwise.
+
+    Each step would wait for an accelerator, and JAX would reserve most of its memory.
+    """
+    is_chosen = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
+    if is_chosen or jax.default_backend() == "cpu":
+        return None
+    try:
+        return as_mesh(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS has left the CPU out.
+        return None
 
 
 def first_device(mesh: Mesh | None) -> Device:
@@ -79,8 +99,7 @@ def over(mesh: Mesh | None, function: Callable[..., Tree]) -> Callable[..., Tree
     """Run `function(shared, own)` on each device's slice of `own`, with no communication."""
     if mesh is None:
         return function
-    specs = {"in_specs": (Spec(), Spec(AXIS)), "out_specs": Spec(AXIS)}
-    return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
+    return meshes.divided(function, mesh, mesh.axis_names)
 
 
 def compiled(
@@ -106,7 +125,7 @@ def _compiled(
 ) -> Callable[..., Tree]:
     @functools.wraps(function)
     def program(shared: Any, own: Any) -> Tree:
-        with loops.fixed(fixed):
+        with loops.fixed(fixed), meshes.entered((shared, own)):
             return over(mesh, function)(shared, own)
 
     options = cpu_options(effort) if platform == "cpu" else None
@@ -117,7 +136,7 @@ def put(mesh: Mesh | None, tree: Tree, *, split: bool) -> Tree:
     """Place arrays on the devices: a slice of the first axis on each, or a copy."""
     if mesh is None:
         return jax.device_put(tree)
-    sharding = NamedSharding(mesh, Spec(AXIS) if split else Spec())
+    sharding = NamedSharding(mesh, Spec(mesh.axis_names) if split else Spec())
 
     def place(leaf: jax.Array) -> jax.Array:
         if is_key(leaf):

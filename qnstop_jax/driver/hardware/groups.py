@@ -1,6 +1,5 @@
 """Starts in groups that fit the cache or the device, and one thread a core to run them."""
 
-import contextlib
 import functools
 import math
 import operator
@@ -14,7 +13,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from qnstop_jax.arrays import AnyArray, Tree, is_key
+from qnstop_jax.arrays import AnyArray, Tree, is_key, usual_promotion
 from qnstop_jax.driver.hardware import devices, memory
 from qnstop_jax.driver.hardware.devices import Device
 from qnstop_jax.linalg.blas import one_blas_thread
@@ -132,5 +131,5 @@ class Groups:
 
 def _with(x64: bool, device: Device, work: Callable[[int], Tree], index: int) -> Tree:
     """Do the work under the calling thread's JAX settings, which a new thread does not inherit."""
-    with jax.enable_x64(x64), jax.default_device(device) if device else contextlib.nullcontext():
+    with jax.enable_x64(x64), jax.default_device(device), usual_promotion():
         return work(index)

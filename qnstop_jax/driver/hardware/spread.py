@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, UInt32
 
+from qnstop_jax import meshes
 from qnstop_jax.driver.hardware import devices
 from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.evaluation.tracing import Traced
@@ -26,7 +27,7 @@ class Spread:
 
         padding = (0, -len(points) % self.mesh.size), (0, 0)
         own = jnp.pad(points, padding, "edge"), jnp.pad(seeds, padding, "edge")
-        return devices.over(self.mesh, share)(self.objective, own).map(lambda a: a[: len(points)])
+        return meshes.first_rows(devices.over(self.mesh, share)(self.objective, own), len(points))
 
 
 def placed(

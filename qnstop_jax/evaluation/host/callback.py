@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, UInt32
 
-from qnstop_jax.arrays import is_key, is_traced
+from qnstop_jax.arrays import is_key, is_opaque, is_traced
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.response import FlatResponse
@@ -68,7 +68,8 @@ class HostCallback:
                 "under jit or vmap, least_squares needs residuals that JAX can trace; "
                 'evaluation="jax" shows what keeps these from it'
             )
-        traced = {i: leaf for i, leaf in enumerate(jax.tree.leaves(task.args)) if is_traced(leaf)}
+        leaves = jax.tree.leaves(task.args, is_opaque)
+        traced = {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)}
         if any(map(is_key, traced.values())):
             raise TypeError("a host objective cannot take a traced key in args; give it `rng`")
         return cls([*traced.values()], _Call(with_args(task, dict.fromkeys(traced, 0)), (*traced,)))

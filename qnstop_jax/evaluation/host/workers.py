@@ -65,8 +65,10 @@ class Workers:
         if self._own:
             self._size = int(given) if given > 0 else _cores()
             # Every BLAS heeds this variable, and gives way to its own if the user has set that.
-            threads = os.environ.get("OMP_NUM_THREADS", str(max(1, _cores() // self._size)))
-            self._runner = Runner(task, {"OMP_NUM_THREADS": threads})
+            threads = str(max(1, _cores() // self._size))
+            # A worker whose objective uses JAX would else take most of an accelerator's memory.
+            defaults = {"OMP_NUM_THREADS": threads, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+            self._runner = Runner(task, {k: os.environ.get(k, v) for k, v in defaults.items()})
             # The processes start now, while the method compiles. A thread waits for each.
             self._runner.start(self._size)
             self._executor: Any = futures.ThreadPoolExecutor(self._size, "qnstop-worker")

@@ -100,6 +100,12 @@ class AdaptiveQNSTOP(StagedMethod):
     def _take_over(self, key: Array, handover: Any) -> Any:
         return self._leg(handover.point).take_over(key, handover)
 
+    def _shape(self, state: Any, before: Any = None) -> Any:
+        return self._leg(state.center).shape(state, before)
+
+    def _init_shaped(self, key: Array, x0: Array, shape: Any) -> Any:
+        return self._leg(x0).init_shaped(key, x0, shape)
+
     def _margin(self, state: Any) -> ArrayLike:
         return state.margin
 
@@ -122,6 +128,7 @@ class AdaptiveQNSTOP(StagedMethod):
         residuals: Array | None = None,
         constraints: Array | None = None,
     ) -> Responses:
+        parts.refuse_stray_constraints(self.setting, constraints)
         points, values = (jnp.asarray(a, state.center.dtype) for a in (points, values))
         tables = (points[:, :0] if part is None else part for part in (residuals, constraints))
         return Responses(points, parts.failures_last(values), *tables)

@@ -159,6 +159,7 @@ class Surrogate(Method):
 
     def _responses(self, values: Values, constraints: Constraints | None) -> Responses:
         """Return the objective and the constraints, with a row of NaN for each failed point."""
+        parts.refuse_stray_constraints(self.setting, constraints)
         values = jnp.asarray(values)
         columns = values[:, None]
         if self.setting.constraints:

@@ -81,7 +81,7 @@ def sensitivity(
     rng = np.random.default_rng(seed_words(seed))
     if fun is not None:
         task = as_task(fun, box.layout, args, vectorized, on_error=on_error)
-        objective = as_objective(task, box.layout.size, evaluation, noisy, dtype)
+        objective = as_objective(task, box.layout, evaluation, noisy, dtype)
         objective = objective if workers is None else objective.on_host_if_plain()
         design = _design(rng, box.dimension, max_evals, len(known), emulate)
         known, results = _evaluate(rng, objective, workers, box, design, known, results)

@@ -1,0 +1,1 @@
+"""Derivatives of an answer with respect to its problem."""
