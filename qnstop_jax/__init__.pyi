@@ -3,6 +3,7 @@ from .api.least_squares import least_squares as least_squares
 from .api.minimize import minimize as minimize
 from .api.optimizer import Optimizer as Optimizer
 from .api.scipy_method import scipy_method as scipy_method
+from .api.search import Search as Search
 from .api.solve import solve as solve
 from .evaluation.command import Command as Command
 from .evaluation.response import Response as Response

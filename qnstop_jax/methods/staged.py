@@ -55,6 +55,14 @@ class StagedMethod(Method):
         """Return this leg's first state, from the `_handover` of any leg."""
         raise NotImplementedError
 
+    def _shape(self, state: Any, before: PyTree = None) -> PyTree:
+        """Return what the states so far have shown of the objective's shape near the best point."""
+        raise NotImplementedError
+
+    def _init_shaped(self, key: Array, x0: Array, shape: PyTree) -> Any:
+        """Return `init` for an objective of about this `_shape`."""
+        raise NotImplementedError
+
     def _margin(self, state: Any) -> ArrayLike:
         """Return by how much the points just told must beat the start's best one to replace it."""
         return 0.0

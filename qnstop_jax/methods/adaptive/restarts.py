@@ -101,6 +101,13 @@ class Handover(NamedTuple):
         return self.episode.point
 
 
+class Shape(NamedTuple):
+    """The ellipsoid of the longest descent that has been in the lead."""
+
+    arms: Matrix
+    age: Scalar
+
+
 @dataclasses.dataclass(frozen=True)
 class Restarts:
     search: Search
@@ -130,6 +137,18 @@ class Restarts:
         usual = self.search.first_length
         lengths = jnp.minimum(self.boldness * usual * region.scale, max(usual, 0.5))
         return self._begin(key, Seed(jnp.int32(DESCENT), x0, jnp.diag(lengths)), no, record)
+
+    def init_shaped(self, key: Array, x0: Vector, shape: Shape) -> AdaptiveState:
+        """The old ellipsoid has shrunk around its minimum, so it grows to a usual first size."""
+        usual = self.init(key, x0)
+        shares = ellipsoid.extents(shape.arms) / ellipsoid.extents(usual.search.arms)
+        seed = Seed(usual.kind, x0, shape.arms / jnp.max(shares))
+        return self._begin(key, seed, usual.independent, usual.record)
+
+    def shape(self, state: AdaptiveState, before: Shape | None) -> Shape:
+        now = Shape(state.search.arms, state.search.progress.age)
+        leads = (state.kind <= POLISH) & self._leads(state.search, state.record)
+        return now if before is None else choose(leads & (now.age >= before.age), now, before)
 
     def ask(self, state: AdaptiveState) -> tuple[Points, AdaptiveState]:
         key, draw = sampling.split(state.key)

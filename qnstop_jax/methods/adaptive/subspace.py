@@ -100,6 +100,13 @@ class Subspace:
             calm=zero,
         )
 
+    def init_shaped(self, key: Array, x0: Vector, shape: Vector) -> SubspaceState:
+        usual = self.init(key, x0)
+        return usual._replace(lengths=shape / jnp.max(shape / usual.lengths))
+
+    def shape(self, state: SubspaceState, before: Vector | None) -> Vector:
+        return state.lengths
+
     def ask(self, state: SubspaceState) -> tuple[Points, SubspaceState]:
         """Return the center, the guided points, the random arms' ends, and perhaps the center."""
         fold, guides, age = self.region.fold, state.guides, state.age
