@@ -52,12 +52,15 @@ def shared(function: _Function) -> _Function:
 
 
 def once(values: Tree) -> Tree:
-    """Have the CPU work these out once. XLA would repeat all that led to them for each use."""
-    return lax.optimization_barrier(values) if fixed.value is False else values
+    """Have these worked out once. XLA would repeat all that led to them for each use.
+
+    For a GPU it would also build kernels so large that they take minutes to compile.
+    """
+    return lax.optimization_barrier(values)
 
 
 def kept(array: Array) -> Array:
-    """Do what `once` does, also under the user's jit, which drops barriers.
+    """Do what `once` does, also under the user's jit, which on the CPU drops barriers.
 
     This divides by a 1 that XLA cannot foresee, and XLA never repeats a quotient.
     """
@@ -119,6 +122,17 @@ def repeat(goes_on: Callable[[Tree], Flag], step: Step[Tree], state: Tree, trips
     return by_platform(
         lambda first: lax.while_loop(goes_on, step, first),
         lambda first: lax.fori_loop(0, trips, masked, first),
+        all_mapped(state),
+    )
+
+
+def settle(goes_on: Callable[[Tree], Flag], step: Step[Tree], state: Tree, trips: int) -> Tree:
+    """Do `repeat` for a step that leaves a finished state as it is, and so needs no mask."""
+    step = shared(step)
+    return by_platform(
+        lambda first: lax.while_loop(goes_on, step, first),
+        # Each trip of a loop costs launches of its own, and a longer body takes long to compile.
+        lambda first: lax.fori_loop(0, trips, lambda _, old: step(old), first, unroll=4),
         all_mapped(state),
     )
 

@@ -12,17 +12,18 @@ from scipy.optimize import curve_fit
 BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 # Each script, and the arguments that it gets beside --tiny.
 SCRIPTS = {
+    "accelerators": "",
     "batches": "",
     "calibration.py": "--nist . --option seed=1",
     "choosing.py": "",
     "constrained.py": "--option seed=1",
     "defaults.py": "",
     "direct.py": "",
+    "first_answer.py": "",
     "host.py": "",
     "networks.py": "",
     "papers.py": "",
     "pattern.py": "",
-    "programs.py": "",
     "quality": "--nist . --profiles profiles.png",
     "rivals.py": "",
     "scaling.py": "",
@@ -73,6 +74,13 @@ def test_every_benchmark_is_listed():
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_benchmark_runs(run, script):
     assert any(character.isdigit() for character in run(script, SCRIPTS[script]))
+
+
+@pytest.mark.slow
+def test_the_launches_of_an_iteration_are_counted(run):
+    row = run("accelerators", "--compile-for cpu --cases CMA-ES").splitlines()[-1].split("|")
+    # An iteration of CMA-ES has some dozens of kernels, and one eigendecomposition.
+    assert 20 < int(row[-3]) < 200 and int(row[-2]) == 1
 
 
 @pytest.mark.slow

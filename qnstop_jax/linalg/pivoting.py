@@ -71,7 +71,7 @@ def _solve_boxed(first: int, matrix: Array, offset: Array, lower: Array, upper: 
     start = with_solution(_pivot_first(matrix, first), free, zeros, jnp.int32(0))
     # Rounding can make two bases take turns, which are then equally good.
     most = 4 * size
-    return loops.repeat(
+    return loops.settle(
         lambda at: (at.place < size).any() & (at.pivots <= most), exchange, start, most
     ).u
 
