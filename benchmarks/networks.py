@@ -29,6 +29,7 @@ FINE = {
     "Sep-CMA-ES": [(0.01, 0.0), (0.03, 0.0), (0.1, 0.0)],
     "OpenES": [(0.01, 0.003), (0.01, 0.01), (0.05, 0.02)],
 }
+REGRESSIONS = [(8, (64, 32), nn.gelu), (5, (24, 20), nn.silu)]
 
 
 def peer(
@@ -70,41 +71,49 @@ def policy(task: str, size: str, seeds: int) -> None:
     keys = jax.random.split(jax.random.key(99), sized(256, 2))
     judge = jax.jit(lambda weights: jax.vmap(cost, (None, 0))(weights, keys).mean())
 
-    def ours(seed: int) -> Any:
-        return qn.minimize(cost, x0=first(seed), max_evals=EPISODES, seed=seed).x
-
-    compare(task, ours, cost, first, judge, seeds, SETTINGS)
+    boxes = {"ours": None} | sized(
+        {"ours within ±5": qn.Bounds(-5, 5)} if size != "large" else {}, {}
+    )
+    compare(task, boxes, cost, first, judge, seeds, SETTINGS)
 
 
 def compare(
     title: str,
-    ours: Callable[[int], Any],
+    boxes: dict[str, qn.Bounds | None],
     cost: Callable[..., Any],
     first: Callable[[int], Any],
     judge: Callable[[Any], Any],
     seeds: int,
     choices: dict[str, list[tuple[float, float]]],
 ) -> None:
-    outcomes = {"ours": [timed(ours, seed) for seed in range(seeds)]}
+    def ours(box: qn.Bounds | None, seed: int) -> Any:
+        return qn.minimize(cost, box, first(seed), max_evals=EPISODES, seed=seed).x
+
+    def median(runs: list[tuple[Any, float]]) -> float:
+        return float(np.median([judge(x) for x, _ in runs]))
+
+    outcomes = {k: [timed(ours, box, seed) for seed in range(seeds)] for k, box in boxes.items()}
+    keyed = cost if choices is SETTINGS else lambda weights, key: cost(weights)
     for name, settings in choices.items():
-        run = peer(name, cost, first(0), POPULATION, EPISODES)
-        # The step size is tuned on a seed of its own.
-        best = min(settings, key=lambda s, run=run: judge(run(first(9), jax.random.key(9), *s)))
-        runs = [timed(run, first(seed), jax.random.key(seed), *best) for seed in range(seeds)]
-        outcomes[f"{name} {best}"] = runs
+        run = peer(name, keyed, first(0), POPULATION, EPISODES)
+        tried = {
+            setting: [timed(run, first(s), jax.random.key(s), *setting) for s in range(seeds)]
+            for setting in settings
+        }
+        best = min(tried, key=lambda setting, tried=tried: median(tried[setting]))
+        outcomes[f"{name} {best}"] = tried[best]
     print(
         f"{title}, {len(ravel_pytree(first(0))[0]):,} weights: median cost, and the least seconds"
     )
     for name, runs in outcomes.items():
-        costs, seconds = [float(judge(x)) for x, _ in runs], [t for _, t in runs]
-        print(f"  {name}: {np.median(costs):.3g}, {min(seconds):.1f} s", flush=True)
+        print(f"  {name}: {median(runs):.3g}, {min(t for _, t in runs):.1f} s", flush=True)
 
 
-def regression(seeds: int) -> None:
+def regression(inputs: int, hidden: tuple[int, int], bend: Callable, seeds: int) -> None:
     """Fit a network to fixed data, so that there is no noise."""
-    x = np.random.default_rng(0).normal(size=(64, 8)).astype(np.float32)
+    x = np.random.default_rng(0).normal(size=(64, inputs)).astype(np.float32)
     y = np.sin(x[:, :1] * x[:, 1:2]) + x[:, 2:3] ** 2
-    network = nn.Sequential([nn.Dense(64), nn.gelu, nn.Dense(32), nn.gelu, nn.Dense(1)])
+    network = nn.Sequential([nn.Dense(hidden[0]), bend, nn.Dense(hidden[1]), bend, nn.Dense(1)])
 
     def loss(weights: Any) -> jax.Array:
         return jnp.mean((network.apply(weights, x) - y) ** 2)
@@ -112,10 +121,7 @@ def regression(seeds: int) -> None:
     def first(seed: int) -> Any:
         return network.init(jax.random.key(seed), x)
 
-    def ours(seed: int) -> Any:
-        return qn.minimize(loss, x0=first(seed), max_evals=EPISODES, seed=seed).x
-
-    compare("A regression", ours, lambda weights, key: loss(weights), first, loss, seeds, FINE)
+    compare("A regression", {"ours": None}, loss, first, loss, seeds, FINE)
 
 
 def quadratic(p: int, budget: int, batch_size: int | None, peers: bool) -> None:
@@ -153,9 +159,11 @@ if __name__ == "__main__":
         "--networks", nargs="*", choices=NETWORKS, default=sized([*NETWORKS], ["small"])
     )
     parser.add_argument("--seeds", type=int, default=sized(5, 1))
+    parser.add_argument("--no-regressions", dest="regressions", action="store_false")
     arguments = parser.parse_args()
     for p in arguments.sizes:
         quadratic(p, sized(50_000, 1024), 256 if p > 1000 else None, peers=p > 1000)
-    regression(arguments.seeds)
+    for network in sized(REGRESSIONS, REGRESSIONS[:1]) * arguments.regressions:
+        regression(*network, arguments.seeds)
     for task, size in itertools.product(arguments.tasks, arguments.networks):
         policy(task, size, arguments.seeds)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from arguments import sized
 
 TASKS = "Pendulum-v1", "Acrobot-v1", "CartPole-v1"
-NETWORKS = {"small": (14,), "large": (64, 64)}
+NETWORKS = {"tiny": (6,), "small": (14,), "large": (64, 64)}
 STEPS = sized(200, 5)
 
 

@@ -162,6 +162,7 @@ def as_request(
             earlier=earlier,
             logs=bool(a.log),
             stepped=stepped,
+            layered=box.layout.is_layered,
         )
         return _with_form_guessed(request, saved is not None)
 
@@ -217,7 +218,7 @@ def search_box(
     box: Box, given: AnyArray, scale: AnyArray | None, method: Method, dtype: np.dtype
 ) -> Box:
     if method.takes_open_limits:
-        box = following_start(box, given, scale, dtype)
+        box = following_start(box, given, scale, dtype, box.layout.is_layered)
     else:
         whole = f"method {method.name!r} searches the whole box"
         if scale is not None:

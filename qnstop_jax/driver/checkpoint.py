@@ -19,6 +19,7 @@ from qnstop_jax.evaluation.form import UNKNOWN
 from qnstop_jax.methods.staged import StagedMethod
 from qnstop_jax.results import evaluations
 from qnstop_jax.results.result import content_of
+from qnstop_jax.space.coordinates import following_start
 from qnstop_jax.status import Status
 from qnstop_jax.storage import archive, forms, identity
 from qnstop_jax.storage.archive import Content
@@ -44,6 +45,7 @@ def snapshot(run: Run) -> Content:
     header |= {
         "any order": request.any_order,
         "subspace": request.subspace,
+        "layered": request.layered,
         "chosen batch size": _planned_batch_size(request, run.budget.each),
         "log": run.log and run.log.number,
         "latest": run.latest,
@@ -176,13 +178,17 @@ def _continued(request: Request, header: Mapping[str, Any]) -> Request:
     saved = header["identity"]
     undecided = request.noise.present is None and saved["noisy"] is False
     staged = isinstance(request.method, StagedMethod)
+    box, layered = dataclasses.replace(request.box, frame=None), header.get("layered", False)
+    if saved["follows start"] and request.box.frame is not None:
+        box = following_start(request.exact_box, request.given, request.scale, box.dtype, layered)
     return dataclasses.replace(
         request,
+        layered=layered,
         subspace=header.get("subspace", False),
         any_order=header.get("any order", False),
         logs=request.logs or "evaluations" in header["result"],
         noise=Noisiness(False, True) if undecided else request.noise,
-        box=request.box if saved["follows start"] else dataclasses.replace(request.box, frame=None),
+        box=box,
         batch_size=request.batch_size if request.batch_is_given else saved["batch_size"],
         batch_is_given=request.batch_is_given or (staged and saved["batch_size"] is not None),
         cheap=saved["cheap"] if request.cheap is None else request.cheap,

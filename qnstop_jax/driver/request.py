@@ -69,6 +69,8 @@ class Request:
     """Whether Python drives the run, which else is one traced program."""
     subspace: bool = False
     """`Setting.subspace`. A checkpoint keeps it, as a larger budget must not change the state."""
+    layered: bool = False
+    """`Setting.layered`. A checkpoint keeps it, as the coordinates depend on it."""
 
     @property
     def task(self) -> Task:
@@ -114,6 +116,7 @@ class Request:
             residuals=form.residuals.size * method.takes_residuals,
             has_value=form.has_value,
             loss=self.task.misfit().loss,
+            layered=self.layered,
             any_order=any_order,
             recalls=self.earlier is not None and self._affords_fits,
             **self._batching(method, any_order, leg),
@@ -201,7 +204,7 @@ class Request:
         limits = self.exact_box.lower, self.exact_box.upper
         roams = bool(self.noise.present) and not is_traced(limits) and bool(np.isinf(limits).all())
         evals, given = self.max_evals / (self.count or 1), self.batch_is_given and self.batch_size
-        return needs_subspace(p, evals, self.max_iters, given or None, noisy=roams)
+        return needs_subspace(p, evals, self.max_iters, given or None, rough=roams)
 
     @property
     def _affords_fits(self) -> bool:

@@ -64,6 +64,8 @@ class Setting:
     """For such a method, whether the budget is so small that each evaluation is worth a fit."""
     subspace: bool = static(False)
     """For such a method, whether there are too many variables for a design that spans them all."""
+    layered: bool = static(False)
+    """Whether the variables are the weights and biases of a network."""
     any_order: bool = static(False)
     """For a method that `takes_any_order`: one point an `ask`, and one a `tell`, of any age."""
     recalls: bool = static(False)
@@ -96,11 +98,12 @@ class Setting:
 
 
 def needs_subspace(
-    dimension: int, evals: float, iters: float, batch_size: int | None, *, noisy: bool
+    dimension: int, evals: float, iters: float, batch_size: int | None, *, rough: bool
 ) -> bool:
     """Return whether a start's limits buy too few designs that span all variables.
 
-    `batch_size` is the user's. Under noise it takes many designs to learn a shape.
+    `batch_size` is the user's. It takes many designs to learn the shape of a `rough` objective,
+    such as a noisy one or a network's loss.
     """
     if batch_size is None and evals == np.inf and iters < np.inf:
         # With `max_iters` alone, an iteration keeps its 2p + 1 points for as long as those fit.
@@ -108,7 +111,7 @@ def needs_subspace(
     points = batch_size or np.inf
     if dimension > MOST_SPANNED or points < LEAST_SUBSPACE_BATCH:
         return dimension > MOST_SPANNED
-    least, designs = (50, 250) if noisy else (200, 5)
+    least, designs = (50, 250) if rough else (200, 5)
     return dimension > least and min(evals, iters * points) < designs * 2 * dimension
 
 

@@ -47,14 +47,18 @@ def as_scale(box: Box, scale: PyTree) -> Float[AnyArray, " P"] | None:
 
 @np.errstate(all="ignore")
 def following_start(
-    box: Box, given: Float[AnyArray, "k P"], scale: Float[AnyArray, " P"] | None, dtype: DTypeLike
+    box: Box,
+    given: Float[AnyArray, "k P"],
+    scale: Float[AnyArray, " P"] | None,
+    dtype: DTypeLike,
+    layered: bool = False,
 ) -> Box:
     """Return the box in the run's type, with a frame for the `given` start points."""
     box, xp = box.astype(dtype), namespace(box.lower, given, scale)
     starts = dataclasses.replace(box, linear=None).snap(
         given if len(given) else default_start(box)[None]
     )
-    shared, (low, high) = _sizes_of_weights(box, starts[0]), box.ends()
+    shared, (low, high) = _sizes_of_weights(box, starts[0], layered), box.ends()
     size = _sizes(box, starts, scale, shared)
     side, told = high - low, bool(len(given)) or scale is not None
     loose = side / LOOSE > (xp.maximum(size, 1) if scale is None else size)
@@ -92,13 +96,15 @@ def _sizes(
     return xp.where(np.array(box.integer) & ~log, xp.maximum(size, LEAST_INTEGER_SIZE), size)
 
 
-def _sizes_of_weights(box: Box, start: Float[AnyArray, " P"]) -> Float[AnyArray, " P"]:
+def _sizes_of_weights(
+    box: Box, start: Float[AnyArray, " P"], layered: bool
+) -> Float[AnyArray, " P"]:
     """Give the entries of a network's layer one size, as their own are accidents of its start.
 
     A long vector with both signs is taken for such a layer too. Other variables get 0.
     """
     xp, shapes = namespace(start, box.lower), box.layout.shapes
-    if box.layout.size <= MANY and box.layout.rest is None:
+    if box.layout.size <= MANY and box.layout.rest is None and not layered:
         return 0 * start
     leaves = xp.split(start, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
     typical = [xp.sqrt(xp.mean(leaf**2)) if leaf.size else 0 for leaf in leaves]

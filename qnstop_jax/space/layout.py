@@ -71,6 +71,12 @@ class Layout:
         """Whether the user's points are the flat vectors themselves."""
         return self.treedef.num_nodes == 1 and len(self.shapes[0]) == 1 and not self.integers[0]
 
+    @property
+    def is_layered(self) -> bool:
+        """Whether it is shaped as a network: several matrices, and a bias that fits one."""
+        matrices = [shape for shape in self.shapes if len(shape) > 1]
+        return len(matrices) > 1 and any((n,) in self.shapes for shape in matrices for n in shape)
+
     def ravel(self, tree: PyTree, name: str, *, broadcast: bool = False) -> Shaped[AnyArray, " P"]:
         """Return `tree` as a vector. With `broadcast`, a scalar stands for a whole array."""
         xp = jax.numpy if is_traced(tree) else np

@@ -8,6 +8,7 @@ import pytest
 
 import qnstop_jax as qn
 from qnstop_jax.space.coordinates import following_start
+from qnstop_jax.space.layout import Layout
 from qnstop_jax.space.starts import box_and_points
 
 P = 2500
@@ -42,6 +43,44 @@ def test_a_descent_does_not_run_away_on_a_network_without_noise():
     centers = result.history.center_value[:, 0]
     # No straight line fits the sine better than 0.44.
     assert result.fun < 0.1 and np.median(centers) < centers[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [16, 40])
+def test_a_network_without_noise_is_fitted_closely_whatever_its_size(width):
+    x = np.random.default_rng(0).normal(size=(24, 3)).astype(np.float32)
+    y = np.sin(x[:, :1] * x[:, 1:2]) + x[:, 2:]
+    net = eqx.nn.MLP(3, 1, width, 2, jnp.tanh, key=jax.random.key(0))
+    result = qn.minimize(lambda n: jnp.mean((jax.vmap(n)(x) - y) ** 2), x0=net, max_evals=20_000)
+    assert result.fun < 0.003 * y.var()
+
+
+def small_network():
+    rng = np.random.default_rng(0)
+    return {"a": rng.normal(size=(2, 3)), "b": np.zeros(3), "c": rng.normal(size=(3, 1))}
+
+
+def test_a_small_network_has_one_scale_a_layer_with_or_without_bounds():
+    asked = [
+        qn.Optimizer(bounds, small_network(), max_evals=5000, cheap=True, noisy=True).ask()["a"]
+        for bounds in (None, qn.Bounds(-50, 50))
+    ]
+    reach = np.abs(asked[0] - small_network()["a"]).max(axis=0)
+    np.testing.assert_allclose(reach, reach[0, 0])
+    np.testing.assert_allclose(*asked)
+
+
+def test_a_checkpoint_from_before_layers_were_told_apart_keeps_its_coordinates(
+    monkeypatch, tmp_path
+):
+    with monkeypatch.context() as patch:
+        patch.setattr(Layout, "is_layered", False)
+        optimizer = qn.Optimizer(None, small_network(), max_evals=5000, cheap=True)
+        optimizer.tell(np.sum(optimizer.ask()["a"] ** 2, axis=(1, 2)))
+        optimizer.save(tmp_path / "run.npz")
+    np.testing.assert_allclose(
+        qn.Optimizer.load(tmp_path / "run.npz").ask()["a"], optimizer.ask()["a"]
+    )
 
 
 @pytest.mark.slow
@@ -103,6 +142,13 @@ def test_wrapped_weights_stay_wrapped(extra):
     again = box.layout.unravel(3 * given[0])
     assert given.shape == (1, 7) and jax.tree.structure(again) == jax.tree.structure(model)
     assert again["t"].value == 6 and (again["w"].value == 3).all()
+
+
+def test_wrapped_weights_stay_wrapped_within_bounds_shaped_as_the_model():
+    model = {"w": Wrapped(jnp.ones((2, 3))), "t": Wrapped(jnp.float32(2))}
+    box, given = box_and_points(qn.Bounds(0, jax.tree.map(lambda a: a + 1, model)), model, 1)
+    assert jax.tree.structure(box.layout.unravel(given[0])) == jax.tree.structure(model)
+    np.testing.assert_array_equal(box.upper, given[0] + 1)
 
 
 def test_a_model_takes_bounds_and_its_single_weights_are_saved(tmp_path):

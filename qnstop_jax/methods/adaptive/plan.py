@@ -76,7 +76,7 @@ def _is_wide(setting: Setting, facts: Facts) -> bool:
     if setting.constrained or (setting.residuals and facts.dimension <= MOST_SPANNED):
         return False
     limits = facts.dimension, facts.evals, facts.iters, setting.batch_size
-    wide = needs_subspace(*limits, noisy=bool(setting.noisy))
+    wide = needs_subspace(*limits, rough=bool(setting.noisy) or setting.layered)
     if wide and (setting.batch_size or math.inf) < LEAST_SUBSPACE_BATCH:
         raise ValueError(
             f"in {facts.dimension:,} variables, batch_size has to be at least "

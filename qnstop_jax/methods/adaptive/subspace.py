@@ -179,7 +179,9 @@ class Subspace:
         # A descent gives way once its steps keep failing, and a sweep once it has narrowed.
         wide = self._first_lengths(True)
         goes_on = jnp.any(new.lengths > wide / 100)
-        sweeping = noisy | jnp.where(old.sweeping, goes_on, new.failures >= 6)
+        # A network's first step uphill is enough, as its loss is nowhere near a quadratic.
+        fails = new.failures >= (2 if self.setting.layered else 6)
+        sweeping = noisy | jnp.where(old.sweeping, goes_on, fails)
         lost = jnp.isinf(jnp.where(old.sweeping, jnp.min(values), values[0]))
         new = choose(lost, fresh._replace(lengths=old.lengths / 2, failures=old.failures + 1), new)
         fresh = fresh._replace(lengths=jnp.where(sweeping, wide, new.lengths))
@@ -202,7 +204,7 @@ def _moved(state: SubspaceState, values: Values, key: Array, setting: Setting) -
     stiffness = jnp.where(_is_mirrored(state), (rises[:count] + rises[count:])[owners] / 2, 1)
     return choose(
         state.sweeping,
-        _sweep(state, direction + along, key, setting),
+        _sweep(state, direction + along, center, sites, key, setting),
         _descend(state, center, guided, direction, stiffness),
     )
 
@@ -258,7 +260,14 @@ def _descend(
     )
 
 
-def _sweep(state: SubspaceState, direction: Vector, key: Array, setting: Setting) -> SubspaceState:
+def _sweep(
+    state: SubspaceState,
+    direction: Vector,
+    center: Scalar,
+    sites: Values,
+    key: Array,
+    setting: Setting,
+) -> SubspaceState:
     """Move toward the sites that rank best, and go faster while the steps keep their direction."""
     p = len(direction)
     # This is a standard normal number if the ranks are random.
@@ -270,11 +279,17 @@ def _sweep(state: SubspaceState, direction: Vector, key: Array, setting: Setting
     step = (direction + 3 * path) * jnp.sqrt(left)  # It settles as the budget ends.
     # Within limits only the gain answers, since under noise a narrower design would see less.
     wanted = state.trust * ellipsoid.rough_exp(0.04 * jnp.clip(persistence, -3, 3))
-    gain = jnp.clip(wanted, 0.5, 4)
+    # Exact values also show that the last step has overshot.
+    wanted *= jnp.where((center > state.base_value) & ~state.noisy, 0.9, 1)
+    gain = jnp.clip(wanted, 0.5, jnp.maximum(state.trust, 4))
+    # If the center beats every site, curvature hides the slopes. The design narrows, and the gain
+    # keeps the steps as long as they were. An integer's design cannot narrow.
+    gain = jnp.where((center < jnp.min(sites)) & (not setting.has_integers), 1.2 * wanted, gain)
     return state._replace(
         position=state.position + state.trust * state.lengths * step,
         lengths=state.lengths * wanted / gain,
         trust=gain,
+        base_value=center,
         guides=_signs(sampling.split(key)[1], np.arange(GUIDES), direction, state.age),
         path=path,
     )
