@@ -25,7 +25,7 @@ from qnstop_jax.status import Status
 
 # A segment's history stays within the cache, and its length does not depend on the budget, so that
 # another budget compiles nothing.
-SEGMENT_BYTES = 2**19
+SEGMENT_BYTES = 2**21
 SEGMENT_ROWS = 4, 1024
 # An accelerator runs this many iterations between two looks at whether the loop goes on.
 UNWATCHED = 32
