@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import qnstop_jax as qn
+from qnstop_jax.arrays import usual_promotion
 from qnstop_jax.methods import sampling
 
 # Unoptimized code compiles in under half the time. One test keeps the real settings.
@@ -27,6 +28,17 @@ if jax.__version_info__[:2] == (0, 10):  # A flag that XLA does not know ends th
     )
 # Tracing makes many small objects, and looking for cycles among them takes a tenth of its time.
 gc.set_threshold(100_000, 50, 100)
+
+# Whatever users call has to work under JAX's strictest rules.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def lenient():
+    """JAX's usual rules, for private parts that only our entry points call, and for other code."""
+    with usual_promotion():
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.usefixtures("lenient")
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -44,6 +46,14 @@ def test_tumor_model():
 @pytest.mark.slow
 def test_many_fits():
     np.testing.assert_allclose(run("many_fits")["covered"], 0.95, atol=0.015)
+
+
+@pytest.mark.slow
+def test_cart_control():
+    found = run("cart_control")
+    assert np.abs(found["forces"]).max() <= found["MOST_FORCE"]
+    assert np.abs(found["states"][:, 0]).max() < found["TRACK"] + 0.01
+    np.testing.assert_allclose(found["states"][-1], [found["GOAL"], 0, 0, 0], atol=0.05)
 
 
 @pytest.mark.slow

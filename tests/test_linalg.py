@@ -4,6 +4,8 @@ import pytest
 
 from qnstop_jax import linalg
 
+pytestmark = pytest.mark.usefixtures("lenient")
+
 # Each size takes another route: written out, Jacobi rotations (odd and even), or LAPACK.
 SIZES = [1, 2, 3, 6, 17]
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import numbers
 from collections.abc import Collection
 from typing import Any, ClassVar
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from qnstop_jax.arrays import usual_promotion
 from qnstop_jax.losses import SQUARES, Loss
 from qnstop_jax.space.walls import Walls
 from qnstop_jax.status import Status
@@ -139,6 +141,10 @@ class Method:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, functools.partial(_unflatten, cls))
+        # A user's own loop calls these directly, perhaps under strict promotion.
+        for name in ("init", "ask", "tell", "recall", "status", "estimate"):
+            if inspect.isfunction(own := vars(cls).get(name)):
+                setattr(cls, name, usual_promotion()(own))
 
     def init(self, key: Array, x0: Array) -> Any:
         """Return the state of a search that starts at `x0`, of shape (p,)."""

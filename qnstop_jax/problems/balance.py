@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from qnstop_jax.arrays import usual_promotion
 from qnstop_jax.linalg.shapes import Scalar, Vector
 from qnstop_jax.problems import citations
 from qnstop_jax.problems.problem import Problem, as_floats, cube, like
@@ -67,6 +68,7 @@ def balance_recovery() -> Problem:
     )
 
 
+@usual_promotion()
 def _performance(x: Vector) -> Scalar:
     """Integrate the motion and the cost over 1.8 s by the semi-implicit Euler method."""
     x = as_floats(x)
@@ -86,6 +88,7 @@ def _performance(x: Vector) -> Scalar:
     return lax.scan(step, rest, inputs)[0][2]
 
 
+@usual_promotion()
 def activations(x: Vector) -> Float[Array, "steps 3"]:
     """Return each joint's activation at every time step, changing by at most 1.25 a node.
 
@@ -134,6 +137,7 @@ def active_torques(angles: Joints, speeds: Joints, activation: Joints) -> Joints
     return _STRENGTH * jnp.stack(isometric) * hill * activation
 
 
+@usual_promotion()
 def lean_acceleration(lean: Joints, rate: Joints, torques: Joints, platform: Scalar) -> Joints:
     """Solve Lagrange's equations for the three segments, in the frame of the platform."""
     inertia, cos, sin = like(_INERTIA, lean), jnp.cos(lean), jnp.sin(lean)

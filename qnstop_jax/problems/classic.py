@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
+from qnstop_jax.arrays import usual_promotion
 from qnstop_jax.linalg.shapes import Scalar, Vector
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.problems import citations
@@ -76,6 +77,7 @@ def _rosenbrock(x: Vector) -> Scalar:
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
+@usual_promotion()
 def _shubert(x: Vector) -> Scalar:
     x = as_floats(x)
     j = like(np.arange(1, 6), x)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qnstop_jax.arrays import usual_promotion
 from qnstop_jax.linalg.shapes import Scalar, Vector
 from qnstop_jax.methods.protocol import check_count
 from qnstop_jax.problems import citations
@@ -24,6 +25,7 @@ def robust_design(dimension: int = 2, *, samples: int = 10) -> Problem:
     check_count("dimension", dimension)
     check_count("samples", samples)
 
+    @usual_promotion()
     def sampled_loss(x: Vector, key: Array) -> Scalar:
         x = as_floats(x)
         built = x + _TOLERANCE * jax.random.normal(key, (samples, dimension), x.dtype)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
 
+from qnstop_jax.arrays import usual_promotion
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import HostValues, Scalar, Vector
 from qnstop_jax.methods.protocol import check_count
@@ -80,6 +81,7 @@ def recurrence_times(rates: Floats, draws: Float[Floats, "13 n"]) -> Float[Float
     return second - first
 
 
+@usual_promotion()
 def _distance(x: Vector, draws: Floats, observed: HostValues) -> Scalar:
     x = as_floats(x)
     times = jnp.asarray(recurrence_times(10**x, jnp.asarray(draws, x.dtype)))

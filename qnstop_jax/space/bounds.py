@@ -56,7 +56,8 @@ class Integer(Variable):
     """A whole number from `low` to `high`, both included, or an array of them.
 
     Under its own name in a dict, it reaches a host objective and `result.x` as an int, or as an
-    int64 array. In a list it is a whole-valued float of the vector, and under JAX a float too.
+    int64 array. In a list it is a whole-valued float of the vector, and under JAX a float too,
+    unless the objective uses it as an index.
     `log` searches it on a logarithmic scale.
     """
 

@@ -81,7 +81,7 @@ def in_disk(x, a):
 
 
 def on_circle(x, a):
-    return qn.Response(a @ x, equalities=jnp.array([1, 2]) * (x @ x - 1))
+    return qn.Response(a @ x, equalities=jnp.array([1.0, 2]) * (x @ x - 1))
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,7 @@ def test_integers_and_pinned_variables_stay_and_logarithms_do_not_matter():
 
 
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
-def test_a_fit_agrees_with_optimistix(dtype):
+def test_a_fit_agrees_with_optimistix(dtype, lenient):
     def misses(b, y):
         return b[0] * jnp.exp(-b[1] * T) + b[2] * T**0.5 - y
 

@@ -1,6 +1,7 @@
 """What JAX programs do around the entry points, and inside the objective."""
 
 import enum
+import os
 import re
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 
 import qnstop_jax as qn
+from qnstop_jax.driver.run import Run
 
 BOX = [(-2, 2)] * 2
 TABLE = np.array([5.0, 3, 1, 4], np.float32)
@@ -68,7 +70,7 @@ def test_an_exception_in_a_compiled_objective_cannot_be_skipped(walk):
 
 def test_a_key_inside_the_model_draws_a_warning(walk):
     def loss(model):
-        return jnp.sum(model["w"] ** 2 * jax.random.bernoulli(model["dropout"], shape=(1, 2)))
+        return jnp.sum(model["w"] ** 2, where=jax.random.bernoulli(model["dropout"], shape=(1, 2)))
 
     model = {"w": jnp.ones((1, 2)), "dropout": jax.random.key(0)}
     with pytest.warns(UserWarning, match="key inside the model"):
@@ -145,60 +147,47 @@ def test_a_batch_prints_a_summary_and_has_rows(walk):
         row[0]
 
 
-def strict_fit(x, a):
-    return qn.Response(residuals=x - a, inequalities=1.0 - jnp.sum(x**2))
+@pytest.mark.slow
+def test_vmaps_outside_a_jit_call_our_rules_under_strict_promotion():
+    def solve(a):
+        return qn.solve(lambda x: qn.Response(residuals=x - a), BOX, 0, max_evals=400).x
+
+    data = jnp.linspace(-1, 1, 8).reshape(2, 2, 2)
+    assert jax.config.jax_numpy_rank_promotion == "raise"
+    np.testing.assert_allclose(jax.vmap(jax.vmap(jax.jit(solve)))(data), data, atol=1e-5)
 
 
-def strict_search(a):
-    search = qn.Search(BOX, like=strict_fit(a, a), max_iters=20)
-    state = search.restart(search.init(0))
-    for _ in range(20):
-        points, state = search.ask(state)
-        state = search.tell(state, points, jax.vmap(strict_fit, (0, None))(points, a))
-    return search.result(state).x
+def test_a_host_objective_is_searched_on_the_cpu_beside_an_accelerator(monkeypatch, walk):
+    meshes = []
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(
+        Run, "proceed", lambda run, go=Run.proceed: meshes.append(run.request.mesh) or go(run)
+    )
+    for fun, is_placed in ((lambda x: np.sum(np.abs(x)), True), (distance, False)):
+        assert qn.minimize(fun, BOX, method=walk, max_iters=30).fun < 0.1
+        assert (meshes[-1] is not None) == is_placed
+    assert meshes[0].devices.tolist() == jax.devices("cpu")[:1]
 
 
-def strict_optimizer(a):
-    optimizer = qn.Optimizer(BOX, max_evals=40)
-    while not optimizer.done:
-        optimizer.tell(np.sum((optimizer.ask() - np.asarray(a)) ** 2, axis=1))
-    return optimizer.result().x
+@pytest.mark.slow
+def test_workers_reserve_no_memory_on_an_accelerator(monkeypatch, walk):
+    def fun(x):
+        return float(os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false")
+
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    assert qn.minimize(fun, BOX, method=walk, max_iters=1, workers=2).fun == 1
 
 
-def strict_solve(a, fun=distance, **options):
-    return qn.solve(fun, BOX, 0, args=(a,), **{"max_evals": 400} | options).x
+def test_a_compiled_run_imports_neither_workers_nor_logs(run_script):
+    source = """
+        import sys
+        sys.modules["loky"] = sys.modules["orjson"] = None
+        import jax.numpy as jnp, qnstop_jax as qn
 
-
-def strict_noise(x, a, key):
-    return distance(x, a) + 1e-4 * jax.random.normal(key)
-
-
-def strict_batch(a):
-    solves = jax.vmap(jax.jit(lambda a: strict_solve(a, strict_fit)))
-    return jax.vmap(solves)(jnp.tile(a, (2, 2, 1)))[1, 1]
-
-
-STRICT = {
-    "minimize": lambda a: qn.minimize(distance, BOX, args=(a,), starts=2, max_evals=800).x,
-    "noise": lambda a: jax.jit(lambda a: strict_solve(a, strict_noise))(a),
-    "model": lambda a: jax.vmap(jax.jit(lambda a: strict_solve(a, max_evals=40)))(a[None])[0],
-    "batch": strict_batch,
-    "fit": lambda a: qn.least_squares(lambda x: x - a, jnp.ones(2), sigma=2.0, max_evals=30).x,
-    "derivative": lambda a: jax.jit(jax.jacrev(lambda a: strict_solve(a, strict_fit)))(a) @ a,
-    "search": strict_search,
-    "optimizer": strict_optimizer,
-    "global": lambda a: jax.jit(lambda a: strict_solve(a, method="global", max_evals=3000))(a),
-}
-
-
-@pytest.mark.parametrize(
-    "name", [n if n == "search" else pytest.param(n, marks=pytest.mark.slow) for n in STRICT]
-)
-def test_strict_promotion(name):
-    a = jnp.array([0.3, -0.4])
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        found = STRICT[name](a)
-    np.testing.assert_allclose(found, a, atol=0.02)
+        problem, options = (jnp.sum, [(0, 1)] * 2), dict(method="annealing", max_iters=2)
+        print(qn.minimize(*problem, **options).nit, qn.solve(*problem, 0, **options).nit)
+        """
+    assert run_script(source).split() == ["2", "2"]
 
 
 @pytest.mark.slow

@@ -49,7 +49,7 @@ def landscape(xp, x, sign, wall):
 
 @jax.jit
 def jolt(key):
-    return jax.random.randint(key, (), -8, 9, jnp.int32) / jnp.float32(16)
+    return jax.random.randint(key, (), -8, 9, jnp.int32).astype(jnp.float32) / 16
 
 
 def exact(x, sign, wall):

@@ -24,7 +24,7 @@ def test_given_gains_follow_spalls_recursion(by_hand):
     np.testing.assert_allclose(np.transpose(signs) @ signs / 200, np.eye(3), atol=0.25)
 
 
-def test_finite_differences_feed_an_optax_optimizer_the_gradient(by_hand):
+def test_finite_differences_feed_an_optax_optimizer_the_gradient(lenient, by_hand):
     adam = optax.adam(0.02)
     search = by_hand(qn.SPSA(perturbation="coordinate", optimizer=adam), START)
     x = np.array(START)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnstop_jax import loops
-from qnstop_jax.arrays import choose, typed_like
+from qnstop_jax.arrays import choose, typed_like, usual_promotion
 from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Vector
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.adaptive import ellipsoid, stopping
@@ -67,24 +67,29 @@ class AdaptiveState(NamedTuple):
         return self.record.agreements.astype(jnp.int32)
 
     @property
+    @usual_promotion()
     def radius(self) -> Scalar:
         """τ, the geometric mean of the semi-axes of the ellipsoid xᵀWx = τ²."""
         return ellipsoid.radius_and_shape(self.search.arms)[0]
 
     @property
+    @usual_promotion()
     def shape(self) -> Matrix:
         """W, which has determinant 1."""
         return ellipsoid.radius_and_shape(self.search.arms)[1]
 
     @property
+    @usual_promotion()
     def gradient(self) -> Vector:
         return self.search.quadratic()[0]
 
     @property
+    @usual_promotion()
     def hessian(self) -> Matrix:
         return self.search.quadratic()[1]
 
     @property
+    @usual_promotion()
     def mu(self) -> Scalar:
         """The multiplier for which the step −(H + μW)⁻¹g is no longer than the trust radius."""
         return self.search.quadratic()[2] / self.radius**2

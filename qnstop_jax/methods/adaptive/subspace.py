@@ -31,6 +31,8 @@ GUIDES = 3
 PAIRS = np.array(list(itertools.combinations(range(GUIDES), 2)), np.int32)
 # Both ends of each guide, and a point for each pair of them.
 GUIDED = 2 * GUIDES + len(PAIRS)
+# A sweep ends when its design has narrowed by this factor.
+NARROWING = 100
 
 
 class SubspaceState(NamedTuple):
@@ -178,7 +180,7 @@ class Subspace:
         new = choose(~old.sweeping & (values[0] > old.base_value), back, new)
         # A descent gives way once its steps keep failing, and a sweep once it has narrowed.
         wide = self._first_lengths(True)
-        goes_on = jnp.any(new.lengths > wide / 100)
+        goes_on = jnp.any(new.lengths > wide / NARROWING)
         # A network's first step uphill is enough, as its loss is nowhere near a quadratic.
         fails = new.failures >= (2 if self.setting.layered else 6)
         sweeping = noisy | jnp.where(old.sweeping, goes_on, fails)
@@ -283,8 +285,9 @@ def _sweep(
     wanted *= jnp.where((center > state.base_value) & ~state.noisy, 0.9, 1)
     gain = jnp.clip(wanted, 0.5, jnp.maximum(state.trust, 4))
     # If the center beats every site, curvature hides the slopes. The design narrows, and the gain
-    # keeps the steps as long as they were. An integer's design cannot narrow.
-    gain = jnp.where((center < jnp.min(sites)) & (not setting.has_integers), 1.2 * wanted, gain)
+    # keeps the steps as long as they were. Noise and integers need the width.
+    too_wide = (center < jnp.min(sites)) & ~state.noisy & (not setting.has_integers)
+    gain = jnp.where(too_wide, jnp.minimum(1.2 * wanted, 4 * NARROWING), gain)
     return state._replace(
         position=state.position + state.trust * state.lengths * step,
         lengths=state.lengths * wanted / gain,

@@ -13,6 +13,8 @@ from qnstop_jax.methods.adaptive.model import bounded_step, edge, memory
 from qnstop_jax.methods.protocol import Setting, in_setting
 from qnstop_jax.space.walls import Walls
 
+pytestmark = pytest.mark.usefixtures("lenient")
+
 
 @pytest.fixture(autouse=True)
 def float64():

@@ -12,6 +12,8 @@ import qnstop_jax as qn
 from qnstop_jax.driver.hardware.compiler import cpu_options
 from qnstop_jax.methods.protocol import Setting, in_setting
 
+pytestmark = pytest.mark.usefixtures("lenient")
+
 SEEDS = 16
 TIMES = np.linspace(0, 5, 12)
 TRUTH = np.array([0.5, 0.26, 0.1])

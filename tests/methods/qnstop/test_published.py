@@ -20,7 +20,7 @@ def griewank(x):
 
 
 @pytest.mark.parametrize(("p", "projection"), [(3, "radial"), (36, "nearest")])
-def test_sites_lie_in_the_ellipsoid_and_the_box(p, projection):
+def test_sites_lie_in_the_ellipsoid_and_the_box(lenient, p, projection):
     method = qn.GlobalQNSTOP(radius=0.05, gain=5, projection=projection)
     weights, target = np.linspace(1, 30, p), np.where(np.arange(p) == 0, 1.2, 0.5)
 

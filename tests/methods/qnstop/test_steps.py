@@ -9,6 +9,8 @@ from scipy.spatial.distance import pdist
 from qnstop_jax.methods import penalties
 from qnstop_jax.methods.qnstop import design, regression, secant, shape, thinning, trust_region
 
+pytestmark = pytest.mark.usefixtures("lenient")
+
 
 @pytest.fixture(autouse=True)
 def float64():

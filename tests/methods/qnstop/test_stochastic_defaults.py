@@ -27,8 +27,9 @@ def search(method, observe, x0, iterations, seed):
     return jax.lax.scan(iteration, method.init(own, x0), jax.random.split(noise, iterations))[0]
 
 
+@jax.numpy_rank_promotion("allow")
 def bowl(x):
-    return jnp.sum(jnp.array([1, 4, 10]) * (x - MINIMIZER) ** 2, axis=-1)
+    return jnp.sum(jnp.array([1.0, 4, 10]) * (x - MINIMIZER) ** 2, axis=-1)
 
 
 @jax.jit

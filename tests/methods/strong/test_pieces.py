@@ -9,6 +9,8 @@ from qnstop_jax.methods.quadratic import Quadratic, coefficient_count
 from qnstop_jax.methods.strong import designs, step
 from qnstop_jax.methods.strong.samples import Sample, welch_p_value
 
+pytestmark = pytest.mark.usefixtures("lenient")
+
 DIMENSIONS = [1, 2, 3, 6, 7, 8, 14, 17]
 
 
