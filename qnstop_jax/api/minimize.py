@@ -123,10 +123,7 @@ def minimize(
     """
     arguments = Arguments.of(locals())
     box, given = box_and_points(bounds, x0, starts)
-    if is_staged() or is_traced((box, given, scale, args, seed, method)):
-        raise TypeError(
-            "minimize cannot run under jit or vmap, or be differentiated; use qn.solve there"
-        )
+    _refuse_tracing(box, given, scale, args, seed, method, target, tol)
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, got {checkpoint!r}")
     if callback is not None and not callable(callback):
@@ -137,6 +134,7 @@ def minimize(
     exists = checkpoint is not None and os.path.exists(os.path.expanduser(checkpoint))
     saved = checkpoints.read(checkpoint) if checkpoint is not None and exists else None
     request, parallel = as_request(arguments, box, given, saved), workers not in (None, 1)
+    _refuse_tracing(request.objective.traced)  # This holds what the functions refer to.
     request = _with_plain_arithmetic_placed(request, parallel, saved)
     _check_placement(request, parallel)
     flowing = request.in_any_order() if asynchronous else request
@@ -153,6 +151,13 @@ def minimize(
     return Loop(run, kept, progress, callback).finish(
         Evaluator(request.objective, workers, run.count)
     )
+
+
+def _refuse_tracing(*given: object) -> None:
+    if is_staged() or is_traced(given):
+        raise TypeError(
+            "minimize cannot run under jit or vmap, or be differentiated; use qn.solve there"
+        )
 
 
 def _with_plain_arithmetic_placed(

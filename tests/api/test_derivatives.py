@@ -205,5 +205,19 @@ def test_what_cannot_be_differentiated_says_why(walk):
     backward.defvjp(lambda x: (jnp.sin(x), x), lambda x, change: (change * jnp.cos(x),))
     with pytest.raises(TypeError, match="twice in forward mode"):
         slopes(lambda a: solve(lambda x, a: backward(x @ a), a, method=walk, cheap=None), A)
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.vmap, jax.jit])
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda a: {"fun": distance, "args": (a,)},
+        lambda a: {"fun": lambda x: distance(x, a)},
+        lambda a: {"fun": jnp.sum, "constraints": {"type": "ineq", "fun": lambda x: x - a}},
+        lambda a: {"fun": jnp.sum, "target": a.sum()},
+    ],
+    ids=["args", "closed over", "in a constraint", "target"],
+)
+def test_a_transformed_minimize_points_to_solve(transform, options):
     with pytest.raises(TypeError, match=r"use qn\.solve"):
-        slopes(lambda a: qn.minimize(distance, BOX, args=(a,)), A)
+        transform(lambda a: qn.minimize(bounds=BOX, **options(a)).fun)(jnp.asarray(A))
