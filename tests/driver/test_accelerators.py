@@ -45,11 +45,11 @@ def waits(text):
     return [one for one in conditions if not re.fullmatch(counting, one)] + branches
 
 
-def assert_stays_on_the_device(text):
+def assert_stays_on_the_device(text, later_loops=0):
     assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv|outfeed)", text)
     assert not re.search(r"[<x]f64>", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
-    assert len(waits(text)) == 1  # The loop over segments.
+    assert len(waits(text)) == 1 + later_loops  # The first is the loop over segments.
 
 
 def test_the_check_sees_a_branch_and_a_loop_that_depend_on_data():
@@ -77,6 +77,17 @@ def test_no_iteration_of_solve_waits_for_the_host(case):
         # A loop over the starts would hand a factorization one matrix, not all 7 × 11.
         assert all("<77x" in line for line in lines)
         assert lines or case not in ("global", "stochastic", "a memory")
+
+
+@pytest.mark.slow
+def test_a_derivative_does_not_call_the_host():
+    def lowest(shift):
+        return qn.solve(lambda x: valley(x - shift), [(-1, 1)] * 2, 0, max_evals=99, cheap=True).fun
+
+    traced = jax.jit(jax.vmap(jax.grad(lowest))).trace(jnp.zeros((3, 2)))
+    for platform in PLATFORMS:
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert_stays_on_the_device(text, later_loops=1)  # Newton's steps at the answer.
 
 
 @pytest.mark.parametrize("case", CASES)

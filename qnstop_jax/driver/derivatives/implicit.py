@@ -158,10 +158,16 @@ def _report(is_smooth: Array, is_isolated: Array) -> None:
         message = NOT_ISOLATED if smooth else f"{NOT_SMOOTH}. Its derivatives are NaN."
         warnings.warn(message, RuntimeWarning, 1)
 
+    def warn_if(flags: tuple[Array, Array]) -> tuple[Array, Array]:
+        amiss, smooth = flags
+        lax.cond(amiss, lambda: jax.debug.callback(warn, smooth), lambda: None)
+        return flags
+
     if is_traced(is_smooth):
         smooth = ~loops.anywhere(~is_smooth)
         amiss = ~smooth | loops.anywhere(~is_isolated)
-        lax.cond(amiss, lambda: jax.debug.callback(warn, smooth), lambda: None)
+        # An accelerator would have to wait for the host, so there the NaN comes alone.
+        loops.by_platform(warn_if, lambda flags: flags, (amiss, smooth))
     elif not is_smooth:
         raise ValueError(NOT_SMOOTH)
     elif not is_isolated:
