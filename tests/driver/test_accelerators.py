@@ -87,7 +87,7 @@ def test_a_derivative_does_not_call_the_host():
     traced = jax.jit(jax.vmap(jax.grad(lowest))).trace(jnp.zeros((3, 2)))
     for platform in PLATFORMS:
         text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert_stays_on_the_device(text, later_loops=1)  # Newton's steps at the answer.
+        assert_stays_on_the_device(text, later_loops=1)  # It finds the active constraints.
 
 
 @pytest.mark.parametrize("case", CASES)
