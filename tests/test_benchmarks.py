@@ -77,10 +77,13 @@ def test_benchmark_runs(run, script):
 
 
 @pytest.mark.slow
-def test_the_launches_of_an_iteration_are_counted(run):
+def test_the_launches_of_an_iteration_are_counted(run, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")  # Without its usual passes, XLA makes another program.
     row = run("accelerators", "--compile-for cpu --cases CMA-ES").splitlines()[-1].split("|")
+    # On a CPU, a loop that splits the key comes before that of the search.
+    kernels, calls = (int(cell.split("then")[-1]) for cell in row[-3:-1])
     # An iteration of CMA-ES has some dozens of kernels, and one eigendecomposition.
-    assert 20 < int(row[-3]) < 200 and int(row[-2]) == 1
+    assert 20 < kernels < 200 and calls == 1
 
 
 @pytest.mark.slow
