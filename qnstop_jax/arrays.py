@@ -38,10 +38,10 @@ def constant(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
-def is_staged() -> bool:
-    """Return whether this runs under jit, or in the body of a loop of JAX's."""
+def is_transformed(given: PyTree) -> bool:
+    """Return whether a call has traced arguments, or runs under jit or in a loop of JAX's."""
     # There even a new array is traced. An empty one makes no accelerator reserve its memory.
-    return is_traced(jax.device_put(np.empty(0, np.float32)))
+    return is_traced(given) or is_traced(jax.device_put(np.empty(0, np.float32)))
 
 
 def is_opaque(node: object) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from qnstop_jax.api.minimize import minimize
 from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.api.solve import solve
-from qnstop_jax.arrays import is_staged, is_traced
+from qnstop_jax.arrays import is_traced, is_transformed
 from qnstop_jax.evaluation.inspection import Code
 from qnstop_jax.evaluation.misfit import Calibration, Weighting
 from qnstop_jax.evaluation.response import as_numbers
@@ -59,7 +59,7 @@ def least_squares(
     objective: Any = Calibration(
         residuals, Weighting(_checked(sigma), chosen, bool(absolute_sigma))
     )
-    traced = is_staged() or is_traced((x0, bounds, sigma, options))
+    traced = is_transformed((x0, bounds, sigma, options))
     # Under vmap or grad, perhaps only what the function refers to is traced.
     entry = (
         solve

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from qnstop_jax.api.arguments import Arguments, SeedLike, as_request
 from qnstop_jax.api.known import KnownLike, is_same_file
 from qnstop_jax.api.scipy_words import translating
-from qnstop_jax.arrays import is_staged, is_traced
+from qnstop_jax.arrays import is_transformed
 from qnstop_jax.driver import checkpoint as checkpoints
 from qnstop_jax.driver import recovery
 from qnstop_jax.driver.hardware.devices import DevicesLike, process_count
@@ -154,7 +154,7 @@ def minimize(
 
 
 def _refuse_tracing(*given: object) -> None:
-    if is_staged() or is_traced(given):
+    if is_transformed(given):
         raise TypeError(
             "minimize cannot run under jit or vmap, or be differentiated; use qn.solve there"
         )

@@ -15,7 +15,7 @@ from qnstop_jax.api.arguments import Arguments, SeedLike, as_request
 from qnstop_jax.api.given import as_points, enter, originals
 from qnstop_jax.api.known import KnownLike
 from qnstop_jax.api.scipy_words import translating
-from qnstop_jax.arrays import is_staged, is_traced
+from qnstop_jax.arrays import is_transformed
 from qnstop_jax.driver import checkpoint, dispatch, recovery
 from qnstop_jax.driver.closing import Phase
 from qnstop_jax.driver.run import Run
@@ -223,7 +223,7 @@ class Optimizer:
 
 
 def _refuse_tracing(*given: object) -> None:
-    if is_staged() or is_traced(given):
+    if is_transformed(given):
         raise TypeError(
             "an Optimizer keeps its state in Python, so it cannot run under jit or vmap; "
             "qn.Search is the same search as a pure state"

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike, DTypeLike
 from qnstop_jax.api.arguments import Arguments, SeedLike, as_request, jax_type, refuse_host_state
 from qnstop_jax.api.known import KnownLike
 from qnstop_jax.api.scipy_words import translating
-from qnstop_jax.arrays import is_staged, is_traced
+from qnstop_jax.arrays import is_transformed
 from qnstop_jax.driver.engines import traced
 from qnstop_jax.driver.hardware.devices import DevicesLike
 from qnstop_jax.driver.loop import Loop
@@ -75,7 +75,7 @@ def solve(
     box, given = box_and_points(bounds, x0, starts)
     if log not in (True, False, None):
         raise TypeError("solve writes no file, so its log is True or False; minimize takes a path")
-    eager = not (is_staged() or is_traced((box, given, scale, key, args, method, target, tol)))
+    eager = not is_transformed((box, given, scale, key, args, method, target, tol))
     request = as_request(arguments, box, given, traced_type=jax_type(dtype, eager), eager=eager)
     if request.stepped:
         return Loop(Run(request)).finish(Evaluator(request.objective))

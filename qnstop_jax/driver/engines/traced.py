@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from qnstop_jax import loops, meshes
-from qnstop_jax.arrays import Seed, constant, is_staged, is_traced, nbytes
+from qnstop_jax.arrays import Seed, constant, is_transformed, nbytes
 from qnstop_jax.driver.closing import Closing, Report
 from qnstop_jax.driver.derivatives import implicit
 from qnstop_jax.driver.engines import compiled
@@ -92,7 +92,7 @@ def run(request: Request) -> Result:
     known = best and (best.points, best.response)
     arguments = constant((inputs, request.origins(count), request.stream("closing"), known))
     # Under the user's jit, the platform is known only when the program is lowered.
-    is_inside = is_staged() or is_traced(arguments)
+    is_inside = is_transformed(arguments)
     platform = None if is_inside else devices.first_device(request.mesh).platform
     with loops.fixed(loops.are_fixed(platform)), meshes.entered(arguments):
         result = loops.in_chunks(functools.partial(_run, shapes))(*arguments)
