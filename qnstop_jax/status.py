@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 10
     INFEASIBLE = 11
     UNBOUNDED = 12
+    UNDERFLOW = 13
 
     @property
     def message(self) -> str:
@@ -36,7 +37,7 @@ _MESSAGES = {
     Status.MAX_ITERS: "Reached max_iters.",
     Status.MAX_EVALS: "Used the evaluation budget.",
     Status.MIN_RADIUS: "The radius fell below min_radius.",
-    Status.CONVERGED: "Converged: more evaluations are unlikely to improve the answer.",
+    Status.CONVERGED: "More evaluations are unlikely to improve the answer.",
     Status.TARGET: "Reached the target value.",
     Status.MAX_TIME: "Reached max_time.",
     Status.CALLBACK: "Stopped by the callback.",
@@ -45,4 +46,6 @@ _MESSAGES = {
     Status.NO_FINITE_VALUE: "The objective gave no finite value: it was NaN, infinite or failed.",
     Status.INFEASIBLE: "No evaluated point satisfies the constraints.",
     Status.UNBOUNDED: "The objective kept improving without end: it seems to be unbounded.",
+    Status.UNDERFLOW: "The squares of the residuals are too small for the type. Scale them, as by "
+    "sigma, or use float64.",
 }

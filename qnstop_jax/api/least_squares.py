@@ -1,6 +1,9 @@
 """Calibration: `minimize` for a function that returns residuals."""
 
+import dataclasses
 import inspect
+import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,16 +15,22 @@ from jaxtyping import PyTree
 from qnstop_jax.api.minimize import minimize
 from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.api.solve import solve
-from qnstop_jax.arrays import is_traced, is_transformed
+from qnstop_jax.arrays import AnyArray, is_traced, is_transformed
+from qnstop_jax.evaluation.form import Structure
 from qnstop_jax.evaluation.inspection import Code
 from qnstop_jax.evaluation.misfit import Calibration, Weighting
-from qnstop_jax.evaluation.response import as_numbers
+from qnstop_jax.evaluation.objective import as_task
+from qnstop_jax.evaluation.response import Response, as_numbers
 from qnstop_jax.losses import LOSSES, SQUARES, Loss
 from qnstop_jax.methods.protocol import check_choice, check_number
+from qnstop_jax.results.estimates import flat
 from qnstop_jax.results.result import Result
 from qnstop_jax.space.bounds import BoundsLike
+from qnstop_jax.space.coordinates import default_start
+from qnstop_jax.space.labels import is_frame, is_series
 from qnstop_jax.space.layout import Layout
-from qnstop_jax.space.starts import PointLike
+from qnstop_jax.space.starts import PointLike, box_and_points
+from qnstop_jax.warn import warn
 
 
 @translating
@@ -34,6 +43,7 @@ def least_squares(
     f_scale: float = 1.0,
     *,
     absolute_sigma: bool = False,
+    nan_policy: str = "raise",
     **options: Any,
 ) -> Result:
     """Fit a model to data: minimize the sum of squares of `residuals(x, *args)`, with error bars.
@@ -43,22 +53,18 @@ def least_squares(
             objective is the sum of the squared mean residuals.
         x0: The start.
         bounds: As in `minimize`: one (low, high) pair a variable, or a `Bounds`.
-        sigma: The errors of the data: one number, one for each residual or each leaf of their
-            pytree, or their covariance matrix.
+        sigma: The errors of the data: an array that broadcasts to the residuals, a pytree of
+            those, or their covariance matrix. An infinite one takes a residual's weight away.
         loss: "linear", "soft_l1", "huber", "cauchy" or "arctan", as in SciPy.
         f_scale: The residual, in sigmas, beyond which such a loss gives a point less weight.
         absolute_sigma: As in `curve_fit`: take `sigma` at its word, and do not scale the errors
             to the scatter that is left.
+        nan_policy: "omit" leaves out the residuals that are NaN at the start, as those of missing
+            data are. It costs one evaluation.
         options: Any keyword of `minimize`. Under jit or vmap those of `solve`, with `seed` as key.
     """
-    check_choice("loss", loss, LOSSES)
-    if is_traced(f_scale):
-        raise TypeError("f_scale cannot be traced; a traced sigma has the same effect")
-    check_number("f_scale", f_scale, above=0)
-    chosen = SQUARES if loss == "linear" else Loss(loss, float(f_scale))
-    objective: Any = Calibration(
-        residuals, Weighting(_checked(sigma), chosen, bool(absolute_sigma))
-    )
+    check_choice("nan_policy", nan_policy, ("raise", "omit"))
+    weighting = as_weighting(sigma, loss, f_scale, absolute_sigma)
     traced = is_transformed((x0, bounds, sigma, options))
     # Under vmap or grad, perhaps only what the function refers to is traced.
     entry = (
@@ -71,18 +77,58 @@ def least_squares(
     if unknown := sorted(options.keys() - inspect.signature(entry).parameters.keys()):
         where = " under jit or vmap" * (entry is solve)
         raise TypeError(f"least_squares takes no {', '.join(unknown)}{where}")
-    return entry(objective, bounds, x0=x0, **options)
+    objective: Any = Calibration(residuals, weighting)
+    if nan_policy == "raise":
+        return entry(objective, bounds, x0=x0, **options)
+    missing = _missing(objective, bounds, x0, options)
+    objective = Calibration(residuals, dataclasses.replace(weighting, missing=missing))
+    if isinstance(budget := options.get("max_evals"), numbers.Real):
+        options["max_evals"] = budget - 1
+    fit = entry(objective, bounds, x0=x0, **options)
+    known = fit.residuals is not None and not is_traced((fit, missing))
+    if known and (count := np.sum(np.isfinite(flat(fit.residuals)) & missing)):
+        warn(
+            f"{count} residuals were left out because they are NaN at the start, but are numbers "
+            "at the answer, so their data are not missing. Fit again from the answer."
+        )
+    return dataclasses.replace(fit, nfev=fit.nfev + 1)
 
 
-def _checked(sigma: PyTree) -> PyTree:
-    """Return `sigma` with arrays as its leaves, which are NumPy's unless they are traced."""
-    if sigma is None:
-        return None
-    layout, leaves = Layout.with_leaves(sigma)
-    arrays = [as_numbers(leaf, "sigma", jnp if is_traced(leaf) else np) for leaf in leaves]
-    for array in (array for array in arrays if not is_traced(array)):
-        # A square one may be a covariance matrix, which only the residuals can tell.
-        square = len(arrays) == 1 and array.ndim == 2 and len(array) == len(array.T)
-        if not (np.isfinite(array).all() and (array.diagonal() if square else array).min() > 0):
-            raise ValueError(f"sigma must be positive and finite, got {array}")
-    return layout.assemble(arrays)
+def as_weighting(sigma: PyTree, loss: str, f_scale: float, absolute_sigma: bool) -> Weighting:
+    check_choice("loss", loss, LOSSES)
+    if is_traced(f_scale):
+        raise TypeError("f_scale cannot be traced; a traced sigma has the same effect")
+    check_number("f_scale", f_scale, above=0)
+    chosen = SQUARES if loss == "linear" else Loss(loss, float(f_scale))
+    if sigma is not None:
+        layout, leaves = Layout.with_leaves(sigma)
+        sigma = layout.assemble(list(map(_as_array, leaves)))
+    return Weighting(sigma, chosen, bool(absolute_sigma))
+
+
+def _as_array(sigma: Any) -> Any:
+    """Return a leaf in NumPy unless it is traced, or has labels."""
+    array = as_numbers(sigma, "sigma", jnp if is_traced(sigma) else np)
+    # A square one may be a covariance matrix, which only the residuals can tell.
+    square = array.ndim == 2 and len(array) == len(array.T)
+    if not is_traced(array) and ((array.diagonal() if square else array) < 0).any():
+        raise ValueError(f"sigma must be positive, got {array}")
+    return sigma if is_series(sigma) or is_frame(sigma) else array
+
+
+def _missing(
+    objective: Calibration, bounds: BoundsLike | None, x0: PointLike | None, options: dict[str, Any]
+) -> AnyArray:
+    """Return which residuals are NaN at the start."""
+    with warnings.catch_warnings(action="ignore"):  # The run gives them again.
+        box, given = box_and_points(bounds, x0, options.get("starts"))
+    vectorized, start = options.get("vectorized", False), box.snap(default_start(box))
+    task = as_task(objective, box.layout, options.get("args", ()), vectorized)
+    start = given[0] if len(given) else start
+    returned = task.call(start[None] if vectorized else start, task.source(np.zeros(2, np.uint32)))
+    returned = returned.residuals if isinstance(returned, Response) else returned
+    xp = jnp if is_traced(returned) else np
+    missing = xp.isnan(Structure.of(returned, "the residuals", 1 if vectorized else None, xp)[1][0])
+    if xp is np and missing.all():
+        raise ValueError('nan_policy="omit" needs a start at which not all residuals are NaN')
+    return missing

@@ -20,6 +20,7 @@ from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.constraints import ConstraintsLike
 from qnstop_jax.evaluation.evaluator import Evaluator
 from qnstop_jax.evaluation.host.workers import ExecutorLike, check_workers
+from qnstop_jax.evaluation.misfit import Calibration
 from qnstop_jax.evaluation.objective import Evaluation, OnError
 from qnstop_jax.methods.registry import MethodLike
 from qnstop_jax.results.history import Level
@@ -122,7 +123,7 @@ def minimize(
     Ctrl-C returns the result so far. An exception carries it as `partial_result`.
     """
     arguments = Arguments.of(locals())
-    box, given = box_and_points(bounds, x0, starts)
+    box, given = box_and_points(bounds, x0, starts, isinstance(fun, Calibration))
     _refuse_tracing(box, given, scale, args, seed, method, target, tol)
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, got {checkpoint!r}")

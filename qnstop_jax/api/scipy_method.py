@@ -23,6 +23,7 @@ from qnstop_jax.warn import warn
 
 _SCIPY_NAMES = {"maxiter": "max_iters", "maxfev": "max_evals", "disp": "progress"}
 _OPTIONS = inspect.signature(minimize).parameters.keys() - {"fun", "bounds", "x0"}
+_CUT_SHORT = Status.MAX_ITERS, Status.MAX_EVALS, Status.MAX_TIME, Status.CALLBACK
 # A method may spend an iteration or two close to its center, as on differences, and then move on.
 SETTLED_ITERATIONS = 3
 
@@ -55,6 +56,8 @@ def scipy_method(
     if unknown := sorted(options.keys() - _OPTIONS):
         warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
     options = {name: value for name, value in options.items() if name not in unknown}
+    if options.get("progress") is not None:
+        options["progress"] = bool(options["progress"])
     options |= {"history": "full"} if tol else {}
     if tol and isinstance(as_method(options.get("method", "adaptive")), StagedMethod):
         options["tol"] = tol**2  # Near a minimum, the value changes as the square of the distance.
@@ -109,5 +112,9 @@ def _call_as_scipy_does(callback: Callable[..., object], result: Result) -> obje
 
 def _as_scipy(result: Result) -> OptimizeResult:
     names = [field.name for field in dataclasses.fields(result) if field.name != "code"]
+    names = [name for name in names if not name.startswith("_")]
     fields = {name: getattr(result, name) for name in (*names, "success", "status", "message")}
+    # SciPy's methods report no success when a limit or the callback cuts them short.
+    if result._unconverged and not result.noisy and result.status in _CUT_SHORT:
+        fields |= {"success": False, "message": f"{result.message} No descent had converged."}
     return OptimizeResult(fields | {"x": np.asarray(result.x, float)})

@@ -14,6 +14,7 @@ from qnstop_jax.driver.loop import Loop
 from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.constraints import ConstraintsLike
 from qnstop_jax.evaluation.evaluator import Evaluator
+from qnstop_jax.evaluation.misfit import Calibration
 from qnstop_jax.evaluation.objective import Evaluation, OnError, precision
 from qnstop_jax.methods.registry import MethodLike, as_method
 from qnstop_jax.results.history import Level
@@ -72,7 +73,7 @@ def solve(
     refuse_host_state(method, "solve")
     if isinstance(starts, AdaptiveStarts):
         raise TypeError("AdaptiveStarts calls Python between starts, so it needs minimize")
-    box, given = box_and_points(bounds, x0, starts)
+    box, given = box_and_points(bounds, x0, starts, isinstance(fun, Calibration))
     if log not in (True, False, None):
         raise TypeError("solve writes no file, so its log is True or False; minimize takes a path")
     eager = not is_transformed((box, given, scale, key, args, method, target, tol))

@@ -50,7 +50,7 @@ def snapshot(run: Run) -> Content:
         "log": run.log and run.log.number,
         "latest": run.latest,
     }
-    arrays |= {"free": run.free.copy()} | nested("out", run.out.arrays())
+    arrays |= {"grain": run.grain, "free": run.free.copy()} | nested("out", run.out.arrays())
     if request.earlier is not None:
         header["known"] = forms.pack(request.earlier.form, arrays, "known/form")
         arrays |= nested("known", request.earlier.arrays())
@@ -102,6 +102,7 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
         run = Run(request, header["count"])
         run.phase, run.probed_value = Phase(header["phase"]), float(arrays["probed_value"])
         run.noise = Noisiness(**header["noise"], implausible=request.noise.implausible)
+        run.grain = arrays.get("grain", run.grain)
         if "free" in arrays:
             run.free, run.out = arrays["free"], Batch.restored(part("out", arrays), UNKNOWN)
             run.latest = header["latest"]
@@ -129,6 +130,8 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
                 run.batches.setdefault(Phase.SEARCH, older.adopt(form)).units = older.units
         elif not (has_states or run.engine.streams) and Phase.SEARCH in run.batches:
             run.phase, run.batches[Phase.LEFTOVER] = Phase.LEFTOVER, run.batches.pop(Phase.SEARCH)
+        elif not has_states and run.streaming and (batch := run.batches.get(Phase.SEARCH)):
+            batch.units = run.streaming.to_unit(np.asarray(batch.points))
     if Phase.RANK in run.batches and header["limits"] != _limits(request):
         _reopen(run)
     return run

@@ -14,6 +14,7 @@ from qnstop_jax.driver.rules import differences, feasibility, status
 from qnstop_jax.driver.rules.answer import Answer, choose
 from qnstop_jax.driver.rules.budget import Allowance, Count
 from qnstop_jax.driver.rules.findings import Findings
+from qnstop_jax.driver.rules.fit import Fit, measured_fit
 from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.driver.rules.measurement import Averaging, Sampler
 from qnstop_jax.driver.rules.noise import Noisiness
@@ -25,6 +26,7 @@ from qnstop_jax.results.history import History
 from qnstop_jax.results.result import Result, Starts
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.layout import Layout
+from qnstop_jax.status import Status, is_success
 
 
 class Phase(enum.Enum):
@@ -87,6 +89,8 @@ class Closing(NamedTuple):
     """The first start point."""
     findings: Findings
     batches: dict[Phase, Batch]
+    grain: Float[AnyArray, " P"] | float = 0.0
+    """The most that a caller has moved each variable by rounding it."""
 
     @property
     def phases(self) -> list[Phase]:
@@ -114,9 +118,11 @@ class Closing(NamedTuple):
             batch = sampler.repeat(*self.answer(tally).winning(), int(most.final()))
             due = left.final()
         else:
-            variables, steps = len(self.box.continuous), self.findings.difference_steps
+            variables, answer = len(self.box.continuous), self.answer(tally)
             count = max(int(most.differences(variables, noisy)), 1)
-            batch = differences.design(sampler, self.box, self.answer(tally), steps, count, noisy)
+            batch = differences.design(
+                sampler, self.box, answer, self._scales(answer), count, noisy
+            )
             due = left.differences(variables, noisy)
         return batch, np.arange(len(batch.done)) < due
 
@@ -139,6 +145,10 @@ class Closing(NamedTuple):
         judged = answer.judged(tally, bool(report.noise.present))
         limits = report.max_iters, report.max_evals
         each, code = status.statuses(tally, answer, forced, first, *limits)
+        fit = self._fit(answer, judged and feasibility.active(*judged, report.form))
+        if fit is not None:
+            lost = fit.underflows & is_success(code)
+            code = xp.where(lost, Status.UNDERFLOW.value, code).astype(np.int32)
         stderr = answer.errors.value if answer.errors else np.nan
         stderr = xp.where(report.noise.is_ruled_out(code), 0, stderr).astype(fun.dtype)
         constraints, violation, x = None, answer.violation[winner], answer.x[winner]
@@ -165,18 +175,24 @@ class Closing(NamedTuple):
             constraints=constraints,
             evaluations=evaluations,
             agreements=_plain(self.findings.agreements[winner]),
-            **self._fit(answer, judged and feasibility.active(*judged, report.form)),
+            _unconverged=_plain(self.findings.unconverged.all()),
+            **({} if fit is None else self._described(fit)),
         )
 
-    def _fit(self, answer: Answer, active: Bool[AnyArray, " C"] | None) -> dict[str, PyTree]:
-        """Return the fields of a fit, once its Jacobian has been measured."""
+    def _scales(self, answer: Answer) -> differences.Scales:
+        return differences.Scales.of(self.box, answer, self.origin, self.findings, self.grain)
+
+    def _fit(self, answer: Answer, active: Bool[AnyArray, " C"] | None) -> Fit | None:
+        """Return the fit, once its Jacobian has been measured."""
         report, batch = self.report, self.batches.get(Phase.DIFFERENCES)
         if batch is None or not report.form.known:
-            return {}
+            return None
         noisy = bool(report.noise.present)
-        fit = differences.fit(batch, answer, self.box, self.misfit, noisy, report.absolute, active)
-        if fit is None:
-            return {}
+        how = self._scales(answer).sizes, noisy, report.absolute, active
+        return measured_fit(batch, answer, self.box, self.misfit, *how)
+
+    def _described(self, fit: Fit) -> dict[str, PyTree]:
+        report = self.report
         layout = dataclasses.replace(report.layout, integers=(False,) * len(report.layout.shapes))
         residuals, variables = report.form.residuals, Structure(layout.shapes, layout)
         return {
@@ -184,8 +200,10 @@ class Closing(NamedTuple):
             "jacobian": residuals.unravel(fit.jacobian, layout.unravel),
             "covariance": variables.unravel(fit.covariance, layout.unravel),
             "x_stderr": layout.unravel(fit.covariance.diagonal() ** 0.5),
+            "weighted_residuals": residuals.unravel(fit.weighted),
+            "_notes": fit.notes,
         }
 
 
-def _plain(scalar: AnyArray) -> Any:
+def _plain(scalar: Any) -> Any:
     return scalar.item() if namespace(scalar) is np else scalar

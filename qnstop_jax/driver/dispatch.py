@@ -49,6 +49,8 @@ def give(run: Run, finished: Batch, asked: AnyArray | None = None) -> None:
         finished.adopt(run.form)
         were_out, owners = run.mark_received(asked)
         finished.owners[were_out] = owners
+        moves = np.abs(finished.points - asked).astype(run.grain.dtype)
+        run.grain = np.vstack([run.grain, moves]).max(axis=0)
         if run.log is not None:
             run.log.add(finished)
         if not were_out.all():

@@ -176,7 +176,9 @@ class Ledger:
         each = [stage.findings() for stage in self.stages]
         joined = Findings._make(map(np.concatenate, zip(*each, strict=True)))
         # A polish has other coordinates than the ones in which the closing takes its steps.
-        return joined._replace(difference_steps=each[0].difference_steps)
+        return joined._replace(
+            difference_steps=each[0].difference_steps, size_factors=each[0].size_factors
+        )
 
     def check_form(self) -> None:
         """Refuse responses that a method cannot work with, without waiting for a whole batch."""

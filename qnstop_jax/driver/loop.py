@@ -13,13 +13,17 @@ from qnstop_jax.driver.engines.pointwise import PointwiseEngine
 from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.progress import Progress
 from qnstop_jax.driver.run import Run
+from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.evaluator import Evaluator
 from qnstop_jax.evaluation.host.workers import Job, Workers
 from qnstop_jax.evaluation.objective import CANNOT_SKIP
-from qnstop_jax.results.estimates import flat
+from qnstop_jax.results.estimates import flat, missing_data
 from qnstop_jax.results.result import Result
 from qnstop_jax.status import Status
 from qnstop_jax.warn import warn
+
+# Residuals that are NaN in this many evaluations for each variable are taken for missing data.
+GAP_EVALS = 15
 
 
 class Loop:
@@ -34,6 +38,8 @@ class Loop:
         self._progress = Progress(run, progress)
         self._shown, self._workers = self._iterations() if callback else 0, 1
         self._has_form = run.request.task.form.known
+        self._gaps: list[np.ndarray] | None = []
+        """The NaNs among the residuals of each evaluation, for as long as all have failed."""
 
     def finish(self, evaluator: Evaluator) -> Result:
         """Return the result. An exception carries the result so far as `partial_result`."""
@@ -107,7 +113,23 @@ class Loop:
             batch = run.ask()
             with run.log.following(batch) if run.log else contextlib.nullcontext():
                 evaluator.fill(batch, run.deadline(), self._report_within_batch)
+            self._note_gaps(batch)
             run.tell()
+
+    def _note_gaps(self, batch: Batch) -> None:
+        """Refuse missing data early, if the same few residuals are NaN wherever the search goes."""
+        run, table = self._run, batch.response.residuals
+        if self._gaps is None or table is None:
+            return
+        done = batch.rows(batch.done)
+        if not done.response.failed.all():
+            self._gaps = None
+            return
+        self._gaps += list(np.isnan(run.request.task.misfit(batch.form).kept(table[batch.done])))
+        if len(self._gaps) >= GAP_EVALS * run.request.box.dimension:
+            gaps, self._gaps = np.unique([row for row in self._gaps if not row.all()], axis=0), None
+            if len(gaps) == 1 and 0 < gaps[0].mean() <= 0.5:
+                raise ValueError(missing_data(batch.form.residuals, gaps[0]))
 
     def _stream(self, engine: PointwiseEngine, workers: Workers) -> None:
         """Give each worker a new point as soon as it returns one, until the stage ends."""
@@ -117,6 +139,10 @@ class Loop:
             batch = dispatch.take(run, int(run.stop is None and not run.at_target()))
             return Job(np.zeros(1, int), batch) if len(batch.done) else None
 
+        def give(_: np.ndarray, done: Batch) -> None:
+            dispatch.give(run, done)
+            self._note_gaps(done)
+
         def look() -> None:
             tend()
             self._workers = workers.size
@@ -124,10 +150,7 @@ class Loop:
 
         try:
             with engine.in_background() as tend:
-                deadline = run.deadline()
-                workers.run(
-                    take, lambda _, done: dispatch.give(run, done), deadline, look, fixed=False
-                )
+                workers.run(take, give, run.deadline(), look, fixed=False)
         finally:
             run.forget_out()
 

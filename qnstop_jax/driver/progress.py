@@ -1,8 +1,10 @@
 """The progress bar."""
 
+import contextlib
 import math
 import sys
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from qnstop_jax.driver.hardware import devices
@@ -46,6 +48,16 @@ class Progress:
             self._due = 0
             self.update()
             self._bar.close()
+
+
+@contextlib.contextmanager
+def counter(unit: str, total: int, wanted: bool | None) -> Iterator[Callable[[], object]]:
+    """Yield a function that counts on a bar. A `total` of 0 is not known."""
+    from tqdm.auto import tqdm
+
+    shown, delay = _has_display() if wanted is None else wanted, QUIET_SECONDS * (wanted is None)
+    with tqdm(total=total or None, unit=f" {unit}", disable=not shown, delay=delay) as bar:
+        yield bar.update
 
 
 def _has_display() -> bool:

@@ -31,6 +31,8 @@ class Run(Ledger):
         self.log = Log(request.box.layout, request.task.sign) if request.logs else None
         self.probed_value = math.nan
         """What the probe's point had given before."""
+        self.grain = np.zeros(request.box.layout.size, request.box.dtype)
+        """As in `Closing`."""
         self.stop: Status | None = None
         """What has ended the run before its limits did."""
         self.provisional = False
@@ -154,7 +156,8 @@ class Run(Ledger):
     def _closing(self) -> Closing:
         request, origin = self.request, self.stages[0].origins[0]
         problem = Report.of(request, self.noise), request.box, request.task.misfit()
-        return Closing(*problem, request.stream("closing"), origin, self.findings(), self.batches)
+        found = self.findings(), self.batches, self.grain
+        return Closing(*problem, request.stream("closing"), origin, *found)
 
     def _has_ended_early(self) -> bool:
         return self.stop is not None or self.at_target()

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float, PyTree
 
     from qnstop_jax.arrays import AnyArray
+    from qnstop_jax.space.labels import Labels
     from qnstop_jax.space.layout import Layout
 
 
@@ -31,6 +32,8 @@ class Structure(NamedTuple):
     shapes: tuple[tuple[int, ...], ...] = ()
     layout: Layout | None = None
     """None for a plain array."""
+    labels: tuple[tuple[Labels, ...], ...] = ()
+    """If a `sigma` is to be matched by them: for each leaf, those of its axes in pandas."""
 
     @classmethod
     def of(
@@ -42,12 +45,8 @@ class Structure(NamedTuple):
             if len(shapes := {str(structure) for structure in structures}) > 1:
                 raise BadValueError(f"the points' {name} differ in shape: {sorted(shapes)}")
             return structures[0], xp.concatenate(tables)
-        layout, leaves, lead = None, [tree], () if rows is None else (rows,)
-        if not _is_array(tree):
-            from qnstop_jax.space.layout import Layout  # Only now does a worker need JAX.
-
-            layout, leaves = Layout.with_leaves(tree)
-        arrays = [as_numbers(leaf, name, xp) for leaf in leaves]
+        (layout, leaves), lead = with_leaves(tree), () if rows is None else (rows,)
+        arrays = [as_numbers(leaf, name, xp, len(lead)) for leaf in leaves]
         own = tuple(array.shape[len(lead) :] for array in arrays)
         if any(array.shape[: len(lead)] != lead for array in arrays):
             found = cls(tuple(array.shape for array in arrays))
@@ -157,6 +156,20 @@ def flattened(
     bare = xp is np and all(a.ndim == 1 or a.shape[1] == 1 for a in parts) and residuals.size < 2
     failed = bare and not np.isfinite(sum(a.ravel() for a in parts)).any()
     return FlatResponse(value, **tables), None if failed else form
+
+
+def with_leaves(tree: PyTree) -> tuple[Layout | None, list[Any]]:
+    if _is_array(tree):
+        return None, [tree]
+    from qnstop_jax.space.layout import Layout  # Only now does a worker need JAX.
+
+    return Layout.with_leaves(tree)
+
+
+def labels_of(leaf: Any) -> tuple[Labels, ...]:
+    """Return those of a Series or a DataFrame, as numbers and texts that a file can hold."""
+    axes = leaf.axes if hasattr(leaf, "iloc") else ()
+    return tuple(tuple(a if isinstance(a, int) else str(a) for a in axis) for axis in axes)
 
 
 def _is_array(tree: object) -> bool:

@@ -157,7 +157,7 @@ def as_objective(
         return on_host
 
     try:
-        task, first = _first_trace(task, layout, dtype)
+        task, first = first_trace(task, layout, dtype)
         second = trace(task, layout.size, dtype)
     except Exception as error:
         if evaluation == "auto" and not (forced and isinstance(error, BadValueError)):
@@ -185,7 +185,7 @@ def as_objective(
     return Objective(task, dtype, bool(noisy), code, first, not (forced or in_jax), operations)
 
 
-def _first_trace(task: Task, layout: Layout, dtype: np.dtype) -> tuple[Task, Traced]:
+def first_trace(task: Task, layout: Layout, dtype: np.dtype) -> tuple[Task, Traced]:
     """An `Integer` is a float, which has gradients, unless the objective needs it as an index."""
     try:
         return task, trace(task, layout.size, dtype)

@@ -105,19 +105,24 @@ def as_values(given: object, count: int, demand: str, xp: ModuleType = np) -> Fl
     return array.reshape(count)
 
 
-def as_numbers(given: object, name: str, xp: ModuleType = np) -> Float[AnyArray, ...]:
-    """Return an array of floats, of any shape."""
-    if (array := _real_array(given, xp)) is None:
+def as_numbers(
+    given: object, name: str, xp: ModuleType = np, axis: int | None = None
+) -> Float[AnyArray, ...]:
+    """Return an array of floats. The two parts of complex numbers lie along a new `axis`."""
+    array = _real_array(given, xp, "" if axis is None or "residuals" not in name else "c")
+    if array is None:
         raise BadValueError(f"{name} must be real numbers, but got {_short.repr(given)}")
+    if array.dtype.kind == "c":
+        array = xp.stack([array.real, array.imag], axis)
     return array.astype(float if xp is np else xp.result_type(array, 1.0))
 
 
-def _real_array(given: object, xp: ModuleType) -> AnyArray | None:
+def _real_array(given: object, xp: ModuleType, also: str = "") -> AnyArray | None:
     try:
         array = with_gaps_as_nan(given) if xp is np else xp.asarray(given)
     except (TypeError, ValueError):
         return None
-    return array if given is not None and array.dtype.kind in "biufV" else None
+    return array if given is not None and array.dtype.kind in "biufV" + also else None
 
 
 def with_gaps_as_nan(given: object) -> np.ndarray:

@@ -7,13 +7,13 @@ import platform
 import time
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.constraints import Constraint, Margins, guessed, margins, with_margins
-from qnstop_jax.evaluation.form import PLAIN, UNKNOWN, Form, flattened
+from qnstop_jax.evaluation.form import PLAIN, UNKNOWN, Form, flattened, labels_of, with_leaves
 from qnstop_jax.evaluation.misfit import Misfit, Weighting
 from qnstop_jax.evaluation.response import BadValueError, FlatResponse, Response
 
@@ -90,6 +90,9 @@ class Task:
             return response._replace(value=self.sign * response.value), form
         if self.sign < 0:
             raise BadValueError("maximize=True cannot go with residuals, which are made small")
+        if self.weighting is not None and self.weighting.has_labels and rows is None:
+            labels = tuple(map(labels_of, with_leaves(cast(Response, returned).residuals)[1]))
+            form = form._replace(residuals=form.residuals._replace(labels=labels))
         misfit = self.misfit(form).total(response.residuals)
         return response._replace(value=response.value + misfit), form
 
@@ -168,7 +171,7 @@ class Task:
         try:
             # The copy is the objective's to overwrite.
             x = points.copy() if self.vectorized else points[0].copy()
-            returned: Any = self.call(x, self._source(np.asarray(batch.seeds[rows][0])))
+            returned: Any = self.call(x, self.source(np.asarray(batch.seeds[rows][0])))
             if isinstance(returned, float) and batch.form is PLAIN and not self.vectorized:
                 return batch.fill(rows, FlatResponse(self.sign * returned), PLAIN)  # type: ignore[arg-type]
             count = len(points) if self.vectorized else None
@@ -183,7 +186,8 @@ class Task:
         found = self.known_margins.pop(point.tobytes(), None)
         return found or margins(self.constraints, point, self.shaped(point.copy()), np)
 
-    def _source(self, seed: np.ndarray) -> object:
+    def source(self, seed: np.ndarray) -> object:
+        """Return the key or the generator for these two words, if `fun` takes one."""
         if self.randomness == "key":
             from qnstop_jax.methods.sampling import as_key  # Only now does a worker need JAX.
 

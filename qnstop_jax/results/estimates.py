@@ -1,5 +1,6 @@
 """A fit in words: each estimate with its error, or the reason why it has none."""
 
+import enum
 import math
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from qnstop_jax.arrays import namespace
 from qnstop_jax.evaluation.form import Structure
 from qnstop_jax.results.protocols import ResultLike
 from qnstop_jax.space.names import columns
@@ -16,6 +18,25 @@ MOST_ROWS = 30
 MOST_NAMES = 5
 
 
+class Note(enum.IntEnum):
+    """What a variable's error does not tell by itself. Files store the numbers."""
+
+    NONE = 0
+    LOG = 1
+    UNMEASURED = 2
+    HAS_VALUE = 3
+    NO_FREEDOM = 4
+    BLURRED = 5
+
+
+_REASONS = {
+    Note.UNMEASURED: "its slopes could not be measured",
+    Note.BLURRED: "its slopes could not be measured well, so its error may be far larger",
+    Note.HAS_VALUE: "no error bar beside a value; use qn.intervals",
+    Note.NO_FREEDOM: "too few residuals for an error bar",
+}
+
+
 class Estimate(NamedTuple):
     index: int  # type: ignore[assignment]
     """In a flat point."""
@@ -23,11 +44,19 @@ class Estimate(NamedTuple):
     value: float
     error: float
     reason: str
-    """Why it has no error bar, or nothing."""
+    """Why it has no error bar or a doubtful one, or nothing."""
+    is_log: bool
 
 
-def flat(tree: PyTree) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+def flat(tree: PyTree) -> Any:
+    xp = namespace(*(leaves := jax.tree.leaves(tree)))
+    return xp.concatenate([xp.ravel(leaf) for leaf in leaves])
+
+
+def names(structure: Structure) -> list[tuple[int, str]]:
+    """Return each variable's index in a flat point, and its name, in the user's order."""
+    numbered = structure.unravel(np.arange(structure.size), lambda leaf: leaf[None])
+    return [(i := int(column[0]), structure.name(i, "x")) for _, column in columns(numbered)]
 
 
 def matrix(tree: PyTree, outer: PyTree) -> np.ndarray:
@@ -42,17 +71,19 @@ def matrix(tree: PyTree, outer: PyTree) -> np.ndarray:
 def estimates(fit: ResultLike) -> list[Estimate]:
     """Return the variables in the user's order."""
     structure, (values,) = Structure.of(fit.x, "x")
-    errors, jacobian = flat(fit.x_stderr), matrix(fit.jacobian, fit.residuals)
+    errors = np.asarray(flat(fit.x_stderr))
+    jacobian = matrix(fit.jacobian, fit.residuals)[np.isfinite(flat(fit.residuals))]
     is_measured = not np.isnan(errors).all() or np.isfinite(jacobian).all()
     reasons = np.select(
         [np.isfinite(errors), np.isinf(errors), np.isnan(jacobian).any(axis=0)],
         ["", "not determined by the data", "no slope was measured"],
         "on a bound" if is_measured else "no error bar",
     )
-    numbered = structure.unravel(np.arange(len(values)), lambda leaf: leaf[None])
-    order = [int(column[0]) for _, column in columns(numbered)]
+    notes = np.zeros(len(values), int) if fit._notes is None else np.asarray(fit._notes)
+    texts = [_REASONS.get(Note(note), str(text)) for note, text in zip(notes, reasons, strict=True)]
     return [
-        Estimate(i, structure.name(i, "x"), values[i], errors[i], str(reasons[i])) for i in order
+        Estimate(i, name, values[i], errors[i], texts[i], notes[i] == Note.LOG)
+        for i, name in names(structure)
     ]
 
 
@@ -62,8 +93,8 @@ def table(fit: ResultLike) -> str:
         return ""
     everything = estimates(fit)
     rows = [(one.name, *_rounded(one)) for one in everything[:MOST_ROWS]]
-    names, values = (max(len(row[i]) for row in rows) for i in (0, 1))
-    lines = [f"{name:<{names}}  {value:>{values}} {error}" for name, value, error in rows]
+    left, right = (max(len(row[i]) for row in rows) for i in (0, 1))
+    lines = [f"{name:<{left}}  {value:>{right}} {error}" for name, value, error in rows]
     if len(everything) > MOST_ROWS:
         lines.append(f"and {len(everything) - MOST_ROWS} more")
     return "\n".join(lines)
@@ -74,26 +105,36 @@ def remarks(fit: ResultLike) -> list[str]:
     if fit.residuals is None:
         return []
     if not np.isfinite(fit.fun):
-        structure, (values,) = Structure.of(fit.residuals, "residuals")
-        missing = np.flatnonzero(~np.isfinite(values))
-        names = _listed([structure.name(i, "residuals") for i in missing[: MOST_NAMES + 1]])
-        verb = "are" if len(missing) > 1 else "is"
-        which = "all are" if len(missing) == len(values) else f"{names} {verb}"
-        text = f"Of the residuals, which have {structure}, {which} NaN or infinite in every run."
-        return [text, "Leave out the residuals of missing data."] if len(missing) else []
+        structure, values = Structure.of(fit.residuals, "residuals")[0], flat(fit.residuals)
+        if np.isfinite(values).all():
+            return ["The squares of the residuals overflow the type. Scale them, as by sigma."]
+        return [missing_data(structure, ~np.isfinite(values))]
     groups: dict[str, list[str]] = {}
     for one in estimates(fit):
         groups.setdefault(one.reason, []).append(one.name)
     return [f"{_listed(names)}: {reason}." for reason, names in groups.items() if reason]
 
 
+def missing_data(structure: Structure, missing: np.ndarray) -> str:
+    places = np.flatnonzero(missing)
+    listed = _listed([structure.name(i, "residuals") for i in places[: MOST_NAMES + 1]])
+    which = "all are" if missing.all() else f"{listed} {'are' if len(places) > 1 else 'is'}"
+    remedy = "" if missing.all() else ' If their data are missing, pass nan_policy="omit".'
+    text = f"Of the residuals, which have {structure}, {which} NaN or infinite in every run."
+    return text + remedy
+
+
 def _rounded(one: Estimate) -> tuple[str, str]:
     """Show two digits of the error, and the estimate to the same place."""
-    if one.reason or not (one.error and one.value):
+    if not (0 < one.error < math.inf and one.value):
         return f"{one.value:.6g}", f"({one.reason})" if one.reason else f"± {one.error:.2g}"
     digits = 2 + math.floor(math.log10(abs(one.value))) - math.floor(math.log10(one.error))
     value, error = f"{one.value:#.{min(max(digits, 2), 10)}g}", f"± {one.error:#.2g}"
-    return value.rstrip("."), error.rstrip(".")
+    # A log-scaled variable's error is one of its logarithm, which only a small one can pass for.
+    if one.is_log and one.error > one.value / 4:
+        factor = math.exp(min(one.error / one.value, 700))
+        error = f"({one.value / factor:.2g} to {one.value * factor:.2g})"
+    return value.rstrip("."), error.rstrip(".") + f" ({one.reason})" * bool(one.reason)
 
 
 def _listed(names: list[str]) -> str:

@@ -24,6 +24,8 @@ class ResultLike(Protocol):
     jacobian: PyTree
     covariance: PyTree
     x_stderr: PyTree
+    weighted_residuals: PyTree
+    _notes: Any
 
 
 @runtime_checkable

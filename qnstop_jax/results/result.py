@@ -26,9 +26,10 @@ if TYPE_CHECKING:
 
 # Files hold the fields under these names.
 _COUNTS = ("nfev", "nit", "nfailed")
-_NUMBERS = ("fun", "fun_stderr", "constraint_violation", *_COUNTS, "code", "agreements")
+_OF_ENDING = ("code", "agreements", "_unconverged")
+_NUMBERS = ("fun", "fun_stderr", "constraint_violation", *_COUNTS, *_OF_ENDING)
 _FACTS = ("method", "evaluation", "noisy", "maximize")
-_OF_A_FIT = ("residuals", "jacobian", "covariance", "x_stderr")
+_OF_A_FIT = ("residuals", "jacobian", "covariance", "x_stderr", "weighted_residuals", "_notes")
 _OF_STARTS = ("fun", *_COUNTS, "status")
 
 
@@ -88,6 +89,12 @@ class Result:
     """Every call of the objective, if the run had a `log`."""
     agreements: int = 0
     """How many restarts of the default method ended at the answer again."""
+    weighted_residuals: PyTree = None
+    """The residuals after `sigma`, and NaN where they have no weight."""
+    _notes: Int[AnyArray, " P"] | None = None
+    """For a fit, each variable's `Note`."""
+    _unconverged: bool = False
+    """Whether the method makes descents, of which none has converged."""
 
     @property
     def status(self) -> Status:

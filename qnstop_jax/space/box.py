@@ -24,15 +24,17 @@ ArrayT = TypeVar("ArrayT", bound=Array | np.ndarray)
 class Frame(NamedTuple):
     """Coordinates other than the unit cube's, for a method that `takes_open_limits`."""
 
-    low: Float[AnyArray, " P"]
-    high: Float[AnyArray, " P"]
-    """What 0 and 1 stand for, as logarithms for a log-scaled variable."""
+    origin: Float[AnyArray, " P"]
+    unit: Float[AnyArray, " P"]
+    """A coordinate is (x − origin) / unit, with the logarithm of a log-scaled x."""
     lower: Float[AnyArray, " P"]
     upper: Float[AnyArray, " P"]
     """The limits in these coordinates, which are finite."""
     far: Float[AnyArray, " P"]
     """A search that gets this far has found no minimum. Finite for a loose variable only."""
     scale: Float[AnyArray, " P"]
+    corner: Float[AnyArray, " P"]
+    """The lower one of the unit cube that starts are drawn from."""
 
 
 @jax.tree_util.register_dataclass
@@ -144,17 +146,19 @@ class Box(Generic[LimitT]):
         """In the coordinates that methods see."""
         if self.linear is None or not len((walls := self.linear.walls).heights):
             return None
-        heights = -walls.slack(self.spread(self.select(self._ends()[0])))
+        heights = -walls.slack(self.spread(self.select(self._axes()[0])))
         return Walls(self.select(walls.normals) * self.widths, heights, self.to_unit(walls.inner))
 
     def to_user(self, unit: Float[ArrayT, "*batch p"]) -> Float[ArrayT, "*batch P"]:
         """Map (..., p) points of the unit cube to (..., P) points that lie within the limits."""
         xp = namespace(unit, self.lower)
         unit = self.spread(unit)
-        low, high = self._ends()
-        # Measuring from the nearer end reaches both ends exactly.
-        upper = unit >= 0.5
-        x = xp.where(upper, high, low) + (unit - upper) * (high - low)
+        if self.frame is None:
+            # Measuring from the nearer end reaches both ends exactly.
+            (low, high), upper = self.ends(), unit >= 0.5
+            x = xp.where(upper, high, low) + (unit - upper) * (high - low)
+        else:
+            x = self.frame.origin + unit * self.frame.unit
         if any(self.log):
             log = np.array(self.log)
             x = xp.where(log, xp.exp(xp.where(log, x, 0)), x)
@@ -165,9 +169,9 @@ class Box(Generic[LimitT]):
         return self.snap(x)
 
     def to_unit(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch p"]:
-        low, high = map(self.select, self._ends())
-        xp = namespace(x, low)
-        unit = (self.select(self.on_axis(x)) - low) / xp.where(high > low, high - low, 1)
+        origin, width = map(self.select, self._axes())
+        xp = namespace(x, origin)
+        unit = (self.select(self.on_axis(x)) - origin) / xp.where(width > 0, width, 1)
         return xp.clip(unit, *self.limits)
 
     @property
@@ -180,9 +184,7 @@ class Box(Generic[LimitT]):
     @property
     def corner(self) -> Float[AnyArray, " p"] | float:
         """The lower corner of the unit cube that starts are drawn from."""
-        lower, upper = self.limits
-        xp = namespace(lower)
-        return xp.maximum(xp.minimum(upper - 1, -0.5), lower) if self.frame else 0.0
+        return self.select(self.frame.corner) if self.frame else 0.0
 
     def unit_gradient(
         self, x: Float[ArrayT, "*batch P"], gradient: Float[ArrayT, "*batch P"]
@@ -203,13 +205,12 @@ class Box(Generic[LimitT]):
 
     @property
     def widths(self) -> Float[Array | np.ndarray, " p"]:
-        low, high = self._ends()
-        return self.select(high - low)
+        return self.select(self._axes()[1])
 
     def sizes(self, x: Float[AnyArray, " P"]) -> Float[AnyArray, " P"]:
         """Return a change that matters in each variable at `x`, in the user's units."""
-        xp, (low, high) = namespace(x, self.lower), self._ends()
-        side = (high - low) * (1 if self.frame is None else self.frame.scale)
+        xp = namespace(x, self.lower)
+        side = self._axes()[1] * (1 if self.frame is None else self.frame.scale)
         size = xp.maximum(xp.where(np.array(self.log), 0, side), abs(x))
         return xp.where(size > 0, size, 1)
 
@@ -222,7 +223,7 @@ class Box(Generic[LimitT]):
     def around(self, x: Float[np.ndarray, " P"], reach: float) -> "Box":
         """Return the part of the box within `reach` of `x`, as a share of each side."""
         unit = self.to_unit(x)
-        reaches = reach * np.maximum(np.abs(unit), 1)
+        reaches = reach * np.maximum(np.abs(unit - self.corner - 0.5), 1)
         lower, upper = (self.to_user(np.clip(unit + s, *self.limits)) for s in (-reaches, reaches))
         return self.part(np.minimum(lower, x), np.maximum(upper, x))
 
@@ -240,8 +241,12 @@ class Box(Generic[LimitT]):
         xp, log = namespace(x), np.array(self.log)
         return xp.where(log, xp.log(xp.where(log, x, 1)), x)
 
-    def _ends(self) -> tuple[Float[AnyArray, " P"], Float[AnyArray, " P"]]:
-        return self.ends() if self.frame is None else (self.frame.low, self.frame.high)
+    def _axes(self) -> tuple[Float[AnyArray, " P"], Float[AnyArray, " P"]]:
+        """Return what a coordinate of 0 stands for, and the length of one unit."""
+        if self.frame is not None:
+            return self.frame.origin, self.frame.unit
+        low, high = self.ends()
+        return low, high - low
 
     def ends(self) -> tuple[Float[AnyArray, " P"], Float[AnyArray, " P"]]:
         # The margin gives the first and the last integer as much of the cube as the others.

@@ -1,10 +1,7 @@
-"""Coordinates that follow the start, for variables whose limits say little or nothing.
+"""The coordinates of a method that takes open limits, and the sizes that the start suggests.
 
-A variable's size is its `scale`, or else that of its start, or 1 if that is zero.
-
-- It is tight if its side is at most WIDE sizes, and then it spans [0, 1].
-- If wider, or a network's weight, it is 0 at the start, so that floats are densest there.
-- It is loose if its side is open or over LOOSE sizes. Its unit is then REACH sizes, not the side.
+A coordinate is the variable over a unit, without a shift, so that it has the variable's own
+precision everywhere. The unit is the side, or REACH sizes if the side is open or over LOOSE sizes.
 """
 
 import dataclasses
@@ -17,7 +14,8 @@ from numpy.typing import DTypeLike
 from qnstop_jax.arrays import AnyArray, is_traced, namespace
 from qnstop_jax.space.box import Box, Frame
 
-WIDE = 100
+# In a side of at most this many sizes with zero inside, a start may be near zero by chance.
+MODEST = 100
 LOOSE = 100_000
 # A global search of a loose variable begins with two sizes to either side.
 REACH = 4
@@ -26,7 +24,7 @@ LEAST_INTEGER_SIZE = 10
 # Nobody chooses the start of more variables than this one by one.
 MANY = 50
 # Where a loose variable ends, in units. Squares of these fit their type.
-FARTHEST = {"float32": 1e10, "float64": 1e20}
+FARTHEST = {"float32": 1e10, "float64": 1e30}
 
 
 def as_scale(box: Box, scale: PyTree) -> Float[AnyArray, " P"] | None:
@@ -60,26 +58,27 @@ def following_start(
     )
     shared, (low, high) = _sizes_of_weights(box, starts[0], layered), box.ends()
     size = _sizes(box, starts, scale, shared)
-    side, told = high - low, bool(len(given)) or scale is not None
-    loose = side / LOOSE > (xp.maximum(size, 1) if scale is None else size)
-    # In a modest box around zero, a start is often near zero by accident.
-    by_chance = (low < 0) & (high > 0) & (side <= WIDE) & (side / WIDE**2 < size) & (scale is None)
-    wide = loose | (told & (side / WIDE > size) & ~by_chance) | (told & (shared > 0))
-    one_sided = told & ~np.array(box.log) & ((low >= 0) | (high <= 0)) & (starts[0] != 0)
-    step = xp.where(wide | one_sided | (scale is not None), size, side)
+    side, start = high - low, box.on_axis(starts[0])
+    usual = xp.maximum(size, 1) if scale is None else size
+    loose = side / LOOSE > usual
+    if scale is None:
+        by_chance = (low < 0) & (high > 0) | np.array(box.log) | (start == 0)
+        silent = (by_chance & (side / MODEST <= usual) & (shared == 0)) | (not len(given))
+        size = xp.where(silent & ~loose, side, size)
 
     unit = xp.where(loose, REACH * size, side)
-    origin = xp.where(wide, box.on_axis(starts[0] - np.array(box.integer, box.dtype) / 2), low)
-    end = xp.where(wide, origin + unit, high)
-    far = xp.where(loose, _farthest(box, origin, unit), np.inf)
+    # An integer's cells have to be told apart however far from zero they lie.
+    origin = xp.where(np.array(box.integer), box.on_axis(starts[0] - np.array(box.integer) / 2), 0)
+    far = xp.where(loose, _farthest(box, unit), np.inf)
 
-    def distance(limit: AnyArray) -> AnyArray:
+    def beyond(limit: AnyArray, sign: int) -> AnyArray:
         # A little beyond the limit, so that points there are clipped onto it exactly.
-        slack = 4 * np.finfo(box.dtype).eps * (xp.abs(origin) + xp.abs(limit))
-        return xp.minimum((xp.abs(limit - origin) + slack) / (end - origin), far)
+        slack = 2 * np.finfo(box.dtype).eps * (xp.abs(origin) + xp.abs(limit))
+        return xp.clip((limit - origin + sign * slack) / unit, -far, far)
 
-    lower, upper = xp.where(wide, -distance(low), 0), xp.where(wide, distance(high), 1)
-    frame = origin, end, lower, upper, far / 2, xp.minimum(step / unit, 1)
+    lower, upper = beyond(low, -1), beyond(high, 1)
+    corner = xp.maximum(xp.minimum(upper - 1, (start - origin) / unit - 0.5), lower)
+    frame = origin, unit, lower, upper, far / 2, xp.minimum(size / unit, 1), corner
     return dataclasses.replace(box, frame=Frame(*(xp.asarray(a, box.dtype) for a in frame)))
 
 
@@ -126,13 +125,14 @@ def _sizes_of_weights(
     return xp.where((box.lower < 0) & (box.upper > 0), shared, 0)
 
 
-def _farthest(box: Box, origin: AnyArray, unit: AnyArray) -> Float[AnyArray, " P"]:
+def _farthest(box: Box, unit: AnyArray) -> Float[AnyArray, " P"]:
     """Return how many units a variable can move before it or its square overflows."""
-    xp, largest = namespace(origin, unit), np.finfo(box.dtype).max / 1000
-    room = xp.where(np.array(box.log), np.log(largest), largest) - xp.abs(origin)
+    xp, largest = namespace(unit), np.finfo(box.dtype).max / 1000
+    room = xp.where(np.array(box.log), np.log(largest), largest)
     return xp.minimum(room / unit, FARTHEST[box.dtype.name])
 
 
+@np.errstate(invalid="ignore")
 def default_start(box: Box) -> Float[AnyArray, " P"]:
     """Return the middle of each side, or in an open one what is nearest zero and 1 inside."""
     xp, lower, upper = namespace(box.lower), box.lower, box.upper

@@ -81,7 +81,7 @@ class Layout:
         """Return `tree` as a vector. With `broadcast`, a scalar stands for a whole array."""
         xp = jax.numpy if is_traced(tree) else np
         parts: list[AnyArray] = []
-        leaves = self._leaves_of(tree, name)
+        leaves = self.leaves_of(tree, name)
         for leaf, shape, labels in zip(leaves, self.shapes, self.labels, strict=True):
             array = xp.asarray(aligned(leaf, labels, name))
             if array.dtype.kind in "US":
@@ -106,7 +106,7 @@ class Layout:
     def ravel_rows(self, tree: PyTree, name: str, xp: ModuleType = np) -> Any:
         """Undo `unravel` for points with a leading axis, which a single one may lack."""
         parts = []
-        for leaf, shape in zip(self._leaves_of(tree, name), self.shapes, strict=True):
+        for leaf, shape in zip(self.leaves_of(tree, name), self.shapes, strict=True):
             array = xp.asarray(leaf, float)
             column = shape == (1,) and array.ndim < 2
             if not (column or not array.size or shape in (array.shape, array.shape[1:])):
@@ -152,7 +152,7 @@ class Layout:
             index -= math.prod(shape)
         raise IndexError(index)
 
-    def _leaves_of(self, tree: PyTree, name: str) -> list[PyTree]:
+    def leaves_of(self, tree: PyTree, name: str) -> list[PyTree]:
         if not (self.rest is None or _is_scalar(tree) or jax.tree.structure(tree) == self.treedef):
             tree = self.rest.variables(tree)
         return _leaves(self.treedef, tree, name)

@@ -46,7 +46,7 @@ StartsLike: TypeAlias = (
 
 
 def box_and_points(
-    bounds: BoundsLike | None, x0: PointLike | None, starts: StartsLike | None
+    bounds: BoundsLike | None, x0: PointLike | None, starts: StartsLike | None, fits: bool = False
 ) -> tuple[Box, Float[AnyArray, "k P"]]:
     """Return the checked box, and `x0` and the listed starts as (k, P) rows. `x0` counts once."""
     listed = listed_points(starts)
@@ -55,7 +55,7 @@ def box_and_points(
         raise TypeError(
             "give bounds, a start x0, or both: nothing else tells what the variables are"
         )
-    with naming_other_reading(bounds, may_be_start=example is None):
+    with naming_other_reading(bounds, may_be_start=example is None, fits=fits):
         example, rest = without_rest(example, bounded=bounds is not None)
         box = Box.of(bounds if rest is None else _of_variables(bounds, rest), example)
         box = dataclasses.replace(box, layout=dataclasses.replace(box.layout, rest=rest))

@@ -20,12 +20,15 @@ def pack(form: Form, arrays: Arrays, name: str = "form") -> dict[str, Any]:
     size = form.residuals.size
     blank = form.residuals.unravel(np.zeros(size, bool)) if size else None
     fields = {field: getattr(form, field) for field in (*_FIELDS, "counts")}
+    fields["labels"] = form.residuals.labels
     return fields | {"residuals": pytrees.pack(blank, f"{name}/residuals", arrays)}
 
 
 def unpack(header: dict[str, Any], arrays: Arrays) -> Form:
     blank = pytrees.unpack(header["residuals"], arrays)
     structure = Structure() if blank is None else Structure.of(blank, "the residuals")[0]
+    labels = tuple(tuple(map(tuple, axes)) for axes in header.get("labels", ()))
+    structure = structure._replace(labels=labels)
     form = Form(structure, **{name: header[name] for name in _FIELDS}, counts=(*header["counts"],))
     return PLAIN if form == PLAIN else form
 

@@ -98,7 +98,8 @@ def _tally_from_1(stage: Arrays, identity: Arrays) -> Arrays:
 
 def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """Format 3 has legs. A state that names none is of no use to them, but its handover is."""
-    arrays = arrays | {"result/agreements": np.zeros_like(arrays["result/nit"])}
+    none = np.zeros_like(arrays["result/nit"])
+    arrays = arrays | {"result/agreements": none, "result/_unconverged": none.astype(bool)}
     if "identity" not in header:
         return header, arrays
     identity = header["identity"]
@@ -114,6 +115,8 @@ def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     for i in range(header["stages"]):
         starts = part(prefix := f"stages/{i}/starts", arrays)
         arrays |= nested(prefix, {new: starts[old] for new, old in _COPIED_IN_3 if old in starts})
+        if identity["follows start"]:  # Its coordinates had another origin, so the state is lost.
+            arrays[f"{prefix}/leg/search"] = np.array("shifted")
         if "out/units" in starts:  # The stage kept its own pending points.
             arrays[f"{prefix}/recorded"] = starts["recorded"][1]
             if i == header["stages"] - 1 and len(starts["out/units"]):

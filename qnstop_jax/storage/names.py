@@ -22,8 +22,12 @@ ITERATION = table(
 _START = (
     table("number origin unit_origin unit_x", field="0/")
     | table(_TALLY, field="0/tally/")
-    | table("margins sizes tolerances floors", "standing/", "0/tally/feasibility/")
-    | table("noisy glitches agreements difference_steps", "findings/", "0/findings/")
+    | table("margins sizes tolerances floors nearby", "standing/", "0/tally/feasibility/")
+    | table(
+        "noisy glitches unconverged agreements difference_steps size_factors",
+        "findings/",
+        "0/findings/",
+    )
     | table("units points seeds", "asked/", "1/")
 )
 _PUBLISHED = """key iteration center radius shape whitener gradient hessian mu step secant_gradient

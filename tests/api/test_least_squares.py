@@ -99,8 +99,11 @@ def test_everything_has_the_users_structure_and_order(tmp_path, same):
     assert f"x['size']     {x[0]:.3f} ± {covariance[0, 0] ** 0.5:.3f}" in str(result)
     result.save(tmp_path / "fit.npz")
     assert same(qn.Result.load(tmp_path / "fit.npz"), result)
-    points, correlations = result.plot(tmp_path / "fit.png").axes[:2]
-    assert sum(len(line.get_ydata()) for line in points.lines[1:]) == len(T)
+    early, late, correlations = result.plot(tmp_path / "fit.png").axes[:3]
+    np.testing.assert_allclose(early.lines[1].get_ydata(), result.residuals["early"] / ERRORS[:4])
+    np.testing.assert_allclose(
+        [a.get_ydata() for a in late.lines[1:]], result.residuals["late"] * 10
+    )
     expected = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
     assert correlations.images[0].get_array()[0, 1] == pytest.approx(expected, abs=1e-3)
 
@@ -233,7 +236,7 @@ def test_nan_in_some_runs_is_a_failed_evaluation_even_at_the_start(failure):
         (residuals, {"maximize": True}, "maximize"),
         (lambda x: None, {}, "must return residuals"),
         (lambda x: np.zeros(0), {}, "no residuals"),
-        (lambda x: 1j * residuals(x), {}, "must be real numbers"),
+        (lambda x: ["none"] * 24, {}, "must be real numbers"),
     ],
 )
 def test_bad_input_is_named(fun, options, message):

@@ -111,8 +111,6 @@ def test_bounds_on_a_network_leave_its_first_steps_as_they_are():
 
     def steps(bounds):
         box = following_start(*box_and_points(bounds, weights, 1), None, float)
-        # The margins of the fold follow the distance from 0, which has to be that from the start.
-        assert not box.to_unit(box.layout.ravel(weights, "x0")).any()
         return box.frame.scale * box.widths
 
     np.testing.assert_allclose(steps(qn.Bounds(-5, 5)), steps(None))

@@ -135,6 +135,11 @@ class GroupedEngine(Engine):
         shapes = start, self._proposal_shapes if with_states and "asked/points" in arrays else None
         leaves = [arrays[name] for name in names.of_start(self.method, shapes)]
         start, self._proposal = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+        if not with_states:
+            units = (
+                self.box.to_unit(a.astype(self.box.dtype)) for a in (start.origin, start.tally.x)
+            )
+            start = start._replace(unit_origin=next(units), unit_x=next(units))
         self._starts = self._grouped_starts(start, shapes[0])
         self._note(*self._summary(self._starts), arrays["nfev"])
         if with_states:

@@ -235,6 +235,11 @@ def with_estimate(setup: Setup, start: Start) -> Start:
     known = jnp.all(unit == start.unit_x)
     estimate = jnp.where(known, start.tally.x, _to_user(setup.box, start, unit))
     tally = start.tally._replace(estimate=estimate)
+    if (
+        tally.feasibility
+        and (own := getattr(start.state, "constraint_variations", None)) is not None
+    ):
+        tally = tally._replace(feasibility=tally.feasibility._replace(nearby=own))
     return start._replace(tally=tally, findings=Findings.of(start.state, setup.box))
 
 

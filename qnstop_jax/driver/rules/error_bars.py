@@ -19,27 +19,33 @@ def covariance(
     held: Bool[AnyArray, " q"],
     normals: Float[AnyArray, "k q"] | None,
     total: Float[AnyArray, ""] | None,
-) -> Float[AnyArray, "q q"]:
+    count: Any,
+) -> tuple[Float[AnyArray, "q q"], Bool[AnyArray, " q"]]:
     """Return (JᵀJ)⁻¹, times the `total` for each degree of freedom if one is given.
+
+    Also return the variables whose errors are only the least that the `scatter` allows.
 
     Args:
         slopes: The transposed Jacobian J of the weighted residuals.
         errors: The relative error of each of its rows.
         scatter: Rows whose products sum to what noise has added to JᵀJ.
         held: The variables on a bound. Their entries are NaN, and undetermined ones' infinite.
+        count: The residuals that have a weight.
         normals: The estimates cannot move along these, the slopes of active constraints.
     """
-    xp, (q, m), eps = namespace(slopes), slopes.shape, np.finfo(slopes.dtype).eps
+    xp, (q, width), eps = namespace(slopes), slopes.shape, np.finfo(slopes.dtype).eps
     lengths: Any = norms(slopes)
     missing = (~held & ~xp.isfinite(lengths)).any()
     # A variable whose slopes are lost in their error is left out, so that it blurs no other.
     absent = held | ~(CLEAR * errors < 1)
     factors = xp.where(absent, 0, 1 / lengths)[:, None]
-    gram, floors = _gram(xp.where(absent[:, None], 0, slopes * factors)), (CLEAR * errors) ** 2
+    scaled = xp.where(absent[:, None], 0, slopes * factors)
+    gram, floors = _gram(scaled), (CLEAR * errors) ** 2
     if scatter is not None:
         rows = xp.where(absent[:, None], 0, scatter * factors)
-        noise = _gram(xp.moveaxis(rows, 0, 1).reshape(q, len(rows) * m))
-        gram, floors = gram - noise, floors + noise.diagonal()
+        noise = _gram(xp.moveaxis(rows, 0, 1).reshape(q, len(rows) * width))
+        # What is left of the noise falls with the root of the number of residuals.
+        gram, floors = gram - noise, floors + noise.diagonal() / count**0.5
     free, fixed, pinned = xp.eye(q, dtype=gram.dtype), 0, held
     if normals is not None:
         rows = normals * factors.T
@@ -49,18 +55,27 @@ def covariance(
         gram = linalg.product(free, linalg.product(gram, free)) + xp.eye(q, dtype=gram.dtype) - free
     values, vectors = _eigh(gram + xp.diag(absent))
     vectors = linalg.product(free, vectors)
-    floors = (vectors**2 * xp.where(absent, 0, floors)[:, None]).sum(axis=0) + 10 * q * eps
+    # Rounding hides an eigenvalue this small. If there is just one, its vector still tells it.
+    hidden = abs(values) < 100 * q * eps
+    lone = hidden & (hidden.sum() == 1) & (scatter is None)
+    values = xp.where(lone, norms(linalg.product(vectors.T, scaled)) ** 2, values)
+    floors = (vectors**2 * xp.where(absent, 0, floors)[:, None]).sum(axis=0)
+    floors += 10 * q * eps * xp.where(lone, 1e4 * eps, 1)
     clear = values > floors
     # A variable is undetermined if even at best the unclear directions would set its error.
     parts = vectors**2 / xp.maximum(values, floors)
     vague = (parts * ~clear).sum(axis=1) > (parts * clear).sum(axis=1)
-    freedom = m - (clear.sum() - absent.sum() - fixed)
+    blurred = vague & (scatter is not None)
+    if scatter is not None:
+        values, clear, vague = xp.maximum(values, floors), clear | True, vague & False
+    freedom = count - (clear.sum() - absent.sum() - fixed)
     variance = 1 if total is None else total / freedom.astype(slopes.dtype)
-    vague |= absent | (m < (~held).sum() - fixed + (total is not None))
-    inverse = variance * _gram(vectors * factors * xp.where(clear, values, xp.inf) ** -0.5)
+    vague |= absent | (count < (~held).sum() - fixed + (total is not None))
+    # The units of the residuals cancel before anything is squared, which might overflow.
+    inverse = _gram(vectors * (factors * variance**0.5) * xp.where(clear, values, xp.inf) ** -0.5)
     inverse = xp.where(vague | vague[:, None], xp.where(np.eye(q), xp.inf, xp.nan), inverse)
     held = held | pinned
-    return xp.where(held | held[:, None] | missing, xp.nan, inverse)
+    return xp.where(held | held[:, None] | missing, xp.nan, inverse), blurred
 
 
 def norms(rows: Float[AnyArray, "*n m"]) -> Float[AnyArray, "*n"]:

@@ -27,6 +27,8 @@ class Feasibility(NamedTuple):
     """The largest magnitudes so far."""
     tolerances: Float[AnyArray, "*starts C"]
     floors: Float[AnyArray, "*starts C"]
+    nearby: Float[AnyArray, "*starts C"]
+    """How much they vary near the incumbent, if the method knows."""
 
     @classmethod
     def of(cls, form: Form, given: float | None, dtype: np.dtype) -> "Feasibility | None":
@@ -35,7 +37,7 @@ class Feasibility(NamedTuple):
         tolerance = DEFAULT_TOLERANCE[dtype.name] if given is None else given
         # An equality that follows from others is all rounding error, which must pass.
         floors = equal * 32 * np.finfo(dtype).eps if given is None else given
-        parts = (np.full(len(equal), part, dtype) for part in (np.nan, 0, tolerance, floors))
+        parts = (np.full(len(equal), a, dtype) for a in (np.nan, 0, tolerance, floors, np.inf))
         return cls(*parts) if len(equal) else None
 
     @property
@@ -50,7 +52,8 @@ def active(
 ) -> Bool[AnyArray, " C"]:
     """Return which of one point's margins hold it back."""
     xp, eps = namespace(feasibility.margins), np.finfo(feasibility.margins.dtype).eps
-    reach = ACTIVE * eps**0.5 * feasibility.sizes + ACTIVE_SIGMAS * xp.nan_to_num(errors)
+    sizes = xp.fmin(feasibility.sizes, feasibility.nearby)
+    reach = ACTIVE * eps**0.5 * sizes + ACTIVE_SIGMAS * xp.nan_to_num(errors)
     return (feasibility.margins <= reach) | (np.arange(len(errors)) >= form.inequalities)
 
 
@@ -98,7 +101,7 @@ def described(
     names, *columns = zip(*rows, strict=True)
     lower, upper = (np.array(column, x.dtype) for column in columns[:2])
     first, last = map(np.array, columns[2:])
-    feasibility, errors = judged or (Feasibility(*[x[:0]] * 4), x[:0])
+    feasibility, errors = judged or (Feasibility(*[x[:0]] * 5), x[:0])
     exact, measured = xp.zeros(len(matrix), x.dtype), first < len(errors)
 
     def both(margins: AnyArray) -> AnyArray:

@@ -16,13 +16,16 @@ class Findings(NamedTuple):
 
     noisy: Bool[AnyArray, "*starts"]
     glitches: Bool[AnyArray, "*starts"]
+    unconverged: Bool[AnyArray, "*starts"]
     agreements: Int[AnyArray, "*starts"]
     difference_steps: Float[AnyArray, "*starts p"]
+    size_factors: Float[AnyArray, "*starts p"]
+    """On the sizes that the start suggests."""
 
     @classmethod
     def none(cls, box: Box, shape: tuple[int, ...] = ()) -> "Findings":
         no, steps = np.zeros(shape, bool), np.full((*shape, box.dimension), np.nan, box.dtype)
-        return cls(no, no, np.zeros(shape, np.int32), steps)
+        return cls(no, no, no, np.zeros(shape, np.int32), steps, np.ones_like(steps))
 
     @classmethod
     def of(cls, state: PyTree, box: Box) -> "Findings":

@@ -57,7 +57,7 @@ class AdaptiveQNSTOP(StagedMethod):
         return self._leg(x0).init(key, x0)
 
     def ask(self, state: Any) -> tuple[Array, Any]:
-        return self._leg(state.center).ask(state)
+        return self._at(state).ask(state)
 
     def tell(
         self,
@@ -69,20 +69,20 @@ class AdaptiveQNSTOP(StagedMethod):
         asked: Array | None = None,
     ) -> Any:
         told = self._responses(state, points, values, residuals, constraints)
-        return self._leg(state.center).tell(state, told, asked)
+        return self._at(state).tell(state, told, asked)
 
     def recall(self, state: Any, points: Array, values: Array, **parts: Array) -> Any:
         if self.setting.search != "model":  # The designs of the others have no place for them.
             return state
         known = self._responses(state, points, values, **parts)
-        search = self._leg(state.center).search
+        search = self._at(state).search
         return state._replace(search=recall.recalled(search, state.search, known))
 
     def status(self, state: Any) -> ArrayLike:
-        return parts.stop_if(self._leg(state.center).is_done(state), Status.CONVERGED)
+        return parts.stop_if(self._at(state).is_done(state), Status.CONVERGED)
 
     def estimate(self, state: Any) -> Array:
-        return self._leg(state.center).estimate(state)
+        return self._at(state).estimate(state)
 
     def default_starts(self, dimension: int, max_evals: float) -> int:
         # A start can use this many designs: for the whole series of sweeps, or under noise for the
@@ -95,13 +95,13 @@ class AdaptiveQNSTOP(StagedMethod):
         return plan(self.setting, facts)
 
     def _handover(self, state: Any) -> Any:
-        return self._leg(state.center).handover(state)
+        return self._at(state).handover(state)
 
     def _take_over(self, key: Array, handover: Any) -> Any:
-        return self._leg(handover.point).take_over(key, handover)
+        return self._at(handover).take_over(key, handover)
 
     def _shape(self, state: Any, before: Any = None) -> Any:
-        return self._leg(state.center).shape(state, before)
+        return self._at(state).shape(state, before)
 
     def _init_shaped(self, key: Array, x0: Array, shape: Any) -> Any:
         return self._leg(x0).init_shaped(key, x0, shape)
@@ -109,12 +109,18 @@ class AdaptiveQNSTOP(StagedMethod):
     def _margin(self, state: Any) -> ArrayLike:
         return state.margin
 
+    def _at(self, state: Any) -> Any:
+        """Return the search with the sizes that a state or a handover has learned."""
+        if self.setting.search == "subspace":
+            return self._leg(state.center)
+        return self._leg(state.record.point).sized(state.record)
+
     def _leg(self, like: Array) -> Any:
         """Return the search that the plan has named. Outside a run that is the mirrored one."""
         setting, region = self.setting, Region.of(self.setting, like)
         boldness = (jnp.asarray(self.radius) / RADIUS).astype(like.dtype)
         if setting.search == "subspace":
-            return Subspace(setting, region, boldness)
+            return Subspace(setting, Region.of(setting, jnp.zeros_like(like)), boldness)
         if setting.search == "model":
             return (AnyOrder if setting.any_order else Restarts)(Model(setting, region), boldness)
         search = (Designed if setting.search == "designed" else Mirrored)(setting, region)

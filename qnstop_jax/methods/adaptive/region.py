@@ -25,19 +25,28 @@ class Region(NamedTuple):
     """As in `Setting`: a scalar if no variable is an integer."""
     walls: Walls | None
     spread: Vector
-    """A global search covers this many times a variable's magnitude: 2 if it is loose, else 0."""
+    """A global search covers this many times a variable's way so far: 2 if it is loose, else 0."""
+    start: Vector
+    fits: bool
+    """Whether there are residuals, whose slopes lead to an answer as close to zero as it may be."""
     margins: tuple[Vector, ...] = ()
     """The fold's at the lower and at the upper faces."""
 
     @classmethod
-    def of(cls, setting: Setting, like: Vector) -> "Region":
+    def of(cls, setting: Setting, start: Vector) -> "Region":
         given = setting.lower, setting.upper, setting.scale
         lower, upper, scale = (
-            jnp.broadcast_to(jnp.asarray(a, like.dtype), like.shape) for a in given
+            jnp.broadcast_to(jnp.asarray(a, start.dtype), start.shape) for a in given
         )
-        steps, spread = jnp.asarray(setting.steps, like.dtype), 2 * (upper - lower > 2)
-        region = cls(lower, upper, scale, steps, setting.walls, spread.astype(like.dtype))
-        return region._replace(margins=(region.margin(lower), region.margin(upper)))
+        steps, spread = jnp.asarray(setting.steps, start.dtype), 2 * (upper - lower > 2)
+        rest = steps, setting.walls, spread.astype(start.dtype), start, bool(setting.residuals)
+        region = cls(lower, upper, scale, *rest)
+        usual = (MARGIN * jnp.minimum(scale + jnp.abs(face - start), 1) for face in (lower, upper))
+        # An integer's is too thin to distort its cells.
+        return region._replace(margins=tuple(jnp.where(steps > 0, steps / 100, a) for a in usual))
+
+    def sized(self, factors: Vector) -> "Region":
+        return self._replace(scale=self.scale * factors)
 
     @property
     def has_integers(self) -> bool:
@@ -45,19 +54,26 @@ class Region(NamedTuple):
 
     def span(self, point: Vector) -> Vector:
         """Return the sides of the box that a global search covers, which grows if it is loose."""
-        return jnp.maximum(self.spread * jnp.abs(point), 1)
+        return jnp.maximum(self.spread * jnp.maximum(jnp.abs(point - self.start), self.scale), 1)
 
     def size(self, point: Vector) -> Vector:
         """Return how much each variable has to change, near `point`, to matter."""
-        return jnp.minimum(self.scale + jnp.abs(point), self.span(point))
+        return jnp.minimum(self.scale + jnp.abs(point - self.start), self.span(point))
 
     def widest(self, point: Vector) -> Vector:
         """Return the extents beyond which a design would mostly sample its own reflections."""
         return 0.35 * self.span(point)
 
+    def grain(self, point: Vector) -> Vector:
+        """Return the least moves that are more than rounding."""
+        eps = float(jnp.finfo(point.dtype).eps)
+        # Without a floor, a descent to a minimum at zero would go on until its squares underflow.
+        return eps * jnp.maximum(jnp.abs(point), (eps**1.5 if self.fits else 2) * self.size(point))
+
     def resolution(self, point: Vector) -> Vector:
         """Return the lengths below which a design would measure little but rounding."""
-        return max(2 * float(jnp.finfo(point.dtype).eps), 1e-13) * self.size(point)
+        grain, eps = self.grain(point), float(jnp.finfo(point.dtype).eps)
+        return jnp.maximum(grain, 1e-13 * jnp.minimum(grain / eps, self.size(point)))
 
     def draw(self, shares: Vector | float, near: Vector) -> Vector:
         """Return the point at these shares of the box that a global search from `near` covers."""
@@ -81,9 +97,7 @@ class Region(NamedTuple):
         return jnp.where(point - self.lower < self.upper - point, self.lower, self.upper)
 
     def margin(self, face: Vector) -> Vector:
-        """Return the fold's margin at a face. An integer's is too thin to distort its cells."""
-        usual = MARGIN * jnp.minimum(self.scale + jnp.abs(face), 1)
-        return jnp.where(self.steps > 0, self.steps / 100, usual) if self.has_integers else usual
+        return jnp.where(face == self.lower, self.margins[0], self.margins[1])
 
     def fold(self, positions: Places) -> Places:
         """Map all space smoothly onto the region, as the box transformation of CMA-ES does.

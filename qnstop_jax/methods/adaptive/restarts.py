@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from qnstop_jax import loops
 from qnstop_jax.arrays import choose, typed_like, usual_promotion
-from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Vector
+from qnstop_jax.linalg.shapes import Count, Flag, Mask, Matrix, Points, Scalar, Vector
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.adaptive import ellipsoid, stopping
 from qnstop_jax.methods.adaptive.noise import Noise
-from qnstop_jax.methods.adaptive.schedule import Episode, next_episode
+from qnstop_jax.methods.adaptive.region import Region
+from qnstop_jax.methods.adaptive.schedule import Episode, Next, next_episode
 from qnstop_jax.methods.adaptive.search import (
     AVERAGING,
     DESCENT,
@@ -26,6 +28,7 @@ from qnstop_jax.methods.adaptive.search import (
     Seed,
     design_size,
 )
+from qnstop_jax.methods.adaptive.sizing import Sizes, can_probe, is_steep
 
 # A start has converged when this many restarts have ended at the record again, and they are at
 # least this share of all. A basin half as large would then have been found 98 times in 100.
@@ -61,6 +64,18 @@ class AdaptiveState(NamedTuple):
     @property
     def difference_steps(self) -> Vector:
         return jnp.where(jnp.isfinite(self.record.steps), self.record.steps, jnp.nan)
+
+    @property
+    def size_factors(self) -> Vector:
+        return self.record.sizes.factors * self.record.sizes.straight
+
+    @property
+    def constraint_variations(self) -> Array:
+        return self.record.variations
+
+    @property
+    def unconverged(self) -> Flag:
+        return ~self.record.descended
 
     @property
     def agreements(self) -> Count:
@@ -121,27 +136,33 @@ class Restarts:
 
     def init(self, key: Array, x0: Vector) -> AdaptiveState:
         """Descend from the start, which solves a smooth problem before any search elsewhere."""
-        zero, no, region = jnp.zeros((), x0.dtype), jnp.asarray(False), self.search.region
+        zero, no, setting = jnp.zeros((), x0.dtype), jnp.asarray(False), self.search.setting
         record = Record(
             point=x0,
             value=zero + jnp.inf,
             rounding=zero,
             polished=no,
             steps=jnp.full_like(x0, jnp.inf),
-            noise=Noise.unknown(self.search.setting, x0),
+            variations=jnp.full(setting.constraints + setting.equalities, jnp.inf, x0.dtype),
+            sizes=Sizes.assumed(x0, self._is_sized(x0) & self.search.probes_at_once),
+            noise=Noise.unknown(setting, x0),
             designs=zero,
             widest_spread=zero,
             sweeps=zero,
             credit=zero + 10,
             scanned=no,
+            descended=no,
             restarts=zero,
             agreements=zero,
             converged=no,
             met=no,
         )
-        usual = self.search.first_length
-        lengths = jnp.minimum(self.boldness * usual * region.scale, max(usual, 0.5))
-        return self._begin(key, Seed(jnp.int32(DESCENT), x0, jnp.diag(lengths)), no, record)
+        return self._begin(key, self._first_seed(record), no, record)
+
+    def sized(self, record: Record) -> "Restarts":
+        """Return this with the start and the sizes of the record in its region."""
+        region = Region.of(self.search.setting, record.sizes.start).sized(record.sizes.factors)
+        return dataclasses.replace(self, search=dataclasses.replace(self.search, region=region))
 
     def init_shaped(self, key: Array, x0: Vector, shape: Shape) -> AdaptiveState:
         """The old ellipsoid has shrunk around its minimum, so it grows to a usual first size."""
@@ -164,7 +185,7 @@ class Restarts:
         self, state: AdaptiveState, told: Responses, asked: Points | None = None
     ) -> AdaptiveState:
         search, info = self.search.tell(state.search, state.record, told)
-        return self._follow(state, search, info, len(told.values))
+        return self._follow(state, search, info, told)
 
     def is_done(self, state: AdaptiveState) -> Flag:
         return state.record.converged | state.record.met
@@ -190,39 +211,72 @@ class Restarts:
             rounding=jnp.where(enters, 0, old.rounding),
             polished=old.polished & ~enters,
         )
+        record = record._replace(sizes=old.sizes._replace(open=old.sizes.open & False))
         return self._restart(key, record, episode._replace(unfinished=episode.leads))
 
-    def _follow(self, state: AdaptiveState, search: Any, info: Info, count: int) -> AdaptiveState:
-        """Enter a batch of `count` points, and begin the next episode if this one is over."""
+    def _follow(
+        self, state: AdaptiveState, search: Any, info: Info, told: Responses
+    ) -> AdaptiveState:
+        """Enter a batch, and begin the next episode if this one is over."""
         old, search = state.record, typed_like(state.search, search)
-        elapsed = count / design_size(self.search.setting, len(old.point))
+        elapsed = len(told.values) / design_size(self.search.setting, len(old.point))
         # Sweeps get two designs for each one of the other episodes. The debt is capped, so that
         # one long descent does not rule out descents for the rest of the run.
         earned = elapsed * jnp.where(state.kind == SWEEP, 0.5, -1).astype(old.credit.dtype)
+        leads = self._leads(search, old)
         record = old._replace(
             noise=info.noise,
-            steps=jnp.where(self._leads(search, old), info.steps, old.steps),
+            steps=jnp.where(leads, info.steps, old.steps),
+            variations=jnp.where(leads, info.variations, old.variations),
             designs=old.designs + elapsed,
             widest_spread=jnp.fmax(old.widest_spread, info.spread),
             credit=jnp.maximum(old.credit + earned, -30),
             met=jnp.asarray(False),
         )
-        margin = self._margin(search, old) * ~self._leads(search, old)
+        margin = self._margin(search, old) * ~leads
         moved = typed_like(state, state._replace(search=search, record=record, margin=margin))
         moved, info = loops.once((moved, info))
 
+        sizes, again = self._resized(old, search, info, told)
+        # What too wide a design has shown of the values would mislead the next one.
+        spread = moved.record.widest_spread * ~again
+        moved = moved._replace(record=moved.record._replace(sizes=sizes, widest_spread=spread))
+
         def restart(state: AdaptiveState) -> AdaptiveState:
             ended = self._episode(state, self._leads(state.search, old), info.heavy_noise)
-            record = self._enter(state, ended, info)
+            record = choose(again, state.record, self._enter(state, ended, info))
             # A run that has met `tol` may be resumed with a smaller one.
             ended = ended._replace(unfinished=info.unfinished | record.met)
-            new = self._restart(state.key, record, ended)
+            new = self._restart(state.key, record, ended, again)
             return new._replace(margin=state.margin, waiting=self._outdated(state.waiting))
 
         # A restart that has come back to a polished record would only polish it again.
         back = (self._distance(search.point, old) < 1) & (search.value >= old.value) & old.polished
         back &= (state.kind == DESCENT) & jnp.isfinite(search.value) & ~old.noise.seen
-        return loops.when(info.over | back, restart, moved)
+        return loops.when(info.over | back | again, restart, moved)
+
+    def _resized(
+        self, record: Record, search: Any, info: Info, told: Responses
+    ) -> tuple[Sizes, Flag]:
+        """Return the sizes after a batch, and whether the run begins again at its start."""
+
+        def after_probe(sizes: Sizes) -> Sizes:
+            return sizes.after(self.search.probe(search, told), self.search.region.fits)
+
+        old = record.sizes
+        if not can_probe(self.search.setting):
+            return old, jnp.asarray(False)
+        sizes = loops.when(old.open.any() & self.search.has_probed(search), after_probe, old)
+        changed = jnp.any(sizes.factors != old.factors)
+        if self.search.probes_at_once:
+            return sizes, changed
+        # A first descent calls for a probe if it meets a wall, or finds no use for some variable.
+        steep = is_steep(told.values, search.value) & (record.designs < 0.5)
+        unmoved = jnp.abs(search.point - old.start) < self.search.region.scale / 1000
+        stuck = info.over & unmoved.any() & (info.doubtful | ~info.converged)
+        first = jnp.isinf(record.value) & (old.rounds == 0) & ~old.open.any() & ~info.noise.seen
+        doubted = self._is_sized(old.start) & first & (steep | stuck)
+        return sizes._replace(open=sizes.open | doubted), changed | doubted.any()
 
     def _enter(self, state: AdaptiveState, ended: Episode, info: Info) -> Record:
         """Return the record with the answer of an episode that is over."""
@@ -257,6 +311,7 @@ class Restarts:
             rounding=rounding,
             polished=polished,
             scanned=jnp.where(ended.kind == SCAN, ~ended.leads, record.scanned & ~new),
+            descended=record.descended | info.converged | (agreements > 0),
             restarts=restarts.astype(value.dtype),
             agreements=agreements.astype(value.dtype),
             converged=converged | record.converged,
@@ -270,11 +325,30 @@ class Restarts:
         lowest = (ended.value <= record.value + slack) & jnp.isfinite(ended.value)
         return info.converged & ~info.unfinished & lowest & (confirms | ~info.doubtful)
 
-    def _restart(self, key: Array, record: Record, ended: Episode) -> AdaptiveState:
+    def _restart(
+        self, key: Array, record: Record, ended: Episode, from_start: ArrayLike = False
+    ) -> AdaptiveState:
         key, draw = sampling.split(key)
         draws = sampling.uniform(draw, (len(record.point) + 2,), record.value.dtype)
         record, draws = loops.once(record), loops.kept(draws)
-        return self._begin(key, *loops.once(next_episode(self.search, record, ended, draws)))
+        again = Next(self._first_seed(record), jnp.asarray(False), record)
+        chosen = loops.once(
+            choose(from_start, again, next_episode(self.search, record, ended, draws))
+        )
+        return self.sized(record)._begin(key, *chosen)
+
+    def _first_seed(self, record: Record) -> Seed:
+        usual, region = self.search.first_length, self.sized(record).search.region
+        longest = max(usual, 0.5) * region.span(region.start)
+        arms = jnp.diag(jnp.minimum(self.boldness * usual * region.scale, longest))
+        return Seed(jnp.int32(DESCENT), region.start, arms, record.sizes.open.any())
+
+    def _is_sized(self, like: Vector) -> Mask:
+        """Return the variables that a probe can size, which integers are not."""
+        setting, region = self.search.setting, self.search.region
+        # It may take several designs.
+        affordable = jnp.asarray(setting.max_evals) >= 4 * design_size(setting, len(like))
+        return jnp.broadcast_to((region.steps == 0) & affordable & can_probe(setting), like.shape)
 
     def _begin(self, key: Array, seed: Seed, independent: Flag, record: Record) -> AdaptiveState:
         search, zero = self.search.init(seed), jnp.zeros_like(record.value)

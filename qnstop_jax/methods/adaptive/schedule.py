@@ -130,4 +130,6 @@ def _sweep(search: Search, record: Record, anywhere: Vector) -> Next:
 def _next(
     kind: int, point: Vector, arms: Matrix, record: Record, independent: ArrayLike = False
 ) -> Next:
-    return Next(Seed(jnp.int32(kind), point, arms), jnp.asarray(independent), record)
+    return Next(
+        Seed(jnp.int32(kind), point, arms, jnp.asarray(False)), jnp.asarray(independent), record
+    )

@@ -3,12 +3,15 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Values, Vector
 from qnstop_jax.methods.adaptive.noise import Noise
 from qnstop_jax.methods.adaptive.region import Region
+from qnstop_jax.methods.adaptive.sizing import Probe, Sizes, probe
 from qnstop_jax.methods.protocol import Setting
 
 # The kinds of episode. A polish is a descent that goes on from another episode's answer.
@@ -45,6 +48,8 @@ class Seed(NamedTuple):
     point: Vector
     arms: Matrix
     """The semi-axes of its first ellipsoid, one a row."""
+    probes: ArrayLike = False
+    """Whether it has to begin with a whole mirrored design, for a `Probe`."""
 
 
 class Record(NamedTuple):
@@ -58,6 +63,9 @@ class Record(NamedTuple):
     """Whether the episode that found the point had converged."""
     steps: Float[Array, " p"]
     """For a fit, how far each variable has to move to measure the residuals' slopes, if known."""
+    variations: Float[Array, " c"]
+    """How much each constraint varies within the variables' sizes of the point."""
+    sizes: Sizes
     noise: Noise
     designs: Scalar
     """The evaluations so far, in units of one mirrored design."""
@@ -68,6 +76,8 @@ class Record(NamedTuple):
     """The designs that descents and scans may use before the next sweep."""
     scanned: Flag
     """Whether a scan has failed to improve on the point."""
+    descended: Flag
+    """Whether any episode has converged."""
     restarts: Scalar
     agreements: Scalar
     """Of the restarts since the point was found, those that ended there again."""
@@ -84,7 +94,8 @@ class Info(NamedTuple):
     """About how much the values differ within its ellipsoid."""
     rounding: Scalar
     steps: Float[Array, " p"]
-    """These two are as in `Record`, for the episode's own point."""
+    variations: Float[Array, " c"]
+    """These three are as in `Record`, for the episode's own point."""
     over: Flag
     converged: Flag
     """Whether it is over because it has nothing more to gain."""
@@ -115,6 +126,11 @@ class Search:
         """The arms of a descent's first ellipsoid, as a share of each variable's size."""
         return 0.3
 
+    @property
+    def probes_at_once(self) -> bool:
+        """Whether the first design is a `Probe`. Otherwise one follows a descent that is stuck."""
+        return True
+
     def init(self, seed: Seed) -> Any:
         raise NotImplementedError
 
@@ -123,6 +139,15 @@ class Search:
 
     def tell(self, state: Any, record: Record, told: Responses) -> tuple[Any, Info]:
         raise NotImplementedError
+
+    def probe(self, state: Any, told: Responses) -> Probe:
+        """Return what the episode's first design has shown, which was `told` last."""
+        rows = jax.tree.map(lambda a: a[: 2 * len(state.center) + 1], told)
+        return probe(rows.points, rows.values, rows.residuals)
+
+    def has_probed(self, state: Any) -> Flag:
+        """Return whether the batch that led to this state has completed that design."""
+        return state.progress.age > 0
 
     def is_sharp(self, bends: Vector, point: Vector, record: Record) -> Flag:
         """Return whether these second derivatives along the variables are those of a kink.

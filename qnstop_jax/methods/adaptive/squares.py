@@ -24,9 +24,11 @@ def gauss_newton(
     return 2 * matmul(jacobian, first * residuals), 2 * matmul(jacobian * second, jacobian.T)
 
 
-def difference_steps(length: Scalar, variance: Scalar, slopes: Vector) -> Vector:
+def difference_steps(point: Vector, length: Scalar, variance: Scalar, slopes: Vector) -> Vector:
     """Return the steps that change the residuals by 1% of their `length`, or well beyond noise.
 
     `variance` is the sum of theirs, and `slopes` has the length of each variable's derivatives.
     """
-    return ratio(jnp.maximum(length / 100, 5 * jnp.sqrt(variance)), slopes)
+    # The model's output is not known, but each variable accounts for about this much of it.
+    rounding = float(jnp.finfo(point.dtype).eps) ** 0.4 * jnp.max(slopes * jnp.abs(point))
+    return ratio(jnp.maximum(length / 100 + rounding, 3 * jnp.sqrt(variance)), slopes)

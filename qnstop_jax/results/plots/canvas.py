@@ -56,6 +56,20 @@ def tidy(ax: "Axes") -> None:
     ax.grid(alpha=0.25, linewidth=0.6)
 
 
+def short(name: str) -> str:
+    """Return a variable's name without the x['…'] around a key."""
+    return name.removeprefix("x['").replace("']", "", 1)
+
+
+def sparse_log_labels(ax: "Axes") -> None:
+    """Label a logarithmic x axis with a few plain numbers, however little of a decade it spans."""
+    ticker, (low, high) = matplotlib("ticker"), ax.get_xlim()
+    if high < 100 * low:
+        few = ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(4)
+        ax.xaxis.set(major_locator=few, major_formatter="{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
 def spans_decades(values: Float[np.ndarray, "..."]) -> bool:
     """Return whether a log axis would show more: nothing is negative, and the range is wide."""
     values = values[np.isfinite(values)]

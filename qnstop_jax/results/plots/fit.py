@@ -1,6 +1,7 @@
 """A fit's residuals, and the correlations of its estimates."""
 
-from typing import TYPE_CHECKING
+import textwrap
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -16,32 +17,53 @@ if TYPE_CHECKING:
 # With more variables than these, the cells have no room for numbers, or the axes for names.
 MOST_NUMBERED = 8
 MOST_NAMED = 30
+# The residuals of a pytree with more leaves are drawn as one series.
+MOST_PANELS = 6
 
 
 def draw_fit(fit: ResultLike, path: canvas.Path) -> "Figure":
     if fit.residuals is None:
         raise ValueError("this plot needs a finished run with residuals")
     canvas.check_single(fit.fun)
-    figure = canvas.new_figure(path, 10, 4)
-    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
-    _draw_residuals(left, fit)
-    _draw_correlations(right, fit)
+    # A file of an earlier release has no weighted ones.
+    weighted = fit.residuals if fit.weighted_residuals is None else fit.weighted_residuals
+    leaves = [
+        (jax.tree_util.keystr(keys, simple=True, separator=" "), np.squeeze(leaf))
+        for keys, leaf in jax.tree.leaves_with_path(weighted)
+    ]
+    if len(leaves) > MOST_PANELS:
+        leaves = [("", np.asarray(estimates.flat(weighted)))]
+    figure = canvas.new_figure(path, 10, max(4, 1.5 * len(leaves)))
+    grid = figure.add_gridspec(len(leaves), 2, width_ratios=[3, 2])
+    panels = [figure.add_subplot(grid[row, 0]) for row in range(len(leaves))]
+    correlations = figure.add_subplot(grid[:, 1])
+    for ax, (name, values) in zip(panels, leaves, strict=True):
+        _draw_residuals(ax, name, values)
+    panels[0].set(title="Weighted residuals")
+    _draw_correlations(correlations, fit)
     return figure
 
 
-def _draw_residuals(ax: "Axes", fit: ResultLike) -> None:
-    leaves = jax.tree.leaves_with_path(fit.residuals)
+def _draw_residuals(ax: "Axes", name: str, values: np.ndarray) -> None:
+    """Draw a series as points, a few series as lines, and a larger table as an image."""
+    table = values.reshape(-1, values.shape[-1] if values.ndim else 1)
+    if min(table.shape) > len(canvas.COLORS):
+        most = np.nanmax(np.abs(table))
+        image = ax.imshow(table, cmap="RdBu_r", vmin=-most, vmax=most, aspect="auto")
+        canvas.figure_of(ax).colorbar(image, label=name or "residual")
+        ax.set(xlabel="column", ylabel="row", facecolor="lightgray")
+        return
+    kind, series = ("row", table) if len(table) <= len(table.T) else ("column", table.T)
     ax.axhline(0, color="gray", linewidth=0.8)
-    start, size = 0, 4 if len(estimates.flat(fit.residuals)) < 1000 else 1
-    for place, (keys, leaf) in enumerate(leaves):
-        values, color = np.ravel(leaf), canvas.COLORS[place % len(canvas.COLORS)]
-        label = jax.tree_util.keystr(keys, simple=True, separator=" ")
-        indices = start + np.arange(len(values))
-        ax.plot(indices, values, "o", markersize=size, color=color, label=label)
-        start += len(values)
-    if 1 < len(leaves) <= len(canvas.COLORS):
-        ax.legend(**canvas.LEGEND)
-    ax.set(xlabel="index", ylabel="residual", title="Residuals")
+    style: dict[str, Any] = {
+        "markersize": 4 if table.size < 1000 else 1,
+        "linewidth": 0.6 * (len(series) > 1),
+    }
+    for i, (row, color) in enumerate(zip(series, canvas.COLORS, strict=False)):
+        ax.plot(row, "o-", color=color, label=f"{kind} {i}", **style)
+    if len(series) > 1:
+        ax.legend(ncols=min(len(series), 4), **canvas.LEGEND)
+    ax.set(xlabel="index", ylabel=name or "residual")
     ax.locator_params(axis="x", integer=True)
     canvas.tidy(ax)
 
@@ -54,9 +76,11 @@ def _draw_correlations(ax: "Axes", fit: ResultLike) -> None:
     ax.set(title="Correlations of the estimates", facecolor="lightgray")
     canvas.figure_of(ax).colorbar(ax.imshow(table, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.8)
     if len(variables) <= MOST_NAMED:
-        names = [one.name.removeprefix("x['").replace("']", "", 1) for one in variables]
+        names = [canvas.short(one.name) for one in variables]
         ax.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
-        notes = (f"\n({one.reason})" if one.reason else "" for one in variables)
+        notes = (
+            "\n" + textwrap.fill(f"({one.reason})", 28) if one.reason else "" for one in variables
+        )
         labels = [name + note for name, note in zip(names, notes, strict=True)]
         ax.set_yticks(range(len(names)), labels, fontsize="small")
     if len(variables) <= MOST_NUMBERED:

@@ -6,8 +6,8 @@ from scipy import optimize, stats
 
 import qnstop_jax as qn
 from qnstop_jax.linalg import pivoting
-from qnstop_jax.methods.adaptive import ellipsoid, region
-from qnstop_jax.methods.adaptive.designed import slopes, step
+from qnstop_jax.methods.adaptive import ellipsoid, region, slopes
+from qnstop_jax.methods.adaptive.designed import step
 from qnstop_jax.methods.adaptive.mirrored import descent, design
 from qnstop_jax.methods.adaptive.model import bounded_step, edge, memory
 from qnstop_jax.methods.protocol import Setting, in_setting
@@ -103,7 +103,7 @@ def test_a_design_keeps_its_limits_and_gives_the_exact_slopes_of_a_quadratic(cen
     assert (points >= 0).all() and (points <= 1).all()
     assert not walled or points.sum(axis=1).max() <= 1 + 1e-15
     table = np.sum(points @ hessian * points, axis=1, keepdims=True)
-    found = slopes.measure(points, np.ones(7, bool), table, room)
+    found = slopes.measure(points, np.ones(7, bool), table, walls)
     np.testing.assert_allclose(found.slopes[:, 0], (hessian + hessian.T) @ center, atol=1e-11)
 
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Flag, Mask, Scalar, Vector
-from qnstop_jax.methods.adaptive.designed.slopes import Expansion
 from qnstop_jax.methods.adaptive.noise import SIGMAS, difference, mean_weight
+from qnstop_jax.methods.adaptive.slopes import Expansion
 
 
 class Averages(NamedTuple):

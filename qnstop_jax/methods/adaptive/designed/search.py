@@ -10,13 +10,14 @@ from qnstop_jax import linalg
 from qnstop_jax.arrays import choose
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Flag, Mask, Points, Scalar, Vector
-from qnstop_jax.methods.adaptive import feasibility, squares, stopping
-from qnstop_jax.methods.adaptive.designed import curvature, slopes, step
+from qnstop_jax.methods.adaptive import feasibility, slopes, squares, stopping
+from qnstop_jax.methods.adaptive.designed import curvature, step
 from qnstop_jax.methods.adaptive.designed.averages import Averages, widening
 from qnstop_jax.methods.adaptive.designed.state import DesignedState, Local
 from qnstop_jax.methods.adaptive.feasibility import Margins
 from qnstop_jax.methods.adaptive.noise import SIGMAS, Noise, difference
 from qnstop_jax.methods.adaptive.search import POLISH, Info, Record, Responses, Search, Seed
+from qnstop_jax.methods.adaptive.sizing import UNEVEN
 from qnstop_jax.methods.adaptive.stopping import HOPELESS, PROGRESS, Progress
 from qnstop_jax.methods.penalties import is_penalty
 
@@ -60,7 +61,8 @@ class Designed(Search):
 
     def ask(self, state: DesignedState, key: Array) -> tuple[Points, DesignedState]:
         """If there may be noise, the base comes again as the last point."""
-        points = slopes.design(state.center, state.widths, self.region)
+        share = jnp.where((state.progress.age == 0) & self.region.fits, UNEVEN, 1)
+        points = slopes.design(state.center, state.widths, self.region, share)
         if self.setting.may_be_noisy:
             points = jnp.where(self._repeats(state), state.center, points)
             points = jnp.vstack([points, state.base.point])
@@ -133,7 +135,7 @@ class Designed(Search):
         rows, averages = slice(2 * len(state.center) + 1), state.averages
         points, worked = told.points[rows], worked[rows]
         tables = [table[rows] for table in self._tables(told)]
-        groups = [slopes.measure(points, worked, table, self.region) for table in tables]
+        groups = [slopes.measure(points, worked, table, self.region.walls) for table in tables]
         if self.setting.may_be_noisy:
             how = state.center - state.base.point, worked, state.averaged, self._repeats(state)
             each = zip(averages, groups, tables, strict=True)
@@ -159,7 +161,7 @@ class Designed(Search):
     def _spare(self, state: DesignedState, noise: Noise) -> Margins:
         """An inequality also keeps its rounding to spare, or half of all steps would miss it."""
         base, evaluations = state.base, (state.averaged + 1) * (2 * len(state.center) + 1)
-        sizes = matmul(jnp.abs(base.normals), self.region.size(base.point))
+        sizes = matmul(jnp.abs(base.normals), self.region.size(base.point) + jnp.abs(base.point))
         rounding = 2 * jnp.finfo(sizes.dtype).eps * sizes * ~self._equal
         return feasibility.spare(self._equal, noise.sizes[1:], evaluations) + rounding
 
@@ -264,7 +266,8 @@ class Designed(Search):
 
     def _widths(self, point: Vector, wanted: Vector) -> Vector:
         """A narrower design would measure more rounding than it avoids curvature."""
-        least = float(jnp.finfo(point.dtype).eps) ** 0.4 * self.region.size(point)
+        eps, size = float(jnp.finfo(point.dtype).eps), self.region.size(point)
+        least = jnp.maximum(eps**0.4 * size, jnp.sqrt(eps * size * jnp.abs(point)))
         return jnp.clip(wanted, least, self.region.widest(point))
 
     def _lost(
@@ -281,7 +284,8 @@ class Designed(Search):
         base, setting, size = state.base, self.setting, self.region.size(state.base.point)
         noise, resolution = self._noise(state, record.noise), self.region.resolution(base.point)
         # A constraint that stays small is held to a smaller tolerance.
-        tolerance = setting.tolerance * jnp.minimum(matmul(jnp.abs(base.normals), size) / 10, 1)
+        variations = matmul(jnp.abs(base.normals), size)
+        tolerance = setting.tolerance * jnp.minimum(variations / 10, 1)
         tolerance = jnp.maximum(tolerance, 8 * jnp.finfo(size.dtype).eps * self._equal)
         violations = feasibility.violations(self._equal, base.margins)
         feasible = feasibility.holds(violations, record.noise.sizes[1:], tolerance)
@@ -315,7 +319,7 @@ class Designed(Search):
 
         variance = jnp.sum(state.averages[2].variances) if state.averages else noise
         steps = squares.difference_steps(
-            jnp.sqrt(jnp.abs(base.value)), variance, jnp.sqrt(squared / 2)
+            base.point, jnp.sqrt(jnp.abs(base.value)), variance, jnp.sqrt(squared / 2)
         )
         rounding += feasibility.slack(state.prices, setting.tolerance)
         # The last step is too small to pay a design for, but it is still the better guess.
@@ -324,4 +328,4 @@ class Designed(Search):
             point=point, value=jnp.where(feasible, base.value, jnp.inf), progress=progress
         )
         standing = over, converged, doubtful, unfinished, heavy
-        return state, Info(record.noise, spread, rounding, steps, *standing)
+        return state, Info(record.noise, spread, rounding, steps, variations, *standing)

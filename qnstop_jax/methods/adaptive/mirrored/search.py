@@ -295,7 +295,11 @@ class Mirrored(Search):
         # A descent that has hit the minimum early stalls before its design has shrunk to be flat.
         slopes, curvature, _ = state.descent
         converged |= stalled & descending & (jnp.sum(slopes**2) < negligible * curvature)
-        converged &= (age > 1) & ~lost
+        # On a saddle a site may have been lower than the point that the descent has closed in on.
+        bypassed = over & descending & (seen.lowest - state.value > 10 * negligible + rounding)
+        bypassed &= converged & ~record.noise.seen
+        converged &= (age > 1) & ~lost & ~bypassed
+        unfinished |= bypassed & (gap < 0)
         doubtful = ~seen.complete.all()
         if self.setting.tol is not None:  # Nothing else asks, and the answer takes an inverse.
             # Rounding may have made the last values tie.
@@ -304,7 +308,7 @@ class Mirrored(Search):
                 converged, lambda known: known | self._is_on_kink(state, record, rise), doubtful
             )
         standing = over, converged, doubtful, unfinished, heavy
-        return Info(record.noise, seen.spread, rounding, record.steps, *standing)
+        return Info(record.noise, seen.spread, rounding, record.steps, record.variations, *standing)
 
     def _is_on_kink(self, state: MirroredState, record: Record, rise: Scalar) -> Flag:
         """The values `rise` by about as much along every arm."""

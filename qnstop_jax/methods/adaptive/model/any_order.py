@@ -72,7 +72,7 @@ class AnyOrder(Restarts):
         new, info = self.search.tell(tried, state.record, told, sizes, awaited, pending.live.sum())
         new = new._replace(repeat=choose(awaited, repeat, new.repeat))
         state = state._replace(waiting=pending)
-        return choose(role == STALE, state, self._follow(state, new, info, 1))
+        return choose(role == STALE, state, self._follow(state, new, info, told))
 
     def _none(self, record: Record) -> Pending:
         points = jnp.tile(record.point, (WINDOW, 1))

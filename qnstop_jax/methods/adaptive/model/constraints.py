@@ -53,6 +53,9 @@ class Bounded:
     changed = fit = with_deviations = with_margins = _unchanged
     at = surcharge = errors = slack = _nothing
 
+    def variations(self, moves: Matrix) -> Margins:
+        return moves[0, :0]
+
     def hold(self, tolerance: ArrayLike) -> bool:
         return True
 
@@ -139,6 +142,10 @@ class Constrained(NamedTuple):
 
     def slack(self, tolerance: ArrayLike) -> Scalar:
         return feasibility.slack(2 * jnp.abs(self.multipliers), tolerance)
+
+    def variations(self, moves: Matrix) -> Margins:
+        """Return how much each constraint changes over all of these moves, one a row."""
+        return jnp.sum(jnp.abs(matmul(self.models.slopes, moves.T)), axis=1)
 
     def hold(self, tolerance: ArrayLike) -> Flag:
         return feasibility.holds(self._violations(self.models.level), self.deviations, tolerance)

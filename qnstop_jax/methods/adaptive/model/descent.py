@@ -51,7 +51,7 @@ def learn(search: Search, descent: Descent, count: int, failed: Flag, own: Scala
     doubtful |= descent.covariance.worst > descent.limits.most_variance
     visible = descent.promise > noise / 10 + jnp.finfo(noise.dtype).eps * abs(descent.model.level)
     # A step within the rounding of the variables would only repeat the center.
-    least = 2 * jnp.finfo(noise.dtype).eps * search.region.size(descent.center)
+    least = search.region.grain(descent.center)
     visible &= jnp.any(jnp.abs(descent.target - descent.center) > least)
     return descent._replace(stepping=descent.fitted & visible & ~doubtful)
 
@@ -155,8 +155,9 @@ def _judge(
 
 def _move(descent: Descent, new: Responses, merits: Values, failed: Flag, noise: Scalar) -> Descent:
     """Center the model on the lowest point, or where noise hides that, on the one it predicts."""
-    model, best = descent.model, jnp.argmin(merits)
-    lower = merits[best] < model.level
+    model, best = descent.model, jnp.where(descent.probing, 0, jnp.argmin(merits))
+    # A probe's sites lie around one center.
+    lower = (merits[best] < model.level) & ~(descent.probing & jnp.isfinite(model.level))
     lowest = jnp.where(lower, new.points[best], descent.center)
     hidden = (noise > 0) & descent.fitted & (merits[best] >= model.level - SIGMAS**2 * noise)
     drifted = descent.center + NOISY_RATE * (descent.target - descent.center)

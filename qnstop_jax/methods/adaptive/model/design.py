@@ -12,6 +12,7 @@ from qnstop_jax.methods import sampling
 from qnstop_jax.methods.adaptive.model.state import Descent
 from qnstop_jax.methods.adaptive.region import Places, Region
 from qnstop_jax.methods.adaptive.search import Search
+from qnstop_jax.methods.adaptive.sizing import UNEVEN
 
 # The slopes of residuals and constraints are best measured at this share of the ellipsoid.
 CLOSE = 0.1
@@ -100,7 +101,10 @@ def _design(
     ends = [allowed(descent, hub + sign * matmul(z, descent.arms), region) for sign in (1, -1)]
     reached = [jnp.abs(jnp.sum(matmul(end - hub, descent.inverse) * z, axis=1)) for end in ends]
     # Chance chooses the end, unless a face has cut off half of one.
-    forward = reached[0] * jnp.where(draws[np.arange(count) % p, 0] > 0, 2, 0.5) >= reached[1]
+    ahead = (draws[np.arange(count) % p, 0] > 0) | descent.probing
+    forward = reached[0] * jnp.where(ahead, 2, 0.5) >= reached[1]
     again = (rows >= p) & (jnp.minimum(*reached) > 0)
     points = jnp.where((forward ^ again)[:, None], ends[0], ends[1])
+    if setting.residuals:
+        points = jnp.where(descent.probing & again[:, None], hub + UNEVEN * (points - hub), points)
     return jnp.where(((rows >= p) & ~again)[:, None], (hub + points) / 2, points)

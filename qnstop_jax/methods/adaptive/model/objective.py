@@ -48,7 +48,7 @@ class OfValues(NamedTuple):
     def bend(self, *_: object) -> Bend:
         return None
 
-    def difference_steps(self, inverse: Matrix) -> Vector:
+    def difference_steps(self, center: Vector, inverse: Matrix) -> Vector:
         return jnp.full_like(inverse[0], jnp.inf)
 
 
@@ -113,9 +113,11 @@ class OfResiduals(NamedTuple):
 
         return tilt
 
-    def difference_steps(self, inverse: Matrix) -> Vector:
+    def difference_steps(self, center: Vector, inverse: Matrix) -> Vector:
         lengths = jnp.linalg.norm(matmul(inverse, self.jacobian), axis=1)
-        return squares.difference_steps(linalg.norm(self.level), jnp.abs(self.excess), lengths)
+        return squares.difference_steps(
+            center, linalg.norm(self.level), jnp.abs(self.excess), lengths
+        )
 
     def _model(
         self, setting: Setting, table: Float[Array, "n m"], regression: Regression, noise: Scalar

@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from qnstop_jax.arrays import choose
@@ -17,6 +17,7 @@ from qnstop_jax.methods.adaptive.model.repeats import Repeat
 from qnstop_jax.methods.adaptive.model.state import Descent
 from qnstop_jax.methods.adaptive.noise import SIGMAS, Noise, mean_weight
 from qnstop_jax.methods.adaptive.search import Info, Record, Responses, Search, Seed, design_size
+from qnstop_jax.methods.adaptive.sizing import Probe, probe
 from qnstop_jax.methods.adaptive.stopping import HOPELESS, PROGRESS, Progress
 from qnstop_jax.methods.qnstop.trust_region import step_in_ball
 
@@ -49,8 +50,13 @@ class ModelState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Model(Search):
+    @property
+    def probes_at_once(self) -> bool:
+        """A probe costs p more evaluations. Values seldom show more by it than a descent does."""
+        return bool(self.setting.residuals)
+
     def init(self, seed: Seed) -> ModelState:
-        descent = Descent.begin(seed.point, seed.arms, self.setting)
+        descent = Descent.begin(seed.point, seed.arms, seed.probes, self.setting)
         zero, repeat = descent.spent, Repeat.none(seed.point, self.setting)
         standing = zero + jnp.inf, Progress.begin(zero), zero, jnp.asarray(False)
         return ModelState(descent, repeat, seed.point, *standing)
@@ -75,7 +81,9 @@ class Model(Search):
         withheld for another.
         """
         old, repeat, noise, count = state.descent, state.repeat, record.noise, len(told.values)
-        told = told._replace(values=old.limits.screen(told.values, old.memory.rows.values))
+        # A value that dwarfs the others is no penalty to a probe, but what it looks for.
+        screened = old.limits.screen(told.values, old.memory.rows.values)
+        told = told._replace(values=jnp.where(old.probing, told.values, screened))
         old = old._replace(failures=old.failures.after(told.points, jnp.isinf(told.values)))
         judged = (count > 1) | (repeat.reason <= repeats.SURPRISING)
         withheld = jnp.zeros(count, bool)
@@ -95,6 +103,20 @@ class Model(Search):
         state = state._replace(descent=new, repeat=repeat)
         state = self._follow(state, record, noise, jnp.asarray(elapsed, new.spent.dtype))
         return self._judge(state, record._replace(noise=noise), count)
+
+    def probe(self, state: ModelState, told: Responses) -> Probe:
+        """The design may have come in several batches and in any order, and failures are lost."""
+        descent, (known, _) = state.descent, state.descent.memory
+        moves = jnp.abs(descent.in_arms(known.points)) * jnp.isfinite(known.values)[:, None]
+        lengths, rows = lax.top_k(moves.T * ((moves > 0).sum(axis=1) == 1), 2)
+        center = jnp.argmin(jnp.where(jnp.isfinite(known.values), moves.sum(axis=1), jnp.inf))
+        rows, present = jnp.append(center, rows.T), jnp.append(~moves[center].any(), lengths.T > 0)
+        missing = jnp.vstack([descent.center, *[descent.center + design.CLOSE * descent.arms] * 2])
+        points = jnp.where(present[:, None], known.points[rows], missing)
+        return probe(points, jnp.where(present, known.values[rows], jnp.inf), known.residuals[rows])
+
+    def has_probed(self, state: ModelState) -> Flag:
+        return state.descent.fitted
 
     def estimate(self, state: ModelState) -> Vector:
         return design.rounded(state.descent, state.point, self.region)
@@ -148,10 +170,11 @@ class Model(Search):
         stalled &= ~stopping.averages_on(self.setting, record, noise, gap)
         lost = jnp.isinf(descent.model.level)
         over = descent.fitted & (converged | hopeless | stalled | lost)
-        steps = descent.objective.difference_steps(descent.inverse)
+        steps = descent.objective.difference_steps(descent.center, descent.inverse)
+        variations = descent.limits.variations(inverse * self.region.size(state.center)[:, None])
         rounding += descent.limits.slack(self.setting.tolerance)
         # Equal values all around the start are a plateau. The model's variation is never quite 0.
         converged &= record.widest_spread > 2 * jnp.finfo(spread.dtype).tiny
         doubtful = state.sharp | descent.failures.recent.any()
         standing = over, converged, doubtful, jnp.asarray(False), heavy
-        return state, Info(record.noise, spread, rounding, steps, *standing)
+        return state, Info(record.noise, spread, rounding, steps, variations, *standing)

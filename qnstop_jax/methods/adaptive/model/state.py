@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from qnstop_jax.linalg import matmul
@@ -35,11 +36,13 @@ class Descent(NamedTuple):
     """All that the merit has clearly fallen by. Its prices change, so its level tells nothing."""
     spent: Scalar
     """Evaluations so far."""
+    first: Scalar
+    """The sites of the first design: p, or 2p for a probe."""
     stepping: Flag
     """Whether the next batch tries the target. Otherwise it is all design."""
 
     @classmethod
-    def begin(cls, center: Vector, arms: Matrix, setting: Setting) -> "Descent":
+    def begin(cls, center: Vector, arms: Matrix, probes: ArrayLike, setting: Setting) -> "Descent":
         """The first design lies along the variables, whatever the shape of the `arms`."""
         zero, axes = jnp.zeros((), center.dtype), jnp.eye(len(center), dtype=center.dtype)
         lengths = jnp.maximum(jnp.linalg.norm(arms, axis=0), jnp.asarray(setting.steps, zero.dtype))
@@ -59,6 +62,7 @@ class Descent(NamedTuple):
             promise=zero,
             gained=zero,
             spent=zero,
+            first=(zero + 1 + probes) * len(center),
             stepping=jnp.asarray(False),
         )
 
@@ -82,5 +86,10 @@ class Descent(NamedTuple):
 
     @property
     def fitted(self) -> Flag:
-        """Whether the first design, which is the center and a step along each axis, is in."""
-        return self.spent > len(self.center)
+        """Whether the first design, which is the center and sites along the axes, is in."""
+        return self.spent > self.first
+
+    @property
+    def probing(self) -> Flag:
+        """Whether the first design is a probe that is not in yet. The center waits for that."""
+        return ~self.fitted & (self.first > len(self.center))

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 from qnstop_jax import loops
 from qnstop_jax.linalg import diagonal, matmul, pivoting
-from qnstop_jax.linalg.shapes import Mask, Points, Vector
+from qnstop_jax.linalg.shapes import Mask, Points, Scalar, Vector
 from qnstop_jax.methods.adaptive.region import Region
+from qnstop_jax.space.walls import Walls
 
 
 class Expansion(NamedTuple):
@@ -25,8 +26,8 @@ class Expansion(NamedTuple):
         return Expansion(level, self.slopes + change, self.bends)
 
 
-def design(center: Vector, widths: Vector, region: Region) -> Points:
-    """Return the center, one site for each variable, and then their mirror images.
+def design(center: Vector, widths: Vector, region: Region, share: Scalar | float = 1.0) -> Points:
+    """Return the center, one site for each variable, and then their mirror images times `share`.
 
     Where a limit leaves no room for an image, the second site lies halfway to the first.
     """
@@ -35,19 +36,21 @@ def design(center: Vector, widths: Vector, region: Region) -> Points:
     ends = loops.kept(jnp.clip(center + jnp.where(inward >= 0, widths, -widths), lower, upper))
     along = np.eye(len(center), dtype=bool)
     if walls is None:
-        images = 2 * center - ends
+        images = center + share * (center - ends)
         inside = (lower <= images) & (images <= upper)
         images = loops.kept(jnp.where(inside, images, (center + ends) / 2))
         sites = jnp.where(along, ends, center), jnp.where(along, images, center)
     else:
         first = jnp.asarray(walls.contain(jnp.where(along, ends, center), walls.inner))
-        images = 2 * center - first
+        images = center + share * (center - first)
         fits = (walls.slack(images) >= 0).all(axis=1) & (region.clip(images) == images).all(axis=1)
         sites = first, jnp.where(fits[:, None], images, (center + first) / 2)
     return jnp.concatenate([center[None], *sites])
 
 
-def measure(points: Points, worked: Mask, table: Float[Array, "n k"], region: Region) -> Expansion:
+def measure(
+    points: Points, worked: Mask, table: Float[Array, "n k"], walls: Walls | None
+) -> Expansion:
     """Return the parabola through each pair of sites, or the line to the one that has worked."""
     p = points.shape[1]
     first, second = slice(1, p + 1), slice(p + 1, 2 * p + 1)
@@ -61,7 +64,7 @@ def measure(points: Points, worked: Mask, table: Float[Array, "n k"], region: Re
     rise_a = jnp.where(one[:, None], table[first] - table[0], 0)
     rise_b = jnp.where(other[:, None], table[second] - table[0], 0)
     slopes = slope_a[:, None] * rise_a + slope_b[:, None] * rise_b
-    if region.walls is not None:  # Beside a wall the sites lean inward, and so mix the slopes.
+    if walls is not None:  # Beside a wall the sites lean inward, and so mix the slopes.
         leaning = (points[first] - points[0]) / a[:, None]
         slopes = matmul(pivoting.inverse(jnp.where(one[:, None], leaning, np.eye(p))), slopes)
     return Expansion(table[0], slopes, bend_a * rise_a + bend_b * rise_b)
