@@ -28,6 +28,7 @@ from .space.starts import AdaptiveStarts as AdaptiveStarts
 from .status import Status as Status
 from .study.compare import compare as compare
 from .study.comparison import Comparison as Comparison
+from .study.intervals.analysis import intervals as intervals
 from .study.sensitivity.analysis import sensitivity as sensitivity
 
 __version__: str

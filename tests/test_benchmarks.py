@@ -21,7 +21,9 @@ SCRIPTS = {
     "direct.py": "",
     "first_answer.py": "",
     "host.py": "",
+    "likelihoods.py": "",
     "networks.py": "",
+    "offsets.py": "",
     "papers.py": "",
     "pattern.py": "",
     "quality": "--nist . --profiles profiles.png",
@@ -30,6 +32,7 @@ SCRIPTS = {
     "slow.py": "",
     "speed.py": "",
     "stages.py": "",
+    "stochastic.py": "",
 }
 IMPORTED = {"arguments.py", "policies.py", "timing.py"}
 

@@ -49,6 +49,20 @@ def test_many_fits():
 
 
 @pytest.mark.slow
+def test_stat5():
+    found = run("stat5")
+    assert found["fit"].fun / 2 == pytest.approx(138.222, abs=0.002)
+    assert found["found"].upper_is_open["import_homo"] and Path("stat5.png").exists()
+    assert 0 < found["found"].lower["decay"] < 0.02698 < found["found"].upper["decay"] < 0.05
+
+
+@pytest.mark.slow
+def test_many_neurons(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["many_neurons.py", "40"])
+    assert min(run("many_neurons")["covered"].values()) > 0.8 and Path("neurons.png").exists()
+
+
+@pytest.mark.slow
 def test_cart_control():
     found = run("cart_control")
     assert np.abs(found["forces"]).max() <= found["MOST_FORCE"]

@@ -1,0 +1,1 @@
+"""Confidence intervals for the estimates of a fit."""
