@@ -101,7 +101,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (profiles, boehm)}
     parser = new_parser(__doc__, options=True)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--seed", type=int, default=1, help="of the starts; tune on other ones")
+    parser.add_argument("--seed", type=int, default=0, help="of the starts")
     parser.add_argument("--no-peers", dest="peers", action="store_false")
     options = parser.parse_args()
     print(describe_machine())

@@ -1,11 +1,13 @@
-"""How often the 95% intervals of a calibration hold the truth, for three stochastic simulators.
+"""How often the 95% intervals of a calibration hold the truth, for stochastic simulators.
+
+`examples/many_neurons.py` does the same for one with small counts.
 
 Each data set is one run of the simulator, at parameters drawn from the middle of the box.
 """
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,22 +25,7 @@ class Simulator(NamedTuple):
     """What a user might guess of the data's errors."""
 
 
-CURRENTS, TIMES = np.geomspace(0.7, 8, 12), np.linspace(0, 4, 24)
-
-
-def neuron(x: jax.Array, key: jax.Array) -> jax.Array:
-    """The spikes of a leaky integrate-and-fire neuron at each of 12 currents: 0 to about 20."""
-    gain, leak, pause = x
-
-    def step(state: tuple[jax.Array, jax.Array], kick: jax.Array) -> tuple[Any, jax.Array]:
-        level, resting = state
-        awake = jnp.clip(1 - resting, 0, 1)
-        level += awake * (0.1 * (gain * CURRENTS - leak * level) + 0.2 * kick)
-        fires = level > 1
-        return (level - fires, jnp.where(fires, pause, resting - 1)), fires
-
-    kicks = jax.random.uniform(key, (100, len(CURRENTS)), minval=-0.5, maxval=0.5)
-    return jax.lax.scan(step, (0 * kicks[0], 0 * kicks[0]), kicks)[1].sum(axis=0, dtype=float)
+TIMES = np.linspace(0, 4, 24)
 
 
 def decay(x: jax.Array, key: jax.Array) -> jax.Array:
@@ -58,7 +45,6 @@ def population(x: jax.Array, key: jax.Array) -> jax.Array:
 
 
 SIMULATORS = {
-    "Spike counts": Simulator(neuron, np.array([(0.3, 2), (0.3, 2), (0.5, 6)]), jnp.ones_like),
     "Noisy decay": Simulator(decay, np.array([(0.5, 4), (0.2, 3), (0.2, 1.5)]), jnp.abs),
     "Population": Simulator(population, np.array([(0.1, 0.8), (50, 200)]), jnp.abs),
 }

@@ -29,20 +29,24 @@ def spike_counts(x: Neuron, key: jax.Array) -> jax.Array:
     return jax.lax.scan(step, (jnp.zeros(len(CURRENTS)),) * 3, kicks)[0][2]
 
 
-def calibrate(counts: jax.Array, key: jax.Array) -> tuple[Neuron, Neuron, Neuron]:
+def calibrate(counts: jax.Array, key: jax.Array) -> tuple[Neuron, ...]:
     def residuals(x: Neuron, key: jax.Array) -> jax.Array:
         return spike_counts(x, key) - counts
 
     fitting, drawing = jax.random.split(key)
     fit = qn.least_squares(residuals, bounds=BOUNDS, max_evals=600, seed=fitting)
     found = qn.intervals(residuals, fit, BOUNDS, max_evals=600, draws=39, seed=drawing)
-    return fit.x, found.lower, found.upper
+    return fit.x, fit.x_stderr, found.lower, found.upper
 
 
 rng, keys = np.random.default_rng(0), jax.random.split(jax.random.key(0), (2, COUNT))
 truth = {k: low + (high - low) * rng.uniform(0.3, 0.7, COUNT) for k, (low, high) in BOUNDS.items()}
 recordings = jax.vmap(spike_counts)(truth, keys[0])
-estimates, lower, upper = jax.jit(jax.vmap(calibrate))(recordings, keys[1])
+estimates, errors, lower, upper = jax.jit(jax.vmap(calibrate))(recordings, keys[1])
+print(f"{np.isfinite([*errors.values()]).all(axis=0).mean():.1%} of the fits have all error bars")
+print(
+    f"{np.isfinite([*lower.values(), *upper.values()]).all(axis=0).mean():.1%} have all intervals"
+)
 
 figure, covered = Figure(figsize=(10, 3.6), layout="constrained"), {}
 for ax, name in zip(figure.subplots(1, 3), BOUNDS, strict=True):

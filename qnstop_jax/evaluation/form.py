@@ -108,6 +108,8 @@ class Form(NamedTuple):
                 f"every response must have the same shapes, but after {self} came {new}. "
                 "NaN marks an evaluation that has failed."
             )
+        if self.residuals.labels and new.residuals.labels not in ((), self.residuals.labels):
+            raise BadValueError("the residuals must have the same labels, in one order, every time")
 
     def __str__(self) -> str:
         parts = {
@@ -170,6 +172,13 @@ def labels_of(leaf: Any) -> tuple[Labels, ...]:
     """Return those of a Series or a DataFrame, as numbers and texts that a file can hold."""
     axes = leaf.axes if hasattr(leaf, "iloc") else ()
     return tuple(tuple(a if isinstance(a, int) else str(a) for a in axis) for axis in axes)
+
+
+def residual_labels(tree: PyTree, rows: int | None) -> tuple[tuple[Labels, ...], ...]:
+    """Return those of each leaf of one point's residuals."""
+    if rows is not None and isinstance(tree, list) and len(tree) == rows:
+        return residual_labels(tree[0], None)
+    return tuple(labels_of(leaf)[rows is not None :] for leaf in with_leaves(tree)[1])
 
 
 def _is_array(tree: object) -> bool:

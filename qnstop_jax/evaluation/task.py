@@ -13,7 +13,7 @@ import numpy as np
 
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.constraints import Constraint, Margins, guessed, margins, with_margins
-from qnstop_jax.evaluation.form import PLAIN, UNKNOWN, Form, flattened, labels_of, with_leaves
+from qnstop_jax.evaluation.form import PLAIN, UNKNOWN, Form, flattened, residual_labels
 from qnstop_jax.evaluation.misfit import Misfit, Weighting
 from qnstop_jax.evaluation.response import BadValueError, FlatResponse, Response
 
@@ -90,8 +90,8 @@ class Task:
             return response._replace(value=self.sign * response.value), form
         if self.sign < 0:
             raise BadValueError("maximize=True cannot go with residuals, which are made small")
-        if self.weighting is not None and self.weighting.has_labels and rows is None:
-            labels = tuple(map(labels_of, with_leaves(cast(Response, returned).residuals)[1]))
+        if self.weighting is not None and self.weighting.has_labels:
+            labels = residual_labels(cast(Response, returned).residuals, rows)
             form = form._replace(residuals=form.residuals._replace(labels=labels))
         misfit = self.misfit(form).total(response.residuals)
         return response._replace(value=response.value + misfit), form

@@ -166,6 +166,10 @@ def test_sigma_is_matched_by_label_also_after_a_resume(tmp_path):
         (lambda x: {"all": pd.Series(decay(x), names)}, {"all": sigma}),
     ):
         np.testing.assert_allclose(fit(fun, sigma=given).x, expected[0], rtol=1e-5)
+    table = fit(lambda x: pd.DataFrame(map(decay, x), columns=names), sigma=sigma, vectorized=True)
+    np.testing.assert_allclose(table.x, expected[0], rtol=1e-5)
+    with pytest.raises(ValueError, match="in one order"):
+        fit(lambda x: pd.Series(decay(x), names).sort_values(), sigma=sigma)
     with pytest.raises(ValueError, match="labels of sigma are not those of the residuals"):
         fit(lambda x: pd.Series(decay(x), names), sigma=sigma.rename(str.upper))
 

@@ -222,6 +222,16 @@ def test_the_bootstrap_of_a_simulator_sees_that_its_errors_are_correlated():
         qn.intervals(residuals, fit, [(0, 5)], "profile")
 
 
+@pytest.mark.slow
+def test_the_bootstrap_takes_a_noisy_likelihood():
+    def fun(x, rng):
+        return np.sum((SAMPLE - x[0]) ** 2) / 8 + 0.05 * rng.normal()
+
+    fit = qn.minimize(fun, [(0, 6)], max_evals=120)
+    found = qn.intervals(fun, fit, [(0, 6)], draws=79, cheap=True)
+    assert_ends(found, stats.norm.interval(0.95, SAMPLE.mean(), 2 / 10**0.5), 0.5)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -52,7 +52,8 @@ def active(
 ) -> Bool[AnyArray, " C"]:
     """Return which of one point's margins hold it back."""
     xp, eps = namespace(feasibility.margins), np.finfo(feasibility.margins.dtype).eps
-    sizes = xp.fmin(feasibility.sizes, feasibility.nearby)
+    # One far point must not set a constraint's size. The factor allows for curvature.
+    sizes = xp.fmin(feasibility.sizes, 4 * feasibility.nearby)
     reach = ACTIVE * eps**0.5 * sizes + ACTIVE_SIGMAS * xp.nan_to_num(errors)
     return (feasibility.margins <= reach) | (np.arange(len(errors)) >= form.inequalities)
 

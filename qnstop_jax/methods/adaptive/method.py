@@ -112,7 +112,7 @@ class AdaptiveQNSTOP(StagedMethod):
     def _at(self, state: Any) -> Any:
         """Return the search with the sizes that a state or a handover has learned."""
         if self.setting.search == "subspace":
-            return self._leg(state.center)
+            return self._leg(state.point)
         return self._leg(state.record.point).sized(state.record)
 
     def _leg(self, like: Array) -> Any:

@@ -102,12 +102,11 @@ def intervals(
     with precision(objective.dtype), contextlib.ExitStack() as stack:
         box, x = box.astype(objective.dtype), x.astype(objective.dtype)
         evaluator = stack.enter_context(Evaluator(objective, workers))
-        value = None
         if on_host:
             fill(first := Batch.at(np.asarray(x)[None], task.form))
             if not first.form.known:
                 raise ValueError(f"fun failed at the fit's x. {first.errors[0]}")
-            task, value = dataclasses.replace(task, form=first.form), first.response.value[0]
+            task = dataclasses.replace(task, form=first.form)
             objective = dataclasses.replace(objective, task=task)
         refits, freedom = _refits(objective, box, x, fit, absolute_sigma, options)
         if on_host:
@@ -119,17 +118,16 @@ def intervals(
         if not (absolute or is_traced(freedom)) and freedom < 1:
             raise ValueError("intervals need more residuals than variables, or absolute_sigma=True")
         threshold = _threshold(level, np.inf if absolute else freedom, refits.form.residuals.size)
-        if fit.noisy and residuals is not None and not refits.form.has_value:
-            value = refits.misfit.total(residuals)
-        elif value is None and not fit.noisy:
-            value = _value(refits)
-            value = value if is_traced(value) else np.asarray(value)
+        residuals = None if refits.form.has_value else residuals
+        if fit.noisy:  # One evaluation would tell nothing, but the fit's mean residuals do.
+            value = None if residuals is None else refits.misfit.total(residuals)
+        else:
+            value = first.response.value[0] if on_host else _value(refits)
         is_same = _check_value(value, task.sign * fit.fun, refits.variance)
         seeds, threshold = seed_words(seed), namespace(threshold).asarray(threshold, x.dtype)
         if method == "profile":
             ends = (profile if on_host else _profile)(refits, threshold, seeds)
         else:
-            residuals = None if refits.form.has_value else residuals
             run = bootstrap if on_host else _bootstrap
             ends = run(refits, residuals, absolute, level, draws, seeds)
         ends = ends if is_traced(ends) else jax.device_get(ends)
@@ -229,6 +227,7 @@ def _check_value(value: Any, expected: Any, variance: AnyArray) -> Any:
     """Return whether the objective is that of the fit, or refuse it if that is known now."""
     if value is None:
         return True
+    value = value if is_traced(value) else np.asarray(value)
     rounding = np.finfo(variance.dtype).eps ** 0.5 * abs(expected)
     is_same = abs(value - expected) <= BETTER * variance + rounding
     if not (is_traced(is_same) or is_same):

@@ -131,6 +131,8 @@ def _judge(
     # Shrink less if the fault may be that of a poor fit, or if noise hides so short a step.
     excused = poor | ((descent.promise < noise) & (length < SHORT) & (noise > 0))
     cut = jnp.where(excused & jnp.isfinite(tried).any(), 0.9, cut)
+    # Beside an edge, a step that gave no value has moved that, and says nothing against the model.
+    cut = jnp.where((descent.failures.recent.sum() > 3) & jnp.isinf(tried).all(), 0.8, cut)
     grown = GROWTH * length * jnp.where(share > 0.5, 1, 0.5)
     # Under noise a step is short because little can be seen, and a smaller design would see less.
     grown = jnp.maximum(grown, jnp.where(descent.promise > SIGMAS * slack, CUT, 1))
