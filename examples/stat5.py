@@ -79,10 +79,10 @@ def deviance(x: dict[str, float]) -> qn.Response:
 
 if __name__ == "__main__":
     bounds = {name: qn.Real(1e-5, 1e5, log=True) for name in RATES + NOISES}
-    guess = dict(zip(bounds, [0.01, 1e4, 1, 0.01, 0.01, 0.01, 10, 10, 10], strict=True))
+    guess = dict(zip(bounds, [0.01, 1e4, 1e3, 0.01, 0.01, 0.01, 10, 10, 10], strict=True))
     fit = qn.minimize(deviance, bounds, guess, tol=1e-3)
     print(f"Negative log-likelihood {fit.fun / 2:.3f}, after {fit.nfev} evaluations")
     # One run takes a millisecond, which is less than it takes to choose each point by a model.
-    found = qn.intervals(deviance, fit, bounds, cheap=True, max_evals=1500)
+    found = qn.intervals(deviance, fit, bounds, cheap=True, max_evals=1200)
     print(found)
     found.plot("stat5.png")

@@ -220,7 +220,7 @@ def test_integers_end_on_the_best_feasible_lattice_point():
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 3, 4))]
 )
 def test_a_noisy_constraint_holds_in_expectation_under_an_exact_objective(seed):
     draws = np.random.default_rng(seed)  # The run has to find this noise for itself.

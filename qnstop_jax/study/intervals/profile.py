@@ -66,7 +66,7 @@ def profile(refits: Refits, threshold: Array, seed: Seed) -> Ends:
         rise = jnp.where(jnp.isfinite(found.value), found.value - least, jnp.inf)
         found = found._replace(value=jnp.where(state.done, jnp.inf, rise))
         sample = jnp.where(state.done, jnp.nan, jnp.stack([starts[along], rise]))
-        new = _advanced(state, found, jnp.sqrt(jnp.maximum(rise, 0) / threshold))
+        new = _advanced(state, found, jnp.sign(rise) * jnp.sqrt(jnp.abs(rise) / threshold))
         # A walk that reaches a bound below the threshold, or never rises to it, is open.
         ended = new.distance >= jnp.minimum(room, FARTHEST * first)
         new = new._replace(trial=jnp.minimum(new.trial, room), done=new.done | ended)
@@ -123,7 +123,7 @@ def _advanced(state: State, found: Outcome, height: Walks) -> State:
         converged=jnp.where(above, found.converged | jnp.isinf(height), state.converged),
         best=Outcome(*best),
     )
-    aim = jnp.minimum(new.height + RISE, 1)
+    aim = jnp.clip(new.height + RISE, RISE, 1)
     ahead = stride * ratio(aim - height, jnp.maximum(height - state.height, 0))
     onward = new.distance + jnp.minimum(ahead, (GROWTH - 1) * new.distance)
     gap, close = new.beyond - new.distance, jnp.abs(height - 1) < CLOSE
