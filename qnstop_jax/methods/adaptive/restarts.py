@@ -227,7 +227,7 @@ class Restarts:
         record = old._replace(
             noise=info.noise,
             steps=jnp.where(leads, info.steps, old.steps),
-            variations=jnp.where(leads, info.variations, old.variations),
+            variations=jnp.where(leads & (info.variations > 0), info.variations, old.variations),
             designs=old.designs + elapsed,
             widest_spread=jnp.fmax(old.widest_spread, info.spread),
             credit=jnp.maximum(old.credit + earned, -30),
