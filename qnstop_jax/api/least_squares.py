@@ -111,7 +111,7 @@ def _as_array(sigma: Any) -> Any:
     array = as_numbers(sigma, "sigma", jnp if is_traced(sigma) else np)
     # A square one may be a covariance matrix, which only the residuals can tell.
     square = array.ndim == 2 and len(array) == len(array.T)
-    if not is_traced(array) and ((array.diagonal() if square else array) < 0).any():
+    if not is_traced(array) and ((array.diagonal() if square else array) <= 0).any():
         raise ValueError(f"sigma must be positive, got {array}")
     return sigma if is_series(sigma) or is_frame(sigma) else array
 

@@ -121,8 +121,7 @@ class Loop:
         run, table = self._run, batch.response.residuals
         if self._gaps is None or table is None:
             return
-        done = batch.rows(batch.done)
-        if not done.response.failed.all():
+        if not batch.response.failed[batch.done].all():
             self._gaps = None
             return
         self._gaps += list(np.isnan(run.request.task.misfit(batch.form).kept(table[batch.done])))
