@@ -24,6 +24,7 @@ from .results.result import Result as Result
 from .space.bounds import Bounds as Bounds
 from .space.bounds import Integer as Integer
 from .space.bounds import Real as Real
+from .space.choices import Choice as Choice
 from .space.starts import AdaptiveStarts as AdaptiveStarts
 from .status import Status as Status
 from .study.compare import compare as compare

@@ -133,12 +133,17 @@ def as_request(
         max_evals = DEFAULT_EVALS * box.dimension * (count or 1)
     on_host = stepped and (objective.traced is None or objective.is_plain)
     avoids_repeats = isinstance(method, StatefulMethod)
+    on_lattice = isinstance(method, StagedMethod) and any(box.select(np.array(box.integer)))
+    # A saved run may have left the question open.
+    on_lattice &= saved is None or saved.header["identity"]["noisy"] is not None
     with meshes.entered(objective.traced):
         mesh = beside_host() if on_host and a.devices is None else as_mesh(a.devices)
     with precision(objective.dtype):
         request = Request(
             objective=objective,
-            noise=noise.before_run(objective, can_probe=stepped, avoids_repeats=avoids_repeats),
+            noise=noise.before_run(
+                objective, can_probe=stepped, avoids_repeats=avoids_repeats, on_lattice=on_lattice
+            ),
             scale=(scale := as_scale(box, scale)),
             box=search_box(box, given, scale, method, objective.dtype),
             exact_box=box,
@@ -225,6 +230,12 @@ def search_box(
             raise ValueError(f'{whole}, and takes no scale; method="adaptive" does')
         box.check_finite(f'{whole} and needs finite limits; method="adaptive" does not')
         box = box.astype(dtype)
+    unordered = [i for i, c in box.layout.choice_at.items() if box.free[i] and not c.ordered]
+    if unordered and not isinstance(method, StagedMethod):
+        raise ValueError(
+            f"method {method.name!r} cannot take {box.layout.name(unordered[0])}, a Choice without "
+            'an order; method="adaptive" can. If neighbors in its list are alike, pass ordered=True.'
+        )
     box.check_resolution()
     return box
 

@@ -9,9 +9,10 @@ from jaxtyping import Float, PyTree
 
 from qnstop_jax.arrays import Arrays
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.response import Response
+from qnstop_jax.evaluation.response import Response, with_gaps_as_nan
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.space.box import Box
+from qnstop_jax.space.choices import index
 from qnstop_jax.space.labels import is_frame
 from qnstop_jax.space.layout import Layout
 from qnstop_jax.storage import columns
@@ -31,7 +32,21 @@ def as_points(layout: Layout, given: PyTree, name: str) -> Float[np.ndarray, "n 
     if not np.isfinite(points := points.astype(float)).all():
         row, place = np.argwhere(~np.isfinite(points))[0]
         raise ValueError(f"row {row} of {name} has {points[row, place]} for {layout.name(place)}")
+    if lacking := unknown_choices(layout, points):
+        raise ValueError(f"{name} has a value for {lacking} that is not one of its choices")
     return points
+
+
+def indexed(layout: Layout, cells: list[Any]) -> Float[np.ndarray, "n P"]:
+    """Return points from a column for each variable. A value that is no choice gets -1."""
+    for place, choice in layout.choice_at.items():
+        cells[place] = [index(choice, cell) for cell in cells[place]]
+    return np.column_stack([with_gaps_as_nan(column) for column in cells]).astype(float)
+
+
+def unknown_choices(layout: Layout, points: Float[np.ndarray, "n P"]) -> str:
+    """Name the choices for which a table has some value that is none of theirs."""
+    return ", ".join(layout.name(i) for i in layout.choice_at if (points[:, i] < 0).any())
 
 
 def frame_rows(frame: Any, layout: Layout, name: str, *, values: bool = True) -> Arrays:
@@ -39,9 +54,11 @@ def frame_rows(frame: Any, layout: Layout, name: str, *, values: bool = True) ->
     try:
         numbers, notes = columns.find(list(map(str, frame.columns)), layout, values=values)
         numbers = numbers if values else {"points": numbers["points"]}
+        points = indexed(layout, [frame.iloc[:, place] for place in numbers.pop("points")])
         rows = {
             k: frame.iloc[:, own].to_numpy(float, na_value=np.nan) for k, own in numbers.items()
         }
+        rows["points"] = points
     except ValueError as error:
         raise ValueError(f"in {name}, {error}") from None
     return rows | {note: frame.iloc[:, place].to_numpy() for note, place in notes.items()}
@@ -72,6 +89,7 @@ def originals(box: Box, pending: Batch, told: np.ndarray) -> np.ndarray:
             for a in told[row].tolist()
         ]
         near = (abs(out[free] - told[row]) <= np.maximum(last, 1e-6 * abs(told[row]))).all(axis=1)
+        near &= (out[free] == told[row])[:, list(box.layout.choice_at)].all(axis=1)
         gaps = abs(box.to_unit(out[free]) - box.to_unit(box.snap(told[row]))).max(axis=1)
         if (near := near & (gaps <= MOST_ROUNDING)).any():
             best = np.argmin(np.where(near, gaps, np.inf))

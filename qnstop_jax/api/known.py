@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qnstop_jax.api.given import as_points, enter, frame_rows
+from qnstop_jax.api.given import as_points, enter, frame_rows, indexed, unknown_choices
 from qnstop_jax.arrays import AnyArray, Arrays, is_traced
 from qnstop_jax.driver.known import scores_of
 from qnstop_jax.driver.rules.incumbent import best_of
@@ -20,6 +20,7 @@ from qnstop_jax.results.evaluations import Evaluations
 from qnstop_jax.results.result import Result
 from qnstop_jax.space import names
 from qnstop_jax.space.box import Box
+from qnstop_jax.space.choices import shown
 from qnstop_jax.space.labels import is_frame
 from qnstop_jax.storage import archive, columns
 from qnstop_jax.storage.tables import Table
@@ -94,6 +95,8 @@ def _batch(source: Any, task: Task, box: Box) -> Batch:
         failed = [str(flag).strip().lower() in _YES for flag in flags]
         response = FlatResponse(np.where(failed, np.nan, value), **parts)
 
+    if lacking := unknown_choices(box.layout, points):
+        warn(f"known rows are left out, as their value of {lacking} is not one of its choices")
     inside = box.holds(points)
     if not inside.any():
         warn(f"none of the {len(points)} known points lies within the bounds, so none is used")
@@ -124,10 +127,15 @@ def _rows(source: Any, box: Box) -> Arrays:
     if isinstance(source, Result) and (source := source.evaluations) is None:
         raise ValueError("that result has no evaluations to pass as known: its run needs log=True")
     if isinstance(source, Evaluations):
-        theirs, own = [name for name, _ in names.columns(source.x)], names.places(box.layout)
+        theirs, own = [name for name, _ in names.columns(source.coded)], names.places(box.layout)
         if set(theirs) != own.keys():
             raise ValueError(f"known has the variables {theirs}, and this run has {list(own)}")
-        return {name: array[source.start >= 0] for name, array in source.rows().items()}
+        rows = {name: array[source.start >= 0] for name, array in source.rows().items()}
+        # The earlier run may have had other choices, or the same in another order.
+        cells = list(rows["points"].T)
+        for place, choice in source.layout.choice_at.items():
+            cells[place] = shown(choice, cells[place])
+        return rows | {"points": indexed(box.layout, cells)}
     if not is_frame(source):
         raise TypeError(
             "known must be (points, values), a Result, a DataFrame or the path of a CSV file, got "

@@ -1,6 +1,7 @@
 """Which constraints shape the search space, and which are measured with the objective."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -19,6 +20,12 @@ def built_in(
 ) -> tuple[Task, Box]:
     """Move the linear constraints from the task into the box, as far as the method allows."""
     linear = [one for one in task.constraints if one.matrix is not None]
+    for one, place in itertools.product(linear, box.layout.choice_at):
+        if _stacked([one])[0][:, place].any():
+            raise ValueError(
+                f"{one.name} is linear in {box.layout.name(place)}, which is a Choice. State it as "
+                "a NonlinearConstraint, whose function gets the value."
+            )
     if linear and method.honors_equalities and not is_traced(box):
         from qnstop_jax.space import elimination  # Only such runs import SciPy's solvers.
 

@@ -79,7 +79,8 @@ class Optimizer:
         run = self._run
         while run.proceed():
             # A batch may consist of known points.
-            if run.request.known is None or run.request.any_order or not run.ask().done.all():
+            served = run.request.known is not None or any(run.request.box.integer)
+            if not served or run.request.any_order or not run.ask().done.all():
                 return False
         return True
 

@@ -83,8 +83,10 @@ def scipy_method(
     return _as_scipy(result)
 
 
-def _broadcast_and_clip(bounds: BoundsLike | None, x0: ArrayLike) -> tuple[Bounds, np.ndarray]:
+def _broadcast_and_clip(bounds: BoundsLike | None, x0: ArrayLike) -> tuple[Bounds, ArrayLike]:
     parsed = as_bounds(bounds)
+    if parsed.choices:
+        return parsed, x0
     lower, upper = (np.ravel(a)[0] if np.size(a) == 1 else a for a in (parsed.lower, parsed.upper))
     box, start = Bounds(lower, upper, parsed.log, parsed.integer), np.atleast_1d(x0)
     limits = [np.asarray(limit, float) for limit in (lower, upper)]
@@ -107,7 +109,7 @@ def _has_settled(result: Result, tol: float) -> bool:
 def _call_as_scipy_does(callback: Callable[..., object], result: Result) -> object:
     if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
         return callback(intermediate_result=_as_scipy(result))
-    return callback(np.asarray(result.x, float))
+    return callback(_vector(result))
 
 
 def _as_scipy(result: Result) -> OptimizeResult:
@@ -117,4 +119,8 @@ def _as_scipy(result: Result) -> OptimizeResult:
     # SciPy's methods report no success when a limit or the callback cuts them short.
     if result._unconverged and not result.noisy and result.status in _CUT_SHORT:
         fields |= {"success": False, "message": f"{result.message} No descent had converged."}
-    return OptimizeResult(fields | {"x": np.asarray(result.x, float)})
+    return OptimizeResult(fields | {"x": _vector(result)})
+
+
+def _vector(result: Result) -> np.ndarray:
+    return np.asarray(result.x, None if result._choices else float)

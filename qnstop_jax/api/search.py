@@ -28,7 +28,7 @@ from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.response import BadValueError, FlatResponse, Response
 from qnstop_jax.evaluation.tracing import completed
 from qnstop_jax.methods.registry import MethodLike, as_method
-from qnstop_jax.results.result import Result, with_rest
+from qnstop_jax.results.result import Result, as_given
 from qnstop_jax.space.bounds import BoundsLike
 from qnstop_jax.space.starts import PointLike, box_and_points
 
@@ -79,7 +79,7 @@ class Search:
             self._request = request = request.with_form(self._form_of(like))
             legs = Legs(request, method, request.box, 1)
             # A state has one structure, so it takes one leg of the plan.
-            index = int(len(legs.plan) > 1 and legs.plan[0].search == "model" and cheap is None)
+            index = -int(legs.plan[0].search == "model" and cheap is None)
             self._leg, self.batch_size = legs.plan[index], legs.batch_size(index)
         if request.max_evals < self.batch_size:
             raise ValueError(f"max_evals={max_evals} is too few for one batch of {self.batch_size}")
@@ -138,7 +138,7 @@ class Search:
         report = Report.of(request, request.noise)
         report = report._replace(layout=request.box.layout.bare, evaluation="jax")
         with _ours():
-            return with_rest(
+            return as_given(
                 pure.result(_single(state), report, self.iterations), request.box.layout
             )
 

@@ -1,6 +1,7 @@
 """The command's flags, and the notation of their values."""
 
 import argparse
+import contextlib
 import re
 from collections.abc import Sequence
 from typing import NoReturn
@@ -9,6 +10,7 @@ import numpy as np
 
 import qnstop_jax as qn
 from qnstop_jax.space.bounds import Bounds, Integer, Real, Variable
+from qnstop_jax.space.choices import Choice
 
 _OBJECTIVE = (
     "a name from `qnstop problems`, or a function or Problem as FILE.py:NAME or MODULE:NAME"
@@ -95,7 +97,8 @@ def _parser() -> _Parser:
         add(
             "--bounds",
             type=_bounds,
-            help="as in -1:1,1e-3:10:log,0:inf or -5:5x20, or with names: rate=0:1,n=1:9:int",
+            help="as in -1:1,1e-3:10:log,0:inf or -5:5x20, or with names: rate=0:1,n=1:9:int, "
+            "and in quotes choices: 'rule=fifo|lifo,ohms=1e3|2.2e3|4.7e3:ordered'",
         )
         add("--x0", type=_point, help="the start, as in 0.5,-1 or rate=0.5,n=3")
         add("--starts", type=_count, metavar="N", help="searches that share the budget")
@@ -143,17 +146,32 @@ def _named(text: str) -> dict[str, str] | None:
     return named
 
 
-def _point(text: str) -> list[float] | dict[str, float]:
+def _point(text: str) -> list[float] | dict[str, float | str]:
     named = _named(text)
-    return _numbers(text) if named is None else {k: _numbers(v)[0] for k, v in named.items()}
+    return _numbers(text) if named is None else {k: _value(v) for k, v in named.items()}
 
 
-def _bounds(text: str) -> Bounds | dict[str, Variable]:
+def _value(text: str) -> float | str:
+    """Return a number if the text is one, and else the label of a choice."""
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return text.strip()
+
+
+def _bounds(text: str) -> Bounds | dict[str, Variable | Choice]:
     if (named := _named(text)) is None:
         variables = [variable for part in text.split(",") for variable in _limits(part)]
         return Bounds(*map(np.array, zip(*variables, strict=True)))
-    kinds: dict[str, Variable] = {}
+    kinds: dict[str, Variable | Choice] = {}
     for name, part in named.items():
+        if "|" in part:
+            values = part.removesuffix(":ordered").split("|")
+            try:
+                kinds[name] = Choice(map(_value, values), ordered=part.endswith(":ordered"))
+            except ValueError as error:
+                raise argparse.ArgumentTypeError(f"for {name}, {error}") from None
+            continue
         (low, high, log, whole), *more = _limits(part)
         lower, upper = (np.full(1 + len(more), side) if more else side for side in (low, high))
         kinds[name] = (Integer if whole else Real)(lower, upper, log)
@@ -164,7 +182,7 @@ def _limits(part: str) -> list[tuple[float, float, bool, bool]]:
     """Return the low and the high limit, and the flags log and int, of each variable meant."""
     if not (match := _LIMITS.fullmatch(part.strip())):
         raise argparse.ArgumentTypeError(
-            f"expected LOW:HIGH for each variable, as in -1:1,0:5, got {part!r}"
+            f"expected LOW:HIGH for each variable, as in -1:1,0:5, or NAME=A|B|C, got {part!r}"
         )
     low, high, flags, repeats = match.groups()
     limits = _numbers(low or "-inf")[0], _numbers(high or "inf")[0]

@@ -11,7 +11,10 @@ from qnstop_jax.arrays import Arrays, nested, part
 from qnstop_jax.driver.closing import CLOSING, Phase
 from qnstop_jax.driver.engines.host_states import HostStates
 from qnstop_jax.driver.hardware import devices
+from qnstop_jax.driver.paid import Paid
 from qnstop_jax.driver.request import Request
+from qnstop_jax.driver.rules.feasibility import Feasibility, rows_of
+from qnstop_jax.driver.rules.incumbent import best_of
 from qnstop_jax.driver.rules.noise import Noisiness
 from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.batch import Batch
@@ -51,6 +54,7 @@ def snapshot(run: Run) -> Content:
         "latest": run.latest,
     }
     arrays |= {"grain": run.grain, "free": run.free.copy()} | nested("out", run.out.arrays())
+    arrays |= nested("paid", run.paid.arrays())
     if request.earlier is not None:
         header["known"] = forms.pack(request.earlier.form, arrays, "known/form")
         arrays |= nested("known", request.earlier.arrays())
@@ -102,7 +106,7 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
         run = Run(request, header["count"])
         run.phase, run.probed_value = Phase(header["phase"]), float(arrays["probed_value"])
         run.noise = Noisiness(**header["noise"], implausible=request.noise.implausible)
-        run.grain = arrays.get("grain", run.grain)
+        run.grain, run.paid = arrays.get("grain", run.grain), Paid(part("paid", arrays))
         if "free" in arrays:
             run.free, run.out = arrays["free"], Batch.restored(part("out", arrays), UNKNOWN)
             run.latest = header["latest"]
@@ -132,6 +136,7 @@ def resume(request: Request, saved: Content, path: archive.Path) -> Run:
             run.phase, run.batches[Phase.LEFTOVER] = Phase.LEFTOVER, run.batches.pop(Phase.SEARCH)
         elif not has_states and run.streaming and (batch := run.batches.get(Phase.SEARCH)):
             batch.units = run.streaming.to_unit(np.asarray(batch.points))
+    _refuse_other_constraints(run, path)
     if Phase.RANK in run.batches and header["limits"] != _limits(request):
         _reopen(run)
     return run
@@ -174,6 +179,39 @@ class Checkpoint:
         due &= made != self._saved
         if devices.agreed(mesh, due):
             self.write()
+
+
+def _refuse_other_constraints(run: Run, path: archive.Path) -> None:
+    """A file cannot keep functions, but it has the margins that they gave at the best point."""
+    tally, task = run.tally(), run.request.task
+    best = int(best_of(tally.value, tally.violation))
+    if (
+        tally.feasibility is None
+        or tally.value[best] == np.inf
+        or not (task.constraints and task.form.known)
+    ):
+        return
+    saved = Feasibility(*(array[best] for array in tally.feasibility))
+
+    def margins() -> np.ndarray:
+        """Those of a `Response` are taken as saved, since they would cost an evaluation."""
+        found = task.margins_at(np.asarray(tally.x[best]))
+        parts = np.split(np.array(saved.margins), [task.form.inequalities])
+        for own, new in zip(parts, found[:2], strict=True):
+            own[: len(new)] = new[: len(own)]
+        return np.concatenate(parts)
+
+    with np.errstate(invalid="ignore"):
+        reach = np.finfo(saved.margins.dtype).eps ** 0.5 * saved.sizes
+        other = abs((now := margins()) - saved.margins) > reach
+    if other.any() and not run.noise.present and (margins() == now)[other].all():
+        place = np.argmax(other)
+        name = next(row.name for row in rows_of(task) if place in (row.first, row.last))
+        raise ValueError(
+            f"the checkpoint {path} belongs to another run: at its best point {name} had the margin "
+            f"{saved.margins[place]:.6g}, and in this call it has {now[place]:.6g}. Pass the same "
+            "constraints, or another path."
+        )
 
 
 def _continued(request: Request, header: Mapping[str, Any]) -> Request:

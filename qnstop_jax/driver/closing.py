@@ -21,6 +21,7 @@ from qnstop_jax.driver.rules.noise import Noisiness
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.form import Form, Structure
 from qnstop_jax.evaluation.misfit import Misfit
+from qnstop_jax.methods.shortlist import LISTED
 from qnstop_jax.results.evaluations import Evaluations
 from qnstop_jax.results.history import History
 from qnstop_jax.results.result import Result, Starts
@@ -112,8 +113,9 @@ class Closing(NamedTuple):
         if phase is Phase.RANK and not noisy:
             return sampler.last_looks(tally, early)
         if phase is Phase.RANK:
-            batch = sampler.ranking(tally, self.origin, int(most.rounds(starts)))
-            due = left.rounds(starts) * (starts + 1)
+            each = 1 if tally.shortlist is None else LISTED
+            batch = sampler.ranking(tally, self.origin, int(most.rounds(starts, each)))
+            due = left.rounds(starts, each) * (starts * each + 1)
         elif phase is Phase.MEASURE:
             batch = sampler.repeat(*self.answer(tally).winning(), int(most.final()))
             due = left.final()
@@ -139,7 +141,7 @@ class Closing(NamedTuple):
         forced: ArrayLike,
         first: int = 0,
     ) -> Result:
-        """`forced` and `first` are as in `status.statuses`."""
+        """`forced` and `first` are as in `status.statuses`. Choices are left as indices."""
         report, answer = self.report, self.answer(tally)
         xp, winner, fun = namespace(answer.value), answer.winner, report.sign * answer.value
         judged = answer.judged(tally, bool(report.noise.present))
@@ -158,7 +160,7 @@ class Closing(NamedTuple):
             violation = xp.fmax(constraints.violation.max(), violation).astype(fun.dtype)
         counts = tally.nfev.copy(), tally.nit.copy(), tally.nfailed.copy()
         return Result(
-            x=report.layout.unravel(answer.x[winner].copy()),
+            x=report.layout.coded.unravel(answer.x[winner].copy()),
             fun=_plain(fun[winner]),
             fun_stderr=_plain(stderr),
             constraint_violation=_plain(xp.where(answer.value[winner] < xp.inf, violation, 0)),
@@ -166,7 +168,7 @@ class Closing(NamedTuple):
             nit=_plain(tally.nit.max()),
             nfailed=_plain(tally.nfailed.sum()),
             code=_plain(code),
-            starts=Starts(report.layout.unravel(answer.x.copy()), fun, *counts, each),
+            starts=Starts(report.layout.coded.unravel(answer.x.copy()), fun, *counts, each),
             history=history,
             method=report.method,
             evaluation=report.evaluation,
@@ -175,6 +177,7 @@ class Closing(NamedTuple):
             constraints=constraints,
             evaluations=evaluations,
             agreements=_plain(self.findings.agreements[winner]),
+            _fallback=_plain(xp.asarray(answer.fallback, np.int32)),
             _unconverged=_plain(self.findings.unconverged.all()),
             **({} if fit is None else self._described(fit)),
         )
@@ -193,7 +196,8 @@ class Closing(NamedTuple):
 
     def _described(self, fit: Fit) -> dict[str, PyTree]:
         report = self.report
-        layout = dataclasses.replace(report.layout, integers=(False,) * len(report.layout.shapes))
+        floats = (False,) * len(report.layout.shapes)
+        layout = dataclasses.replace(report.layout.coded, integers=floats)
         residuals, variables = report.form.residuals, Structure(layout.shapes, layout)
         return {
             "residuals": residuals.unravel(fit.residuals),

@@ -19,6 +19,7 @@ from qnstop_jax.driver.engines.segments import CompiledEngine
 from qnstop_jax.driver.engines.stepped import SteppedEngine
 from qnstop_jax.driver.hardware import devices, memory
 from qnstop_jax.driver.known import credited
+from qnstop_jax.driver.paid import Paid
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules import incumbent, stopping
 from qnstop_jax.driver.rules.budget import Budget
@@ -58,6 +59,7 @@ class Ledger:
 
         Evaluations outside the bounds, which no tally has, are entered here as negative numbers.
         """
+        self.paid = Paid()
         self.out = Batch.at(np.zeros((0, request.box.layout.size), request.box.dtype))
         """The points that a caller or a worker has been given, and has not returned."""
         self.latest = 0
@@ -91,16 +93,21 @@ class Ledger:
         while (batch := self.batches.get(Phase.SEARCH)) and least(batch.done.tolist()):
             with interrupts.deferred():
                 if not self.learn_form(batch):
+                    self._keep_paid(batch)
                     self.engine.tell(batch if least is all else batch.rows(batch.done))
                     self._keep_pending(batch, *(~batch.done).nonzero())
 
     def send(self, engine: PointwiseEngine) -> Batch | None:
         """Add one point that is not known to the pending ones, if the engine has one."""
-        while (new := engine.send()) and self.serve(new.adopt(self.request.task.form)):
+        pending = self.batches.get(Phase.SEARCH)
+        while new := engine.send():
+            if self._reuses and pending and pending.places_of(new)[0] >= 0:
+                return None  # Nothing else is left to ask for.
+            if not self.serve(new.adopt(self.request.task.form)):
+                break
             engine.tell(new)
         if new is not None:
-            pending = filter(None, [self.batches.get(Phase.SEARCH), new])
-            self.batches[Phase.SEARCH] = Batch.joined([*pending])
+            self.batches[Phase.SEARCH] = Batch.joined([*filter(None, [pending, new])])
         return new
 
     def receive(self, engine: PointwiseEngine, finished: Batch, asked: AnyArray) -> None:
@@ -111,15 +118,20 @@ class Ledger:
             rows = places[places >= 0]
             finished.units[places >= 0] = pending.rows(rows).units
             self._keep_pending(pending, np.delete(np.arange(len(pending.done)), rows))
+        if self._reuses:
+            self.paid.add(finished)
         engine.tell(finished, asked)
 
     def serve(self, batch: Batch) -> bool:
         """Fill in the known points, unless there is noise, and return whether there were any."""
-        known = self.request.known
-        if known is None or self.noise.present or self.findings().noisy.any():
-            return False
-        self._count_free(served := known.serve(batch), 1)
-        return bool(len(served.done))
+        known, waiting = self.request.known, ~batch.done
+        if known is not None and not (self.noise.present or self.findings().noisy.any()):
+            known.serve(batch)
+        if self._reuses and self.phase is not Phase.DIFFERENCES:
+            self.paid.fill(batch, self.paid.repeats(batch) & ~batch.done)
+        if served := (waiting & batch.done).any():
+            self._count_free(batch.rows(waiting & batch.done), 1)
+        return bool(served)
 
     def count_outside_bounds(self, outside: Batch) -> None:
         """Count evaluations that cannot be the answer."""
@@ -270,7 +282,9 @@ class Ledger:
             trial = self._new_stage(request.polish, box, origins[:1], 0)
             polish_size, looks = trial.batch_size, looks or trial.ends_unevaluated
         starts, sizes = (self.count // len(origins), len(origins)), (first.batch_size, polish_size)
-        return Budget(request.max_evals, *starts, *sizes, looks, request.fitted_variables)
+        return Budget(
+            request.max_evals, *starts, *sizes, looks, request.fitted_variables, request.listed
+        )
 
     def _new_stage(self, method: Method, box: Box, origins: np.ndarray, first: int) -> Engine:
         kind: type[Engine] = (
@@ -309,6 +323,24 @@ class Ledger:
             iters=request.max_iters,
             goal=stopping.Goal(request.target, bool(self.noise.present)),
         )
+
+    @property
+    def _reuses(self) -> bool:
+        """Whether points that come again are served. Only on a lattice are they common."""
+        on_host = (
+            isinstance(self.engine, SteppedEngine | JittedStates)
+            and not self.request.objective.traced
+        )
+        return self.noise.present is False and on_host and any(self.request.box.integer)
+
+    def _keep_paid(self, batch: Batch) -> None:
+        """Keep a batch's responses, and give them to the rows that repeat one of its own points."""
+        if self._reuses:
+            twins = Paid().repeats(batch) & batch.done
+            self.paid.add(batch)
+            self._count_free(batch.rows(twins), -1)
+            self.paid.fill(batch, twins)
+            self._count_free(batch.rows(twins), 1)
 
     def _count_free(self, batch: Batch, sign: int) -> None:
         if len(batch.done):

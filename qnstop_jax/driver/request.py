@@ -21,6 +21,7 @@ from qnstop_jax.evaluation.task import Task
 from qnstop_jax.evaluation.tracing import Traced
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import MOST_SPANNED, Method, Setting, in_setting, needs_subspace
+from qnstop_jax.methods.shortlist import LISTED
 from qnstop_jax.methods.staged import Facts, Leg, StagedMethod
 from qnstop_jax.space import starts
 from qnstop_jax.space.box import Box
@@ -92,6 +93,13 @@ class Request:
         given = default if self.constraint_tol is None else self.constraint_tol
         return Feasibility.of(self.task.form, given, self.box.dtype)
 
+    @property
+    def listed(self) -> int:
+        """The number of candidates for the answer that a start has under noise."""
+        lists = isinstance(self.method, StagedMethod) and self.polish is None
+        may_be_noisy = self.task.form.inequalities and self.noise.present is not False
+        return LISTED if lists and may_be_noisy else 1
+
     def stream(self, name: str) -> Seed:
         """Return the seed of one use of random numbers."""
         seed = sampling.fold_in(self.seed, _STREAMS.index(name))
@@ -111,6 +119,7 @@ class Request:
             differentiable=self.objective.traced is not None,
             constraints=form.inequalities,
             equalities=form.equalities,
+            lattice=box.lattice if isinstance(method, StagedMethod) else None,
             walls=box.walls,
             tolerance=feasibility.tolerances[0] if (feasibility := self.feasibility) else 0.0,
             residuals=form.residuals.size * method.takes_residuals,

@@ -15,7 +15,7 @@ from qnstop_jax.driver.rules import incumbent, noise, status
 from qnstop_jax.driver.rules.budget import Allowance
 from qnstop_jax.evaluation.task import NEVER, Deadline
 from qnstop_jax.results.history import side_by_side
-from qnstop_jax.results.result import Result
+from qnstop_jax.results.result import Result, with_choices
 from qnstop_jax.status import Status
 
 # The polish searches this share of each side of the box, to either side of the answer.
@@ -81,7 +81,8 @@ class Run(Ledger):
         parts = [(stage.recorder.arrays(), len(stage.origins)) for stage in self.stages]
         record = side_by_side(parts) if history and self.request.history != "none" else None
         log = None if self.log is None else self.log.evaluations()
-        return self._closing().result(tally, record, log, int(forced), self.engine.first)
+        result = self._closing().result(tally, record, log, int(forced), self.engine.first)
+        return with_choices(result, self.request.box.layout.choices)
 
     def begin_probe(self, *, early: bool) -> None:
         """Repeat the run's own best point, if it is open whether there is noise."""

@@ -185,7 +185,7 @@ def _variables(x: object, name: str = "") -> Iterator[tuple[str, list[Any]]]:
         for key, part in x.items():
             yield from _variables(part, f"{name}.{key}" if name else str(key))
         return
-    array = np.asarray(x)
+    array = np.asarray(x, object)
     yield name or "x", array.ravel().tolist()
     for i, row in enumerate(array if array.ndim else ()):
         yield from _variables(row, f"{name or 'x'}[{i}]")
@@ -202,6 +202,7 @@ def _text(value: Any, spec: str) -> str:
     whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
     if "." in spec and isinstance(value, int):
         return format(float(value), spec)
+    value = value if isinstance(value, int | float) else str(value)
     return format(int(value) if whole and "." not in spec else value, spec)
 
 

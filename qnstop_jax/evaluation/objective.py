@@ -87,7 +87,7 @@ def as_task(
     if isinstance(fun, Command):
         if args or vectorized:
             raise ValueError("a Command takes one point a call, and no args")
-        fun.check(layout.unravel(np.zeros(layout.size)))
+        fun.check(layout.coded.unravel(np.zeros(layout.size)))
     randomness, position = inspection.random_parameter(fun, len(args))
     if common_random_numbers and not randomness:
         raise ValueError("common_random_numbers needs an objective with a `key` or `rng` parameter")
@@ -96,7 +96,7 @@ def as_task(
         args,
         randomness,
         position,
-        unravel=None if layout.is_vector else layout.unravel,
+        unravel=None if layout.is_vector and not layout.choices else layout.unravel,
         vectorized=bool(vectorized),
         common_random_numbers=bool(common_random_numbers),
         sign=-1.0 if maximize else 1.0,
@@ -141,7 +141,8 @@ def as_objective(
     in_jax = code.uses_jax or task.randomness == "key"
     forced = evaluation == "jax" or needs_jax
     may_trace = evaluation != "host" and task.randomness != "rng"
-    if not (may_trace and (forced or in_jax or code.is_arithmetic)):
+    # Plain Python expects the values of its choices themselves.
+    if not (may_trace and (forced or in_jax or (code.is_arithmetic and not layout.choices))):
         return on_host
 
     default = jax.dtypes.canonicalize_dtype(float) if in_jax else float_type(plain_type, np.float64)
@@ -179,6 +180,11 @@ def as_objective(
     if not (forced or task.randomness or first.form.margins) and first.ignores_point:
         # It has probably caught the tracer's error and returned a penalty.
         return falling_back("its traced value does not depend on x")
+    if first.ignores_an_index:  # A comparison with a label would be false at every point.
+        cause = "it does not use the index of a Choice, which is what JAX gets in place of a label"
+        if evaluation == "jax":
+            raise ValueError(f'the objective cannot be compiled: {cause}. Use evaluation="host".')
+        return falling_back(cause)
     _warn_of_traps(first, task, layout)
     task = dataclasses.replace(task, form=first.form)
     operations = work.operations(first.program.jaxpr)

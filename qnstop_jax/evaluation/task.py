@@ -111,7 +111,7 @@ class Task:
         known = {}
         if start is not None:
             with contextlib.suppress(Exception):  # The search's own call will meet it again.
-                known[start.tobytes()] = self._margins(start)
+                known[start.tobytes()] = self.margins_at(start)
         counts = max((found.counts for found in known.values()), default=())
         form = guessed(self.constraints, self.form, counts)
         return dataclasses.replace(self, form=form, known_margins=known)
@@ -163,7 +163,7 @@ class Task:
         self, response: FlatResponse, form: Form | None, points: Any
     ) -> tuple[FlatResponse, Form | None]:
         """Call the separate constraints at the points, and add their margins."""
-        return with_margins(response, form, list(map(self._margins, points)), np)
+        return with_margins(response, form, list(map(self.margins_at, points)), np)
 
     def _respond(self, batch: Batch, rows: np.ndarray | slice) -> None:
         """Fill rows from one call of `fun`, which takes one point unless vectorized."""
@@ -182,7 +182,7 @@ class Task:
             error.add_note(f"The objective was called with {self.describe(points)}")
             raise
 
-    def _margins(self, point: np.ndarray) -> Margins:
+    def margins_at(self, point: np.ndarray) -> Margins:
         found = self.known_margins.pop(point.tobytes(), None)
         return found or margins(self.constraints, point, self.shaped(point.copy()), np)
 

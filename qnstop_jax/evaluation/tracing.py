@@ -26,6 +26,7 @@ from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.response import BadValueError, FlatResponse, Response
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.methods import sampling
+from qnstop_jax.space.choices import INDEX
 from qnstop_jax.space.key_order import key_order, with_key_order
 
 # So that users can jit and vmap an objective that returns one.
@@ -134,6 +135,14 @@ class Traced:
             if not derived.isdisjoint(map(id, equation.invars)):
                 derived.update(map(id, equation.outvars))
         return derived.isdisjoint(map(id, jaxpr.outvars[:1]))
+
+    @property
+    def ignores_an_index(self) -> bool:
+        equations = self.program.jaxpr.eqns
+        used = {id(variable) for equation in equations for variable in equation.invars}
+        return any(
+            e.params.get("name") == INDEX and id(e.outvars[0]) not in used for e in equations
+        )
 
 
 def trace(task: Task, size: int, dtype: np.dtype, *, gradient: bool = False) -> Traced:

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from qnstop_jax.arrays import usual_promotion
 from qnstop_jax.losses import SQUARES, Loss
+from qnstop_jax.space.lattice import Lattice
 from qnstop_jax.space.walls import Walls
 from qnstop_jax.status import Status
 
@@ -50,6 +51,8 @@ class Setting:
     constraints: int = static(0)
     """The number of inequality constraints."""
     equalities: int = static(0)
+    lattice: Lattice | None = None
+    """For the default method, the integers and choices, if there are any."""
     walls: Walls | None = None
     """Linear inequalities that all points of a method that `honors_equalities` have to satisfy."""
     tolerance: ArrayLike = 0.0

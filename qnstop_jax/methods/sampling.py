@@ -53,6 +53,12 @@ def bits(key: Array, shape: tuple[int, ...]) -> Array:
     return jnp.asarray(_hash(words[0], words[1], counter))
 
 
+def digest(words: Array) -> Array:
+    """Return one word that depends on all those along the last axis, and on their order."""
+    places = np.arange(words.shape[-1], dtype=np.uint32)
+    return jnp.asarray(_mix(jnp.sum(_hash(1, words, places), axis=-1, dtype=jnp.uint32)))
+
+
 def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Draw from the open interval (0, 1), on a grid of 2**23 values that float32 holds exactly."""
     return ((bits(key, shape) >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from qnstop_jax.methods.protocol import Method
+from qnstop_jax.methods.shortlist import Shortlist
 
 
 class Facts(NamedTuple):
@@ -37,6 +38,8 @@ class Leg(NamedTuple):
     iterations: float = math.inf
     until_noise: bool = False
     """Whether undeclared noise ends this first leg, and the next begins afresh at the start."""
+    lasts_under_noise: bool = False
+    """Whether undeclared noise makes this first leg the only one."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +64,10 @@ class StagedMethod(Method):
 
     def _init_shaped(self, key: Array, x0: Array, shape: PyTree) -> Any:
         """Return `init` for an objective of about this `_shape`."""
+        raise NotImplementedError
+
+    def _shortlist(self, state: Any) -> Shortlist:
+        """Return the candidates for the answer, if inequalities may be noisy."""
         raise NotImplementedError
 
     def _margin(self, state: Any) -> ArrayLike:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from qnstop_jax.space import names
+from qnstop_jax.space.choices import Choice
 from qnstop_jax.space.layout import without_rest
 from qnstop_jax.status import Status
 
@@ -26,20 +27,26 @@ def rows(results: Any) -> dict[str, str]:
         return summary
     return summary | {
         "fun": _range(results.fun),
-        "x": _variables(without_rest(results.x)[0], codes.ndim),
+        "x": _variables(without_rest(results.x)[0], codes.ndim, names.choices(results._layout)),
         "nfev": _range(results.nfev),
         "method": f"{results.method} ({results.evaluation} objective{', noisy' * results.noisy})",
     }
 
 
-def _variables(x: Any, axes: int) -> str:
+def _variables(x: Any, axes: int, choices: dict[str, Choice]) -> str:
     columns = names.columns(x)
     if axes > 1:
         columns = names.columns(jax.tree.map(lambda a: a.reshape(-1, *a.shape[axes:]), x))
     shown = dict(itertools.islice(columns, MOST_VARIABLES))
-    lines = [f"{name:<{max(map(len, shown))}}  {_range(column)}" for name, column in shown.items()]
+    texts = {k: _counts(choices[k], a) if k in choices else _range(a) for k, a in shown.items()}
+    lines = [f"{name:<{max(map(len, shown))}}  {text}" for name, text in texts.items()]
     more = sum(1 for _ in columns)
     return "\n".join(lines + [f"and {more:,} more"] * bool(more))
+
+
+def _counts(choice: Choice, indices: np.ndarray) -> str:
+    common = collections.Counter(indices.astype(int).tolist()).most_common(5)
+    return ", ".join(f"{choice.labels[index]} in {count:,}" for index, count in common)
 
 
 def _range(values: Any) -> str:

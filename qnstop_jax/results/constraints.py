@@ -1,6 +1,7 @@
 """The constraints at the answer of a run."""
 
 import dataclasses
+import enum
 
 import jax
 import numpy as np
@@ -10,6 +11,23 @@ from qnstop_jax.arrays import AnyArray
 
 # A printed table has at most this many rows, the violated and the active ones first.
 MOST_ROWS = 20
+
+
+class Fallback(enum.IntEnum):
+    """What a run has had to do about noisy inequalities. Files store the numbers."""
+
+    NONE = 0
+    SAFER = 1
+    START = 2
+    UNSHOWN = 3
+
+
+FALLBACKS = {
+    Fallback.SAFER: "The search's estimate was not shown to be feasible, so the run fell back to "
+    "a safer point.",
+    Fallback.START: "No better point was shown to be feasible, so the run fell back to its start.",
+    Fallback.UNSHOWN: "No point was shown to be feasible: the answer is within the noise of a limit.",
+}
 
 
 @jax.tree_util.register_dataclass

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -92,7 +92,13 @@ def table(fit: ResultLike) -> str:
     if fit.x_stderr is None or not np.isfinite(fit.fun):
         return ""
     everything = estimates(fit)
-    rows = [(one.name, *_rounded(one)) for one in everything[:MOST_ROWS]]
+    labels = {i: choice.labels for i, choice in cast(Any, fit)._layout.choice_at.items()}
+    rows = [
+        (one.name, labels[one.index][int(one.value)], "")
+        if one.index in labels
+        else (one.name, *_rounded(one))
+        for one in everything[:MOST_ROWS]
+    ]
     left, right = (max(len(row[i]) for row in rows) for i in (0, 1))
     lines = [f"{name:<{left}}  {value:>{right}} {error}" for name, value, error in rows]
     if len(everything) > MOST_ROWS:

@@ -16,17 +16,19 @@ from qnstop_jax.results.evaluations import Evaluations
 from qnstop_jax.results.history import History, side_by_side
 from qnstop_jax.results.nodes import ordered_pytree
 from qnstop_jax.results.plots import plot_result
+from qnstop_jax.space.choices import Choice, Choices, decoded
 from qnstop_jax.space.key_order import key_order, with_key_order
 from qnstop_jax.space.layout import Layout, without_rest
 from qnstop_jax.status import Status, is_success
 from qnstop_jax.storage import archive, pytrees
+from qnstop_jax.storage import choices as stored_choices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Files hold the fields under these names.
 _COUNTS = ("nfev", "nit", "nfailed")
-_OF_ENDING = ("code", "agreements", "_unconverged")
+_OF_ENDING = ("code", "agreements", "_unconverged", "_fallback")
 _NUMBERS = ("fun", "fun_stderr", "constraint_violation", *_COUNTS, *_OF_ENDING)
 _FACTS = ("method", "evaluation", "noisy", "maximize")
 _OF_A_FIT = ("residuals", "jacobian", "covariance", "x_stderr", "weighted_residuals", "_notes")
@@ -49,7 +51,7 @@ class Starts:
         return np.shape(self.fun)[-1]
 
 
-@ordered_pytree(shaped=("x", *_OF_A_FIT), static=_FACTS)
+@ordered_pytree(shaped=("x", "_indices", *_OF_A_FIT), static=(*_FACTS, "_choices"))
 @dataclasses.dataclass(frozen=True, eq=False)
 class Result:
     """A pytree, so that `solve` can return it under jit and vmap. Its numbers are then arrays."""
@@ -95,6 +97,11 @@ class Result:
     """For a fit, each variable's `Note`."""
     _unconverged: bool = False
     """Whether the method makes descents, of which none has converged."""
+    _fallback: int = 0
+    """The number of a `Fallback`."""
+    _indices: PyTree = None
+    """With choices, `x` and `starts.x` with each one as its index."""
+    _choices: Choices = ()
 
     @property
     def status(self) -> Status:
@@ -110,7 +117,7 @@ class Result:
     def message(self) -> str:
         """`status` in words; from vmap, an array of them."""
         if self._is_single:
-            remarks = estimates.remarks(self) + constraints.remarks(self.constraints)
+            remarks = estimates.remarks(self._coded) + constraints.remarks(self.constraints)
             return " ".join([self._ending, *remarks])
         return np.array([status.message for status in Status])[np.asarray(self.code)]
 
@@ -130,7 +137,7 @@ class Result:
 
         `kind` is "progress", "traces", "ellipsoids" or "fit". The default is a fit or the traces.
         """
-        return plot_result(self, path=path, **options)
+        return plot_result(self._coded, path=path, **options)
 
     def __getitem__(self, index: Any) -> "Result":
         """Return the rows of a batch from vmap that an index, a slice or a mask names."""
@@ -150,12 +157,29 @@ class Result:
     def __repr__(self) -> str:
         if not isinstance(self.code, int | np.number | AnyArray) or is_traced(self.code):
             return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.code!r})"
-        return _aligned(batches.rows(self) if np.ndim(self.code) else self._rows())
+        return _aligned(batches.rows(self._coded) if np.ndim(self.code) else self._coded._rows())
+
+    @property
+    def _coded(self) -> "Result":
+        """The result with numbers alone: each choice is its index."""
+        if self._indices is None:
+            return self
+        x, each = self._indices
+        starts = dataclasses.replace(self.starts, x=each)
+        return dataclasses.replace(self, x=x, starts=starts, _indices=None)
+
+    @property
+    def _layout(self) -> Layout:
+        """That of the variables of one result."""
+        layout = Layout.with_leaves(without_rest(self._coded.x)[0])[0]
+        shapes = tuple(shape[np.ndim(self.code) :] for shape in layout.shapes)
+        return dataclasses.replace(layout, shapes=shapes, choices=self._choices)
 
     def _rows(self) -> Mapping[str, object]:
         variables = without_rest(self.x)[0]
         with np.printoptions(precision=6, threshold=12, linewidth=80):
-            texts = jax.tree.map(lambda leaf: _Text(np.asarray(leaf)), variables)
+            leaves, treedef = jax.tree.flatten(variables)
+            texts = treedef.unflatten(map(_text, leaves, self._choices or [()] * len(leaves)))
         x = estimates.table(self) or str(with_key_order(texts, key_order(variables)))
         message = self._ending if self.success else self.message  # The tables tell the rest.
         rows = {
@@ -178,9 +202,10 @@ class Result:
 
     @property
     def _ending(self) -> str:
-        if not (count := int(self.agreements)):
-            return self.status.message
-        return f"{self.status.message} {count} restart{'s' * (count > 1)} found this answer again."
+        count, fallback = int(self.agreements), constraints.Fallback(int(self._fallback))
+        again = f"{count} restart{'s' * (count > 1)} found this answer again." * bool(count)
+        texts = self.status.message, constraints.FALLBACKS.get(fallback, again)
+        return " ".join(filter(None, texts))
 
     @property
     def _is_single(self) -> bool:
@@ -188,10 +213,21 @@ class Result:
         return concrete and np.ndim(self.code) == 0 and not is_traced(self.code)
 
 
-def with_rest(result: Result, layout: Layout) -> Result:
-    """Put a model back around its variables. It may hold functions, which no program can return."""
-    if layout.rest is None:
+def with_choices(result: Result, choices: Choices) -> Result:
+    """Put the values of choices in place of their indices."""
+    if not choices:
         return result
+    x, each = (decoded(a, choices) for a in (result.x, result.starts.x))
+    starts, log = dataclasses.replace(result.starts, x=each), result.evaluations
+    log = None if log is None else log.with_choices(choices)
+    own = {"_indices": (result.x, result.starts.x), "_choices": choices}
+    return dataclasses.replace(result, x=x, starts=starts, evaluations=log, **own)  # type: ignore[arg-type]
+
+
+def as_given(result: Result, layout: Layout) -> Result:
+    """Put back what no program can return: the values of choices, or a model around its weights."""
+    if layout.rest is None:
+        return with_choices(result, layout.choices)
     x, each = (layout.assemble(jax.tree.leaves(a)) for a in (result.x, result.starts.x))
     return dataclasses.replace(result, x=x, starts=dataclasses.replace(result.starts, x=each))
 
@@ -217,10 +253,20 @@ class _Text(str):
         return str(self)
 
 
+def _text(leaf: AnyArray, choices: tuple[tuple[int | None, Choice], ...]) -> _Text:
+    if not choices:
+        return _Text(np.asarray(leaf))
+    texts = [f"{number:.6g}" for number in np.ravel(leaf)]
+    for place, choice in choices:
+        texts[place or 0] = choice.labels[int(np.ravel(leaf)[place or 0])]
+    return _Text(f"[{' '.join(texts)}]" if np.ndim(leaf) else texts[0])
+
+
 def content_of(
     result: Result, histories: Sequence[tuple[Mapping[str, AnyArray], int]]
 ) -> archive.Content:
     """Return what a file holds of a result. Each stage has a history and a number of starts."""
+    result = result._coded
     arrays = _stored("result", result, _NUMBERS)
     arrays |= _stored("result/starts", result.starts, _OF_STARTS)
     for i, (history, _) in enumerate(histories):
@@ -236,6 +282,7 @@ def content_of(
         arrays |= _stored("result/constraints", result.constraints, constraints.ARRAYS)
     if result.evaluations is not None:
         header["evaluations"] = evaluations.pack(result.evaluations, arrays)
+    header["choices"] = stored_choices.pack(result._choices)
     header["histories"] = [count for _, count in histories]
     return archive.Content({"result": header}, arrays)
 
@@ -251,7 +298,7 @@ def _result_in(content: archive.Content) -> Result:
     histories = [(part(f"history/{i}", arrays), n) for i, n in enumerate(header["histories"])]
     names, limits = header.get("constraints"), cast(Any, part("result/constraints", arrays))
     log = header.get("evaluations")
-    return Result(
+    result = Result(
         evaluations=log and evaluations.unpack(log, arrays),
         constraints=Constraints(tuple(names), **limits) if names else None,
         x=pytrees.unpack(header["x"], arrays),
@@ -261,3 +308,4 @@ def _result_in(content: archive.Content) -> Result:
         **{name: header[name] for name in _FACTS},
         **{name: pytrees.unpack(header.get(name), arrays) for name in _OF_A_FIT},
     )
+    return with_choices(result, stored_choices.unpack(header.get("choices")))

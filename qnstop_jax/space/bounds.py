@@ -12,12 +12,14 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from qnstop_jax.arrays import is_traced
+from qnstop_jax.space.choices import Choice
 from qnstop_jax.space.key_order import key_order, with_key_order
 from qnstop_jax.space.labels import aligned, axis_labels, is_frame, refuse_masked
 
 TWO_ARRAYS_HINT = (
     "For a list of lower limits and a list of upper ones, use qn.Bounds(lower, upper)."
 )
+_CHOICE_HINT = "For one of several values, use qn.Choice([...])."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ class SciPyBounds(Protocol):
     def ub(self) -> ArrayLike: ...
 
 
-_Entry: TypeAlias = Variable | Sequence[ArrayLike | None] | ArrayLike
+_Entry: TypeAlias = Variable | Choice | Sequence[ArrayLike | None] | ArrayLike
 # A type checker gives a list or a dict that mixes pairs and variables entries of type object.
 BoundsLike: TypeAlias = (
     Bounds | SciPyBounds | _Entry | Iterable[_Entry] | list[object] | Mapping[Any, object]
@@ -83,6 +85,8 @@ class ParsedBounds(Bounds):
 
     as_int: PyTree[bool] = False
     """For each leaf, whether it is an `Integer`, which the user gets as an int."""
+    choices: PyTree = None
+    """For each leaf, a dict of its choices by their places, or None."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "lower", _replace_none(self.lower, -np.inf))
@@ -103,7 +107,7 @@ def as_bounds(bounds: BoundsLike | None) -> ParsedBounds:
         return ParsedBounds(*limits)
     rows = list(bounds) if isinstance(bounds, Iterator) else bounds
     refuse_masked(rows, "bounds")
-    if isinstance(rows, Mapping | Variable) or _lists_variables(rows):
+    if isinstance(rows, Mapping | Variable | Choice) or _lists_variables(rows):
         return _entry(rows, "")
     try:
         rows = _with_open_sides(rows)
@@ -115,7 +119,7 @@ def as_bounds(bounds: BoundsLike | None) -> ParsedBounds:
     if table.ndim != 2 or table.shape[1] != 2:
         raise ValueError(
             f"bounds must be one (low, high) pair for each variable, got {reprlib.repr(bounds)}. "
-            f"{TWO_ARRAYS_HINT}"
+            f"{_CHOICE_HINT if _has_text(rows) else TWO_ARRAYS_HINT}"
         )
     if is_frame(rows):
         return ParsedBounds(*(rows.iloc[:, side].astype(float) for side in (0, 1)))
@@ -130,6 +134,8 @@ def _entry(entry: PyTree, path: str) -> ParsedBounds:
         return ParsedBounds(*({key: part[name] for key, part in parts.items()} for name in names))
     if _lists_variables(entry):
         return _vector(entry, path)
+    if isinstance(entry, Choice):
+        return ParsedBounds(0, len(entry) - 1, integer=True, as_int=True, choices={None: entry})
     if isinstance(entry, Variable):
         refuse_masked(entry.low, f"bounds{path}.low")
         refuse_masked(entry.high, f"bounds{path}.high")
@@ -143,20 +149,26 @@ def _entry(entry: PyTree, path: str) -> ParsedBounds:
         whole = isinstance(entry, Integer)
         return ParsedBounds(entry.low, entry.high, entry.log, integer=whole, as_int=whole)
     try:
-        if not isinstance(entry, str | set) and len(entry) == 2:
+        if not isinstance(entry, str | set) and len(entry) == 2 and not _has_text(entry):
             return ParsedBounds(*entry)
     except TypeError:
         pass
     raise ValueError(
-        f"bounds{path} must be a (low, high) pair, a qn.Real or a qn.Integer, got {entry!r}"
+        f"bounds{path} must be a (low, high) pair, a qn.Real or a qn.Integer, got {entry!r}. "
+        f"{_CHOICE_HINT}"
     )
 
 
 def _vector(entries: Sequence[PyTree], path: str) -> ParsedBounds:
     """Join the entries of a list into one vector, in which an array takes several places."""
-    columns = []
+    columns: list[list[Any]] = []
+    choices = {}
     for i, entry in enumerate(entries):
         part = _entry(entry, f"{path}[{i}]")
+        if isinstance(entry, Choice):
+            if any(getattr(value, "ndim", 0) for value in entry.values):
+                raise ValueError(f"bounds{path}[{i}] is a Choice of arrays, which needs a dict")
+            choices[sum(len(column[0]) for column in columns)] = entry
         upper = aligned(part.upper, axis_labels(part.lower, part.upper, None), f"bounds{path}[{i}]")
         try:
             limits = [a if is_traced(a) else np.asarray(a, float) for a in (part.lower, upper)]
@@ -170,7 +182,8 @@ def _vector(entries: Sequence[PyTree], path: str) -> ParsedBounds:
             ) from None
         columns.append([array.ravel() for array in (*limits, *flags)])
     fields = zip(*columns, strict=True)
-    return ParsedBounds(*((jnp if is_traced(f) else np).concatenate(f) for f in fields))
+    joined = ((jnp if is_traced(f) else np).concatenate(f) for f in fields)
+    return dataclasses.replace(ParsedBounds(*joined), choices=choices)
 
 
 def _with_open_sides(rows: Any) -> Any:
@@ -195,7 +208,17 @@ def _replace_none(limits: PyTree, infinity: float) -> PyTree:
 
 
 def _lists_variables(entries: object) -> bool:
-    return isinstance(entries, list | tuple) and any(isinstance(e, Variable) for e in entries)
+    listed = entries if isinstance(entries, list | tuple) else ()
+    return any(isinstance(entry, Variable | Choice) for entry in listed)
+
+
+def _has_text(entry: object) -> bool:
+    """Return whether there is text that is no number. YAML, for one, reads 1e-6 as text."""
+    try:
+        [float(leaf) for leaf in jax.tree.leaves(entry) if isinstance(leaf, str)]
+    except ValueError:
+        return True
+    return False
 
 
 def _is_numeric(limit: ArrayLike | None) -> bool:

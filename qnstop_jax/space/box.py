@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from qnstop_jax.arrays import AnyArray, is_traced, namespace
 from qnstop_jax.space.bounds import TWO_ARRAYS_HINT, BoundsLike, as_bounds
+from qnstop_jax.space.lattice import Kind, Lattice
 from qnstop_jax.space.layout import Layout
 from qnstop_jax.space.walls import Linear, Walls
 
@@ -55,7 +56,7 @@ class Box(Generic[LimitT]):
     def of(cls, bounds: BoundsLike | None, x0: PyTree = None) -> "Box":
         """Check the user's bounds and return them in float64. `x0` gives scalars their shape."""
         bounds = as_bounds(bounds)
-        layout = Layout.of(bounds.lower, bounds.upper, x0, bounds.as_int)
+        layout = Layout.of(bounds.lower, bounds.upper, x0, bounds.as_int, bounds.choices)
         if layout.size == 0:
             raise ValueError("the bounds have no variables")
         lower = layout.ravel(bounds.lower, "lower", broadcast=True)
@@ -219,6 +220,20 @@ class Box(Generic[LimitT]):
         """The unit-cube width of one value of each evenly spaced integer variable, else 0."""
         even = self.select(np.array(self.integer) & ~np.array(self.log))
         return namespace(self.lower).where(even, 1 / self.widths, 0) if even.any() else 0.0
+
+    @property
+    def lattice(self) -> Lattice | None:
+        """That of the free integers and choices, if there are any."""
+        if not self.select(np.array(self.integer)).any():
+            return None
+        options = np.zeros(self.layout.size, int)
+        for place, choice in self.layout.choice_at.items():
+            options[place] = 0 if choice.ordered else len(choice)
+        cases = [options > 0, np.logical_not(self.integer), np.array(self.log)]
+        kinds = np.select(cases, [Kind.UNORDERED, Kind.REAL, Kind.LOG], Kind.ORDERED)
+        origin, unit, first, last = map(self.select, (*self._axes(), self.lower, self.upper))
+        fixed = tuple(map(Kind, self.select(kinds))), tuple(self.select(options).tolist())
+        return Lattice(origin, unit, first, last, *fixed)
 
     def around(self, x: Float[np.ndarray, " P"], reach: float) -> "Box":
         """Return the part of the box within `reach` of `x`, as a share of each side."""

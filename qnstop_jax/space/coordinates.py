@@ -65,6 +65,9 @@ def following_start(
         by_chance = (low < 0) & (high > 0) | np.array(box.log) | (start == 0)
         silent = (by_chance & (side / MODEST <= usual) & (shared == 0)) | (not len(given))
         size = xp.where(silent & ~loose, side, size)
+    # An index has no size.
+    is_choice = np.isin(np.arange(box.layout.size), list(box.layout.choice_at))
+    size, loose = xp.where(is_choice, side, size), loose & ~is_choice
 
     unit = xp.where(loose, REACH * size, side)
     # An integer's cells have to be told apart however far from zero they lie.

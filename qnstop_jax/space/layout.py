@@ -14,6 +14,7 @@ from jaxtyping import PyTree, Shaped
 from numpy.typing import ArrayLike
 
 from qnstop_jax.arrays import AnyArray, is_traced, namespace
+from qnstop_jax.space.choices import Choice, Choices, decoded, encoded
 from qnstop_jax.space.key_order import key_order, with_key_order
 from qnstop_jax.space.labels import Labels, aligned, as_dict, axis_labels, is_series, refuse_masked
 from qnstop_jax.space.networks import Rest
@@ -33,14 +34,27 @@ class Layout:
     """The user's order of the keys of dicts."""
     rest: Rest | None = dataclasses.field(default=None, compare=False)
     """What surrounds the leaves in a model. No compiled program depends on it."""
+    choices: Choices = ()
 
     @classmethod
-    def of(cls, lower: PyTree, upper: PyTree, x0: PyTree, as_int: PyTree[bool] = False) -> "Layout":
+    def of(
+        cls,
+        lower: PyTree,
+        upper: PyTree,
+        x0: PyTree,
+        as_int: PyTree[bool] = False,
+        choices: PyTree = None,
+    ) -> "Layout":
         """Return the layout that the limits imply. A scalar takes its shape from the others."""
+        if choices and _is_scalar(lower):  # A choice alone is a vector of one.
+            lower, as_int, choices = np.zeros(1), False, {0: choices[None]}
         given = {"lower": lower, "upper": upper, "x0": x0}
         template = next((tree for tree in given.values() if not _is_scalar(tree)), np.zeros(1))
         treedef = jax.tree.structure(template, is_leaf=_is_array)
         rows = list(zip(*(_leaves(treedef, t, name) for name, t in given.items()), strict=True))
+        own = tuple(tuple((found or {}).items()) for found in _leaves(treedef, choices, "choices"))
+        # The value of a choice says nothing of the variable's shape.
+        rows = [(*row[:2], None) if found else row for row, found in zip(rows, own, strict=True)]
         shapes = tuple(next(filter(None, map(_shape, leaves)), ()) for leaves in rows)
         return cls(
             treedef,
@@ -48,6 +62,7 @@ class Layout:
             integers=tuple(_leaves(treedef, _filled(as_int, _skeleton(treedef)), "as_int")),
             labels=tuple(axis_labels(*leaves) for leaves in rows),
             order=key_order(template),
+            choices=own if any(own) else (),
         )
 
     @classmethod
@@ -67,8 +82,20 @@ class Layout:
         return dataclasses.replace(self, rest=None)
 
     @property
+    def coded(self) -> "Layout":
+        """The layout that leaves each choice as its index."""
+        return dataclasses.replace(self, choices=())
+
+    @property
+    def choice_at(self) -> dict[int, Choice]:
+        """The choices by their places in the flat vector."""
+        firsts = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        leaves = zip(firsts, self.choices, strict=False)
+        return {first + (place or 0): choice for first, own in leaves for place, choice in own}
+
+    @property
     def is_vector(self) -> bool:
-        """Whether the user's points are the flat vectors themselves."""
+        """Whether the user's points are vectors. Without choices they are the flat ones."""
         return self.treedef.num_nodes == 1 and len(self.shapes[0]) == 1 and not self.integers[0]
 
     @property
@@ -78,10 +105,10 @@ class Layout:
         return len(matrices) > 1 and any((n,) in self.shapes for shape in matrices for n in shape)
 
     def ravel(self, tree: PyTree, name: str, *, broadcast: bool = False) -> Shaped[AnyArray, " P"]:
-        """Return `tree` as a vector. With `broadcast`, a scalar stands for a whole array."""
+        """Return `tree` as a vector. It is a point, unless scalars `broadcast` to whole arrays."""
         xp = jax.numpy if is_traced(tree) else np
         parts: list[AnyArray] = []
-        leaves = self.leaves_of(tree, name)
+        leaves = self.leaves_of(tree, name) if broadcast else self._coded_leaves(tree, name)
         for leaf, shape, labels in zip(leaves, self.shapes, self.labels, strict=True):
             array = xp.asarray(aligned(leaf, labels, name))
             if array.dtype.kind in "US":
@@ -106,7 +133,7 @@ class Layout:
     def ravel_rows(self, tree: PyTree, name: str, xp: ModuleType = np) -> Any:
         """Undo `unravel` for points with a leading axis, which a single one may lack."""
         parts = []
-        for leaf, shape in zip(self.leaves_of(tree, name), self.shapes, strict=True):
+        for leaf, shape in zip(self._coded_leaves(tree, name), self.shapes, strict=True):
             array = xp.asarray(leaf, float)
             column = shape == (1,) and array.ndim < 2
             if not (column or not array.size or shape in (array.shape, array.shape[1:])):
@@ -122,7 +149,7 @@ class Layout:
         The `integers` are ints if `flat` is NumPy. In JAX they stay floats, unless `as_indices`.
         """
         if self.is_vector:
-            return flat
+            return decoded(flat, self.choices)
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         parts = namespace(flat).split(flat, ends[:-1], axis=-1)
         leaves = []
@@ -130,7 +157,7 @@ class Layout:
             leaf = part.reshape(flat.shape[:-1] + shape)
             leaf = leaf.astype(int) if integer and as_indices else leaf
             leaves.append(_as_int(leaf) if integer and isinstance(leaf, np.ndarray) else leaf[()])
-        return self.assemble(leaves)
+        return decoded(self.assemble(leaves), self.choices, as_indices=as_indices)
 
     def assemble(self, leaves: list[PyTree]) -> PyTree:
         if self.rest is not None:
@@ -156,6 +183,14 @@ class Layout:
         if not (self.rest is None or _is_scalar(tree) or jax.tree.structure(tree) == self.treedef):
             tree = self.rest.variables(tree)
         return _leaves(self.treedef, tree, name)
+
+    def _coded_leaves(self, points: PyTree, name: str) -> list[PyTree]:
+        leaves = self.leaves_of(points, name)
+        if not self.choices:
+            return leaves
+        paths = (path for path, _ in jax.tree.leaves_with_path(_skeleton(self.treedef)))
+        each = zip(leaves, self.choices, map(jax.tree_util.keystr, paths), strict=True)
+        return [encoded(leaf, dict(own), name + path) for leaf, own, path in each]
 
 
 def without_rest(tree: PyTree, *, bounded: bool = False) -> tuple[PyTree, Rest | None]:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from qnstop_jax.space.choices import Choice
 from qnstop_jax.space.layout import Layout
 
 
@@ -26,5 +27,10 @@ def columns(points: PyTree, name: str = "") -> Iterator[tuple[str, np.ndarray]]:
 
 def places(layout: Layout) -> dict[str, int]:
     """Return each variable's place in the flat vector."""
-    numbered = layout.bare.unravel(np.arange(layout.size)[None])
+    numbered = layout.bare.coded.unravel(np.arange(layout.size)[None])
     return {name: int(column[0]) for name, column in columns(numbered)}
+
+
+def choices(layout: Layout) -> dict[str, Choice]:
+    found = layout.choice_at
+    return {name: found[place] for name, place in places(layout).items() if place in found}

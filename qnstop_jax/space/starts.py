@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from qnstop_jax.arrays import AnyArray, is_traced, namespace
 from qnstop_jax.space.ambiguity import naming_other_reading
-from qnstop_jax.space.bounds import Bounds, BoundsLike
+from qnstop_jax.space.bounds import Bounds, BoundsLike, as_bounds
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.key_order import key_order, with_key_order
 from qnstop_jax.space.labels import is_frame, is_series, refuse_masked
@@ -56,7 +56,12 @@ def box_and_points(
             "give bounds, a start x0, or both: nothing else tells what the variables are"
         )
     with naming_other_reading(bounds, may_be_start=example is None, fits=fits):
-        example, rest = without_rest(example, bounded=bounds is not None)
+        bounds, rest = (
+            bounds if bounds is None or isinstance(bounds, Bounds) else as_bounds(bounds),
+            None,
+        )
+        if not jax.tree.leaves(getattr(bounds, "choices", None)):  # Labels would pass for a model.
+            example, rest = without_rest(example, bounded=bounds is not None)
         box = Box.of(bounds if rest is None else _of_variables(bounds, rest), example)
         box = dataclasses.replace(box, layout=dataclasses.replace(box.layout, rest=rest))
         rows = _checked_rows(box, listed)
@@ -69,7 +74,7 @@ def box_and_points(
 
 def _of_variables(bounds: BoundsLike | None, rest: Rest) -> BoundsLike | None:
     """Return the bounds with only the variables of any side or mask that is shaped as the model."""
-    if not isinstance(bounds, Bounds):
+    if type(bounds) is not Bounds:
         return bounds
     shaped = {k: v for k, v in vars(bounds).items() if jax.tree.structure(v) == rest.treedef}
     return dataclasses.replace(bounds, **{k: rest.variables(v) for k, v in shaped.items()})
@@ -113,7 +118,7 @@ def _checked_rows(box: Box, listed: Any) -> Float[AnyArray, "k P"]:
     if not len(listed):
         return np.empty((0, box.layout.size))
     is_table = not isinstance(listed, Sequence) and listed.shape[1:] == box.lower.shape
-    if box.layout.is_vector and is_table:
+    if box.layout.is_vector and is_table and not box.layout.choices:
         # Checking row by row is slow, and only needed to name a point that lies outside.
         if is_traced((listed, box)):
             return listed

@@ -17,7 +17,7 @@ from qnstop_jax.methods.registry import METHODS, Foreign, is_built_in, method_cl
 from qnstop_jax.space.bounds import Bounds
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.key_order import key_order, with_key_order
-from qnstop_jax.storage import pytrees
+from qnstop_jax.storage import choices, pytrees
 from qnstop_jax.storage.archive import Content, Path
 from qnstop_jax.storage.migrations import EARLIER_DEFAULTS
 
@@ -38,15 +38,17 @@ def describe(
 ) -> Content:
     own = box.lower, box.upper, box.log, box.integer, given, seed
     arrays = nested("identity", dict(zip(_ARRAYS, map(np.asarray, own), strict=True)))
-    places = box.layout.bare.unravel(np.arange(box.layout.size))
+    places = box.layout.bare.coded.unravel(np.arange(box.layout.size))
     header = {
         "variables": pytrees.pack(jax.tree.map(np.asarray, places), "identity/places", arrays),
+        "choices": [[*choice.labels, choice.ordered] for choice in box.layout.choice_at.values()],
         "method": _describe_method(method),
         "polish": polish and _describe_method(polish),
         # How the points are handed over may change between calls.
         "as written": {
             "places": pytrees.pack(places, "identity/written", arrays),
             "integers": [bool(flag) for flag in box.layout.integers],
+            "choices": choices.pack(box.layout.choices),
             "labels": jax.tree.map(lambda a: a if type(a) is int else str(a), box.layout.labels),
         },
     }
@@ -90,12 +92,13 @@ def saved_box(saved: Mapping[str, Any], arrays: Arrays) -> Box:
 
     box = Box.of(Bounds(*map(shaped, _LIMITS)))
     kinds: Any = {name: _decode(written[name]) for name in written.keys() - {"places"}}
+    kinds["choices"] = choices.unpack(written.get("choices"))
     return dataclasses.replace(box, layout=dataclasses.replace(box.layout, **kinds))
 
 
 def shaped_like(box: Box, flat: list[float]) -> PyTree:
     """Return the numbers in the structure of a point, and unrounded where that has integers."""
-    return jax.tree.map(np.array(flat).take, box.layout.unravel(np.arange(box.layout.size)))
+    return jax.tree.map(np.array(flat).take, box.layout.coded.unravel(np.arange(box.layout.size)))
 
 
 def saved_method(described: Mapping[str, Any], argument: str) -> Method:

@@ -13,6 +13,7 @@ import numpy as np
 
 from qnstop_jax.arrays import Arrays
 from qnstop_jax.space import names
+from qnstop_jax.space.choices import shown
 from qnstop_jax.space.layout import Layout
 from qnstop_jax.storage import archive, columns
 from qnstop_jax.storage.tables import Table
@@ -29,6 +30,7 @@ class LogFile:
         self._path, self._layout = pathlib.Path(path).expanduser().absolute(), layout
         self._variables = {columns.title(name): i for name, i in names.places(layout).items()}
         self._integers = np.repeat(layout.integers, [np.prod(s, dtype=int) for s in layout.shapes])
+        self._choices = layout.choice_at
         self._path.parent.mkdir(parents=True, exist_ok=True)
         self._path.open("ab").close()  # A path that cannot be written shows before any evaluation.
         self._last = time.monotonic()
@@ -55,8 +57,9 @@ class LogFile:
         for part, places in self._places.numbers.items():
             table = rows[part].reshape(count, -1).T if part in rows else ()
             for i, (place, column) in enumerate(zip(places, table, strict=False)):
-                whole = part == "points" and self._integers[i]
-                cells[place] = self._texts(column.astype(np.int64) if whole else column)
+                cells[place] = (
+                    self._variable(i, column) if part == "points" else self._texts(column)
+                )
         texts = {
             "run": [str(run)] * count,
             "start": map(str, rows["start"].tolist()),
@@ -67,6 +70,16 @@ class LogFile:
         for note, place in self._places.notes.items():
             cells[place] = texts[note]
         self._write("\n".join(map(self._delimiter.join, zip(*cells, strict=True))) + "\n")
+
+    def _variable(self, index: int, column: np.ndarray) -> Iterable[str]:
+        if index not in self._choices:
+            return self._texts(column.astype(np.int64) if self._integers[index] else column)
+        values = shown(self._choices[index], column)
+        return (
+            self._texts(values)
+            if values.dtype.kind in "iuf"
+            else map(self._quoted, map(str, values))
+        )
 
     def _texts(self, numbers: np.ndarray) -> Iterable[str]:
         """Return the shortest exact texts. orjson is several times as fast as `repr`."""

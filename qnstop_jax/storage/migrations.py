@@ -100,10 +100,11 @@ def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """Format 3 has legs. A state that names none is of no use to them, but its handover is."""
     none = np.zeros_like(arrays["result/nit"])
     arrays = arrays | {"result/agreements": none, "result/_unconverged": none.astype(bool)}
+    arrays["result/_fallback"] = none
     if "identity" not in header:
         return header, arrays
     identity = header["identity"]
-    identity["cheap"], header["limits"]["tol"] = None, None
+    identity["cheap"], identity["choices"], header["limits"]["tol"] = None, [], None
     dimension = int(np.sum(arrays["identity/lower"] < arrays["identity/upper"]))
     if "stages/0/starts/unit_x" in arrays:  # Linear equalities take dimensions away.
         dimension = arrays["stages/0/starts/unit_x"].shape[-1]

@@ -28,6 +28,7 @@ _START = (
         "findings/",
         "0/findings/",
     )
+    | table("points margins errors", "shortlist/", "0/tally/shortlist/")
     | table("units points seeds", "asked/", "1/")
 )
 _PUBLISHED = """key iteration center radius shape whitener gradient hessian mu step secant_gradient

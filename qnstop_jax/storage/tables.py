@@ -3,18 +3,20 @@
 import array
 import codecs
 import csv
+import functools
 import io
 import itertools
 import math
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from qnstop_jax.arrays import Arrays
 from qnstop_jax.space import names
+from qnstop_jax.space.choices import Choice, index
 from qnstop_jax.space.layout import Layout
 from qnstop_jax.storage import columns
 from qnstop_jax.storage.archive import Path
@@ -83,9 +85,11 @@ class Table:
 
     def _read(self, number: _Number) -> Arrays:
         places, size = [*itertools.chain(*self.columns.numbers.values())], self._layout.size
+        choices = {places[i]: choice for i, choice in self._layout.choice_at.items()}
+        number = _with_labels(number, choices) if choices else number
         numbers, notes = array.array("d"), {note: list[str]() for note in self.columns.notes}
         for line, cells in self.rows():
-            if _SUMMARY.fullmatch(cells[0]):
+            if _SUMMARY.fullmatch(cells[0]) and not (0 in choices and number(cells[0], 0) >= 0):
                 continue
             try:
                 row = [number(cells[place], place) for place in places]
@@ -152,6 +156,22 @@ class Table:
                 return 0, delimiter, cells, Columns({"points": [*range(size)], "value": [size]}, {})
         wanted = ", ".join([*itertools.islice(names.places(self._layout), 8), "value"])
         raise ValueError(f"{self._path} needs a header that names the columns {wanted}: {closest}")
+
+
+def _with_labels(number: _Number, choices: Mapping[int, Choice]) -> _Number:
+    """Read a cell in the column of a choice as its index, or as -1 if it is none of the values."""
+
+    @functools.lru_cache(4096)
+    def chosen(cell: str, place: int) -> float:
+        if (found := index(choices[place], cell)) >= 0:
+            return found
+        if not cell.strip():
+            return math.nan
+        # It may be a number in the file's notation, or a label of an earlier problem.
+        numeric = re.fullmatch(r"[-+\d.,'\s]+([eEdD][-+]?\d+)?", cell) and re.search(r"\d", cell)
+        return index(choices[place], number(cell, place)) if numeric else -1
+
+    return lambda cell, place: (chosen if place in choices else number)(cell, place)
 
 
 class _CellError(ValueError):

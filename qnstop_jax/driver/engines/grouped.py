@@ -27,6 +27,7 @@ from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.objective import precision
 from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.linalg.blas import one_blas_thread
+from qnstop_jax.methods.shortlist import Shortlist
 from qnstop_jax.methods.staged import StagedMethod
 from qnstop_jax.status import Status
 from qnstop_jax.storage import names
@@ -110,6 +111,8 @@ class GroupedEngine(Engine):
     def restore(self, arrays: Mapping[str, np.ndarray]) -> bool:
         saved, nit = part("leg", arrays), int(arrays["nit"].max())
         self._legs.cut_short(float(saved.get("cut", np.inf)))
+        if saved.get("search") == self._legs.plan[0].search and arrays["findings/noisy"].any():
+            self._legs.prolong()
         leg = self._legs.leg_at(nit - int(saved.get("over", False)))
         search, batch_size = self._legs.plan[leg][:2]
         same = saved.get("search", "") == search and saved.get("batch_size", 0) == (batch_size or 0)
@@ -130,6 +133,8 @@ class GroupedEngine(Engine):
         if (feasibility := self.request.feasibility) is not None:
             blank = {k: np.tile(a, (count, 1)) for k, a in feasibility._asdict().items()}
             older |= nested("standing", blank)
+            listed = [Shortlist.of(point, len(feasibility.sizes)) for point in arrays["estimate"]]
+            older |= nested("shortlist", jax.tree.map(lambda *a: np.stack(a), *listed)._asdict())
         arrays = {**older, **arrays}
         start = self._start_shapes if with_states else self._start_shapes._replace(state=None)
         shapes = start, self._proposal_shapes if with_states and "asked/points" in arrays else None

@@ -41,6 +41,11 @@ class Legs:
         if self.plan[0].until_noise and end < self.ends[0]:
             self.ends[0] = self.cut = end
 
+    def prolong(self) -> None:
+        """Let the first leg go on to the end, if it is one that lasts under noise."""
+        if self.plan[0].lasts_under_noise:
+            self.ends = [math.inf] * len(self.ends)
+
     def leg_at(self, iteration: int) -> int:
         return bisect.bisect_right(self.ends, iteration)
 

@@ -25,6 +25,7 @@ from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.evaluation.tracing import Traced
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.protocol import Method, with_float_options
+from qnstop_jax.methods.shortlist import Shortlist
 from qnstop_jax.methods.staged import Leg, StagedMethod
 from qnstop_jax.results import history
 from qnstop_jax.space.box import Box
@@ -52,6 +53,8 @@ class Setup:
     """Whether the history has the fields for the progress plot."""
     seeded: bool = dataclasses.field(metadata={"static": True})
     """Whether points need seeds. Only a JAX objective without a key is known not to."""
+    lists: bool = dataclasses.field(metadata={"static": True})
+    """Whether the tally has a shortlist."""
 
     @classmethod
     def of(
@@ -71,7 +74,7 @@ class Setup:
         follows = history.is_followed(followed, box.layout.size)
         seeded = request.objective.traced is None or request.task.randomness is not None
         kept = request.feasibility, request.history, request.logs, recalled, follows, seeded
-        return cls(method, box, streams[0], streams[1], misfit, *kept)
+        return cls(method, box, streams[0], streams[1], misfit, *kept, request.listed > 1)
 
     @property
     def in_subspace(self) -> bool:
@@ -141,6 +144,8 @@ def begin(setup: Setup, number: Int[Array, ""], origin: Float[Array, " P"]) -> S
         )
     status = jnp.where(number < 0, Status.CONVERGED.value, jnp.int32(0))
     tally = Tally.at(origin, origin.dtype, setup.feasibility)._replace(status=status)
+    if setup.lists and setup.feasibility is not None:
+        tally = tally._replace(shortlist=Shortlist.of(origin, len(setup.feasibility.sizes)))
     return Start(state, number, origin, unit, unit, tally, Findings.of(state, setup.box))
 
 
@@ -201,15 +206,18 @@ def tell(
 ) -> tuple[Start, Row]:
     """Return the start after the response to its proposal, and the iteration's row of history."""
     method, box, tally = setup.method, setup.box, start.tally
-    values, extras = _as_told(setup, proposal.points, response)
+    values, extras = _as_told(setup, proposal.points, response, tally.feasibility)
     extras |= {} if asked is None else {"asked": asked}
-    worked = ~jnp.isnan(values)
-    ranked = jnp.where(worked, values, jnp.inf)
+    ranked = jnp.where(jnp.isnan(values), jnp.inf, values)
     state = typed_like(start.state, method.tell(start.state, proposal.units, values, **extras))
 
     gain = jnp.asarray(method._margin(state), box.dtype) if isinstance(method, StagedMethod) else 0
     counted, pick = incumbent.count_and_pick(tally, proposal.points, response, least_gain=gain)
     unit_x = pick(proposal.units, start.unit_x)
+    worked = ranked < jnp.inf
+    if counted.feasibility is not None and (margins := response.inequalities) is not None:
+        # A target has to be reached where the constraints hold.
+        worked &= (margins >= -counted.feasibility.allowances[: margins.shape[1]]).all(axis=1)
     count = jnp.sum(worked, dtype=jnp.int32)
     recent = jnp.where(count > 0, jnp.sum(jnp.where(worked, ranked / count, 0)), jnp.inf)
     sized = method.setting.batch_size is not None or method.setting.search is not None
@@ -229,12 +237,24 @@ def tell(
 
 
 def with_estimate(setup: Setup, start: Start) -> Start:
-    unit = jnp.asarray(setup.method.estimate(start.state), setup.box.dtype)
-    unit = jnp.clip(jnp.where(jnp.isnan(unit), start.unit_x, unit), *setup.box.limits)
-    # Mapping the incumbent again might change its last bits, and make it look like a new point.
-    known = jnp.all(unit == start.unit_x)
-    estimate = jnp.where(known, start.tally.x, _to_user(setup.box, start, unit))
-    tally = start.tally._replace(estimate=estimate)
+    def placed(units: Array) -> Array:
+        units = jnp.asarray(units, setup.box.dtype)
+        units = jnp.clip(jnp.where(jnp.isnan(units), start.unit_x, units), *setup.box.limits)
+        # Mapping the incumbent again might change its last bits, and make it look like a new point.
+        known = jnp.all(units == start.unit_x, axis=-1, keepdims=True)
+        return jnp.where(known, start.tally.x, _to_user(setup.box, start, units))
+
+    if start.tally.shortlist is None:
+        tally = start.tally._replace(estimate=placed(setup.method.estimate(start.state)))
+    else:
+        listed = cast(StagedMethod, setup.method)._shortlist(start.state)
+        points = placed(listed.points)
+        # The best draw stands in for a safer point that is missing: exact constraints hold there.
+        missing = (points[-1] == points[0]).all()
+        points = points.at[-1].set(jnp.where(missing, start.tally.x, points[-1]))
+        errors = listed.errors.at[-1].set(jnp.where(missing, 0, listed.errors[-1]))
+        listed = typed_like(start.tally.shortlist, Shortlist(points, listed.margins, errors))
+        tally = start.tally._replace(estimate=listed.points[0], shortlist=listed)
     if (
         tally.feasibility
         and (own := getattr(start.state, "constraint_variations", None)) is not None
@@ -281,11 +301,18 @@ def _fresh_key(setup: Setup, start: Start) -> Array:
 
 
 def _as_told(
-    setup: Setup, points: AnyArray, response: FlatResponse
+    setup: Setup, points: AnyArray, response: FlatResponse, feasibility: Feasibility | None = None
 ) -> tuple[Array, dict[str, Any]]:
     """Return the values, with NaN for a failure, and the keywords for the other parts."""
     ranked = jnp.asarray(incumbent.score(response, setup.box.dtype).value)
-    extras = {} if response.margins is None else {"constraints": response.margins}
+    extras = {}
+    if (margins := response.margins) is not None:
+        # No model can fit an infinite margin, so it stands in as the largest one so far.
+        sizes = jnp.max(abs(margins), axis=0, where=jnp.isfinite(margins), initial=0)
+        sizes = sizes if feasibility is None else jnp.maximum(sizes, feasibility.sizes)
+        extras["constraints"] = jnp.where(
+            margins == jnp.inf, jnp.where(sizes > 0, sizes, 1), margins
+        )
     if response.residuals is not None and setup.method.setting.residuals:
         extras["residuals"] = setup.misfit.whiten(response.residuals)
     if response.gradient is not None:

@@ -56,6 +56,8 @@ class SteppedEngine(GroupedEngine):
         if self._progress().nit > before:
             row["nfev"] = self.tally().nfev
             self.recorder.add(before, {name: array[None] for name, array in row.items()})
+        if self._leg == 0 and asks and True in findings.noisy:
+            self._legs.prolong()
         if self._legs.plan[self._leg].until_noise and True in findings.noisy:
             self._legs.cut_short(self._progress().nit + 1)  # The next one has been asked for.
 

@@ -34,7 +34,7 @@ from qnstop_jax.evaluation.host.callback import HostCallback
 from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.results.evaluations import Evaluations, rows_of
 from qnstop_jax.results.history import History, signed
-from qnstop_jax.results.result import Result, with_rest, without_spare_rows
+from qnstop_jax.results.result import Result, as_given, without_spare_rows
 from qnstop_jax.status import Status
 
 # Every solve of a vmapped batch holds its own history, so a long one skips iterations.
@@ -65,9 +65,8 @@ def run(request: Request) -> Result:
     method, box, noisy = request.method, request.box, request.noise.present
     count = request.default_count()
     legs = Legs(request, method, box, count)
-    budget = Budget(
-        request.max_evals, 1, count, legs.batch_size(0), fitted=request.fitted_variables
-    )
+    closed = {"fitted": request.fitted_variables, "listed": request.listed}
+    budget = Budget(request.max_evals, 1, count, legs.batch_size(0), **closed)  # type: ignore[arg-type]
     budget.check(noisy)
     limits = stopping.Limits(budget.evals(0, noisy), iters=request.max_iters)
     if limits.evals == limits.iters == math.inf:
@@ -97,7 +96,7 @@ def run(request: Request) -> Result:
     with loops.fixed(loops.are_fixed(platform)), meshes.entered(arguments):
         result = loops.in_chunks(functools.partial(_run, shapes))(*arguments)
     result = implicit.differentiable(result, request, objective)
-    return without_spare_rows(with_rest(result, box.layout))
+    return without_spare_rows(as_given(result, box.layout))
 
 
 @functools.partial(jax.jit, static_argnums=0)

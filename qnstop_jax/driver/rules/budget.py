@@ -53,13 +53,13 @@ class Allowance(NamedTuple):
     def probes(self) -> Count:
         return min(self.spare, 2 if self.basis >= 50 else 1)
 
-    def rounds(self, starts: int) -> Count:
-        """Return how often each start's estimate is evaluated, and the first start point too."""
-        xp, candidates = namespace(*self), starts + 1
-        # They share a twentieth of the budget, of which one start needs only half. A second round,
-        # which gives standard errors, may take up to a tenth.
+    def rounds(self, starts: int, each: int = 1) -> Count:
+        """Return how often `each` candidate of a start is evaluated, and the first start point."""
+        xp, candidates = namespace(*self), starts * each + 1
+        # They share a twentieth of the budget for each, of which one candidate needs only half. A
+        # second round, which gives standard errors, may take up to a tenth.
         wanted = xp.clip(self.basis // 10 // candidates, 1, 2)
-        wanted = xp.clip(self.basis // 20 // max(candidates, 4), wanted, MOST_RANKING)
+        wanted = xp.clip(self.basis // 20 * each // max(candidates, 4), wanted, MOST_RANKING)
         return xp.maximum(xp.minimum(wanted, (self.spare - 1) // candidates), 0)
 
     def final(self) -> Count:
@@ -81,10 +81,10 @@ class Allowance(NamedTuple):
         wanted = xp.where(means >= 20 * both, both, xp.where(means >= 4 * one_side, one_side, 1))
         return xp.minimum(wanted, self.spare)
 
-    def cost(self, starts: int, noisy: bool | None, variables: int | None) -> int:
+    def cost(self, starts: int, each: int, noisy: bool | None, variables: int | None) -> int:
         """Return the evaluations of a whole closing under noise, known or suspected."""
         spent = self.probes() if noisy is None else 0
-        spent += (starts + 1) * self._replace(spare=self.spare - spent).rounds(starts)
+        spent += (starts * each + 1) * self._replace(spare=self.spare - spent).rounds(starts, each)
         spent += self._replace(spare=self.spare - spent).final()
         return int(spent + self._replace(spare=self.spare - spent).differences(variables, True))
 
@@ -103,6 +103,8 @@ class Budget:
     """Whether a run without noise ends by evaluating each start's estimate."""
     fitted: int | None = None
     """With residuals, the number of variables that get error bars."""
+    listed: int = 1
+    """The candidates for the answer that a start has under noise."""
 
     @property
     def all_stages(self) -> int:
@@ -138,7 +140,7 @@ class Budget:
         kept += int(allowance.differences(self.fitted, False)) * (not noisy)
         if noisy is not False:
             probes = allowance.probes() * (noisy is None)
-            kept = max(kept + probes, allowance.cost(self.starts, noisy, self.fitted))
+            kept = max(kept + probes, allowance.cost(self.starts, self.listed, noisy, self.fitted))
         left = int(self.max_evals) - outside
         usable = max(left - kept, min(left, self._first_steps))
         if stage == self.stages:
@@ -155,7 +157,7 @@ class Budget:
         allowance = Allowance(min(searched, AMPLE), AMPLE)
         if noisy is False:
             return share * searched / (searched + int(allowance.differences(self.fitted, False)))
-        closing = allowance.cost(self.starts, noisy, self.fitted)
+        closing = allowance.cost(self.starts, self.listed, noisy, self.fitted)
         return share * min(1 - CLOSING_TIME, searched / (searched + closing))
 
     @property

@@ -17,6 +17,7 @@ SIGMAS = 3.0
 ACTIVE_SIGMAS = 4.0
 # Without noise a constraint is active within this many times √eps of its size.
 ACTIVE = 5.0
+ROUNDED_DIGITS = 8
 
 
 class Feasibility(NamedTuple):
@@ -39,6 +40,17 @@ class Feasibility(NamedTuple):
         floors = equal * 32 * np.finfo(dtype).eps if given is None else given
         parts = (np.full(len(equal), a, dtype) for a in (np.nan, 0, tolerance, floors, np.inf))
         return cls(*parts) if len(equal) else None
+
+    def after(self, seen: Float[AnyArray, "*starts n C"]) -> "Feasibility":
+        """Enter more magnitudes.
+
+        Rounding leaves a sum that cancels with only a few binary digits. A margin that has more is
+        truly small, and gets no allowance for rounding.
+        """
+        xp = namespace(seen, self.sizes)
+        truly = (xp.frexp(seen)[0] * 2**ROUNDED_DIGITS % 1 != 0).any(axis=-2)
+        floors = xp.where(truly & (self.floors < self.tolerances), 0, self.floors)
+        return self._replace(sizes=xp.maximum(self.sizes, seen.max(axis=-2)), floors=floors)
 
     @property
     def allowances(self) -> Float[AnyArray, "*starts C"]:

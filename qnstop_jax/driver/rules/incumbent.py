@@ -11,6 +11,7 @@ from qnstop_jax.arrays import AnyArray, namespace
 from qnstop_jax.driver.rules.feasibility import Feasibility
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.response import FlatResponse
+from qnstop_jax.methods.shortlist import Shortlist
 
 
 class Tally(NamedTuple):
@@ -32,6 +33,8 @@ class Tally(NamedTuple):
     """The method's own, whatever the limits say."""
     feasibility: Feasibility | None = None
     """With constraints."""
+    shortlist: Shortlist | None = None
+    """Like `estimate`, if the method lists candidates."""
 
     @classmethod
     def at(
@@ -112,7 +115,7 @@ def count_and_pick(
         with np.errstate(over="ignore"):
             margins = margins.astype(feasibility.sizes.dtype)
         seen = xp.where(xp.isfinite(margins) & xp.asarray(done)[..., None], abs(margins), 0)
-        feasibility = feasibility._replace(sizes=xp.maximum(feasibility.sizes, seen.max(axis=-2)))
+        feasibility = feasibility.after(seen)
         allowances = feasibility.allowances[..., None, :]
     value, violation = score(response, tally.value.dtype, done, allowances)
     # Without constraints one pass finds the same point as two, and this is the innermost loop.

@@ -41,8 +41,10 @@ class Sampler(NamedTuple):
         return Batch.of(points[places], seeds, owners[places], self.form)
 
     def ranking(self, tally: Tally, origin: Float[AnyArray, " P"], rounds: int) -> Batch:
-        points = namespace(tally.estimate).concatenate([tally.estimate, origin[None]])
-        return self.repeat(points, np.append(np.arange(len(tally.x)), BASELINE), rounds)
+        listed = tally.estimate[:, None] if tally.shortlist is None else tally.shortlist.points
+        points = namespace(listed).concatenate([listed.reshape(-1, len(origin)), origin[None]])
+        owners = np.arange(len(listed)).repeat(listed.shape[1])
+        return self.repeat(points, np.append(owners, BASELINE), rounds)
 
     def last_looks(self, tally: Tally, early: ArrayLike) -> tuple[Batch, Bool[AnyArray, " starts"]]:
         """Return each start's estimate, and those that are worth evaluating."""

@@ -28,12 +28,18 @@ class Noisiness(NamedTuple):
         return self.excluded | (self.implausible & is_success(status))
 
 
-def before_run(objective: Objective, *, can_probe: bool, avoids_repeats: bool) -> Noisiness:
-    """Return what is known at the outset. A traced program cannot change course after a probe."""
+def before_run(
+    objective: Objective, *, can_probe: bool, avoids_repeats: bool, on_lattice: bool
+) -> Noisiness:
+    """Return what is known at the outset. A traced program cannot change course after a probe.
+
+    A run `on_lattice` repeats no point unless the objective's code leaves room for noise.
+    """
     if objective.noisy is not None:
         return Noisiness(objective.noisy, not objective.noisy)
     code = objective.code
     suspect = code is not None and code.mentions_randomness
+    avoids_repeats |= on_lattice and code is not None and code.is_closed
     if can_probe and (suspect or not avoids_repeats):
         return Noisiness(None, False)
     return Noisiness(suspect, False, not suspect and code is not None and code.is_closed)
@@ -47,5 +53,5 @@ def after_probe(probe: Batch, reference: float, dtype: np.dtype, *, method_saw: 
     # Noise with few distinct values can pass the probe by chance.
     found = method_saw or bool(np.any((changes > rounding) & ~is_penalty(changes, abs(reference))))
     if (margins := probe.response.margins) is not None and len(kept := margins[values < np.inf]):
-        found |= bool(np.any(np.ptp(kept, axis=0) > ROUNDING * np.abs(kept[0])))
+        found |= not np.allclose(kept, kept[0], rtol=ROUNDING, atol=0)
     return Noisiness(found, not found)

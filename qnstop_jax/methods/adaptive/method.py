@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from qnstop_jax.methods import parts
 from qnstop_jax.methods.adaptive.designed.search import Designed
 from qnstop_jax.methods.adaptive.mirrored.search import RADIUS, Mirrored
-from qnstop_jax.methods.adaptive.model import recall
-from qnstop_jax.methods.adaptive.model.any_order import AnyOrder
+from qnstop_jax.methods.adaptive.mixed.search import Mixed
+from qnstop_jax.methods.adaptive.model.any_order import AnyOrder, OneByOne
 from qnstop_jax.methods.adaptive.model.search import Model
 from qnstop_jax.methods.adaptive.plan import plan
 from qnstop_jax.methods.adaptive.rebatched import Rebatched
@@ -21,6 +21,7 @@ from qnstop_jax.methods.adaptive.restarts import Restarts
 from qnstop_jax.methods.adaptive.search import Responses
 from qnstop_jax.methods.adaptive.subspace import Subspace
 from qnstop_jax.methods.protocol import check_number
+from qnstop_jax.methods.shortlist import Shortlist
 from qnstop_jax.methods.staged import Facts, Leg, StagedMethod
 from qnstop_jax.status import Status
 
@@ -72,11 +73,9 @@ class AdaptiveQNSTOP(StagedMethod):
         return self._at(state).tell(state, told, asked)
 
     def recall(self, state: Any, points: Array, values: Array, **parts: Array) -> Any:
-        if self.setting.search != "model":  # The designs of the others have no place for them.
+        if self.setting.search == "subspace":  # Its designs have no place for them.
             return state
-        known = self._responses(state, points, values, **parts)
-        search = self._at(state).search
-        return state._replace(search=recall.recalled(search, state.search, known))
+        return self._at(state).recall(state, self._responses(state, points, values, **parts))
 
     def status(self, state: Any) -> ArrayLike:
         return parts.stop_if(self._at(state).is_done(state), Status.CONVERGED)
@@ -106,6 +105,9 @@ class AdaptiveQNSTOP(StagedMethod):
     def _init_shaped(self, key: Array, x0: Array, shape: Any) -> Any:
         return self._leg(x0).init_shaped(key, x0, shape)
 
+    def _shortlist(self, state: Any) -> Shortlist:
+        return self._at(state).shortlist(state)
+
     def _margin(self, state: Any) -> ArrayLike:
         return state.margin
 
@@ -121,8 +123,12 @@ class AdaptiveQNSTOP(StagedMethod):
         boldness = (jnp.asarray(self.radius) / RADIUS).astype(like.dtype)
         if setting.search == "subspace":
             return Subspace(setting, Region.of(setting, jnp.zeros_like(like)), boldness)
-        if setting.search == "model":
-            return (AnyOrder if setting.any_order else Restarts)(Model(setting, region), boldness)
+        if setting.search in ("model", "mixed"):
+            model, episodes = (OneByOne, AnyOrder) if setting.any_order else (Model, Restarts)
+            mixed = setting.search == "mixed"
+            return episodes(
+                Mixed(setting, region, model) if mixed else model(setting, region), boldness
+            )
         search = (Designed if setting.search == "designed" else Mirrored)(setting, region)
         return (Restarts if setting.batch_size is None else Rebatched)(search, boldness)
 

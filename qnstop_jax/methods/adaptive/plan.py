@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from qnstop_jax.methods.adaptive.search import design_size
 from qnstop_jax.methods.protocol import LEAST_SUBSPACE_BATCH, MOST_SPANNED, Setting, needs_subspace
 from qnstop_jax.methods.staged import Facts, Leg
@@ -22,8 +20,9 @@ MOST_MODELED = 500
 def plan(setting: Setting, facts: Facts) -> tuple[Leg, ...]:
     p, given, size = facts.dimension, setting.batch_size, design_size(setting, facts.dimension)
     _check(setting, p)
+    model = "model" if setting.lattice is None else "mixed"
     if setting.any_order:
-        return (Leg("model", 1),)
+        return (Leg(model, 1),)
     if _is_wide(setting, facts):
         return (Leg("subspace", given or 129),)
 
@@ -32,18 +31,28 @@ def plan(setting: Setting, facts: Facts) -> tuple[Leg, ...]:
     each = size if setting.common_random_numbers else each
     batch = given or max(round(min(each, size)), 1)
     evals = min(facts.evals, facts.iters * (given or size))
-    # Designed steps take slopes along the variables, which a lattice does not have.
-    if setting.has_parts and np.ndim(setting.steps) and p <= MOST_MODELED:
-        return (Leg("model", batch),)
-
     modeled = _model_evals(setting, facts, evals, batch)
-    if modeled and evals <= 2 * modeled:  # Too little would be left for another search.
-        return (Leg("model", batch),)
+    # Designed steps take slopes along the variables, which a lattice does not have.
+    by_model = modeled and (evals <= 2 * modeled or (setting.has_parts and model == "mixed"))
+    if (
+        setting.constrained
+        and setting.tol is None
+        and not setting.noisy
+        and 200 * size <= evals < math.inf
+    ):
+        # Sweeps come between two legs of descents, of which the second polishes their best point.
+        local = Leg(model, batch) if by_model else Leg("designed", given)
+        first = Leg(model, batch) if modeled else local
+        steps = evals * 0.25 // (first.batch_size or size)
+        first = first._replace(iterations=steps, lasts_under_noise=True)
+        return first, Leg("mirrored", given, evals * 0.4 // (given or size)), local
+    if by_model:  # Too little would be left for another search.
+        return (Leg(model, batch),)
     # Designs find the least mean of noisy values, where the model is misled by skewed noise.
-    exact = not setting.has_parts and not setting.recalls
-    first = Leg("model", batch, math.ceil(modeled / batch), exact and setting.noisy is None)
+    exact = not (setting.has_parts or setting.recalls or _has_choices(setting))
+    first = Leg(model, batch, math.ceil(modeled / batch), exact and setting.noisy is None)
     legs = [first] if modeled and not (exact and setting.noisy) else []
-    if not setting.has_parts or np.ndim(setting.steps):
+    if not setting.has_parts or model == "mixed":
         return (*legs, Leg("mirrored", given))
     # A fit on which designed steps keep stalling is rough, and its last quarter goes to sweeps.
     rough = not (setting.constrained or setting.may_be_noisy) and setting.tol is None
@@ -62,14 +71,23 @@ def _model_evals(setting: Setting, facts: Facts, evals: float, batch: int) -> fl
         cheap = ample and facts.work < CHEAP_WORK and not setting.recalls
         cheap |= batch == size and not (setting.has_parts or setting.batch_size)
         cheap |= setting.common_random_numbers and (ample or not setting.has_parts)
+    # Designs would repeat the points of a lattice, and cannot tell one choice from another.
+    lattice, whole = setting.lattice, False
+    if lattice is not None:
+        whole = not lattice.real.any() or (_has_choices(setting) and bool(setting.noisy))
+        cheap &= not (setting.has_parts or _has_choices(setting) or (whole and facts.cheap is None))
     if (cheap and evals >= 3 * size) or p > MOST_MODELED or batch > 10 * MOST_MODELED:
         return 0
     # Sweeps do nothing for residuals and constraints that the model cannot do.
-    wanted = 10_000 if setting.has_parts else MODEL_EVALS * p
+    wanted = 10_000 if setting.has_parts or whole else MODEL_EVALS * p
     if facts.cheap is False or (setting.has_parts and not ample):
         return max(wanted, 20 * size)
     affordable = min(wanted, batch * MODEL_STEPS / facts.starts, MODEL_WORK / p**2)
     return affordable if affordable > size else 0
+
+
+def _has_choices(setting: Setting) -> bool:
+    return setting.lattice is not None and any(setting.lattice.options)
 
 
 def _is_wide(setting: Setting, facts: Facts) -> bool:

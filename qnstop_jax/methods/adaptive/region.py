@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qnstop_jax.linalg.shapes import Vector
-from qnstop_jax.methods import parts
 from qnstop_jax.methods.protocol import Setting
+from qnstop_jax.space.lattice import Lattice
 from qnstop_jax.space.walls import Walls
 
 # The fold's parabola covers this share of a variable's size. Wider, it bends valleys that run near
@@ -31,6 +31,7 @@ class Region(NamedTuple):
     """Whether there are residuals, whose slopes lead to an answer as close to zero as it may be."""
     margins: tuple[Vector, ...] = ()
     """The fold's at the lower and at the upper faces."""
+    lattice: Lattice | None = None
 
     @classmethod
     def of(cls, setting: Setting, start: Vector) -> "Region":
@@ -40,7 +41,7 @@ class Region(NamedTuple):
         )
         steps, spread = jnp.asarray(setting.steps, start.dtype), 2 * (upper - lower > 2)
         rest = steps, setting.walls, spread.astype(start.dtype), start, bool(setting.residuals)
-        region = cls(lower, upper, scale, *rest)
+        region = cls(lower, upper, scale, *rest, lattice=setting.lattice)
         usual = (MARGIN * jnp.minimum(scale + jnp.abs(face - start), 1) for face in (lower, upper))
         # An integer's is too thin to distort its cells.
         return region._replace(margins=tuple(jnp.where(steps > 0, steps / 100, a) for a in usual))
@@ -87,7 +88,7 @@ class Region(NamedTuple):
     def snap(self, points: Places) -> Places:
         if self.walls is not None:
             points = jnp.asarray(self.walls.contain(self.clip(points), self.walls.inner))
-        return parts.snap(points, self.steps, self.lower, self.upper)
+        return self.clip(points) if self.lattice is None else self.lattice.snap(self.clip(points))
 
     def depth(self, point: Vector) -> Vector:
         """Return each variable's distance from its nearer face."""

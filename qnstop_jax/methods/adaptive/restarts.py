@@ -29,6 +29,7 @@ from qnstop_jax.methods.adaptive.search import (
     design_size,
 )
 from qnstop_jax.methods.adaptive.sizing import Sizes, can_probe, is_steep
+from qnstop_jax.methods.shortlist import Shortlist
 
 # A start has converged when this many restarts have ended at the record again, and they are at
 # least this share of all. A basin half as large would then have been found 98 times in 100.
@@ -188,12 +189,25 @@ class Restarts:
         return self._follow(state, search, info, told)
 
     def is_done(self, state: AdaptiveState) -> Flag:
-        return state.record.converged | state.record.met
+        return self.search.is_done(state.search, state.record) | state.record.met
 
     def estimate(self, state: AdaptiveState) -> Vector:
+        own = self.search.estimate(state.search)
+        return jnp.where(self._has_estimate(state), own, state.record.point)
+
+    def shortlist(self, state: AdaptiveState) -> Shortlist:
+        """Exact constraints leave nothing to choose."""
+        noise = state.record.noise
+        bare = Shortlist.of(self.estimate(state), len(noise.sizes) - 1)
+        own = self.search.shortlist(state.search, noise)
+        return choose(self._has_estimate(state) & noise.sizes[1:].any(), own, bare)
+
+    def recall(self, state: AdaptiveState, known: Responses) -> AdaptiveState:
+        return state._replace(search=self.search.recall(state.search, known))
+
+    def _has_estimate(self, state: AdaptiveState) -> Flag:
         search, record = state.search, state.record
-        leads = self._leads(search, record) | (jnp.isinf(record.value) & (search.progress.age > 0))
-        return jnp.where(leads, self.search.estimate(search), record.point)
+        return self._leads(search, record) | (jnp.isinf(record.value) & (search.progress.age > 0))
 
     def handover(self, state: AdaptiveState) -> Handover:
         noise, record = state.record.noise.size, state.record
@@ -212,6 +226,12 @@ class Restarts:
             polished=old.polished & ~enters,
         )
         record = record._replace(sizes=old.sizes._replace(open=old.sizes.open & False))
+        if self.search.setting.constrained and not self.search.explores:
+            # A sweep's values include a price for violations, so its best point is only a start.
+            episode = episode._replace(
+                point=record.point, leads=jnp.asarray(True), kind=jnp.int32(SCAN)
+            )
+            record = record._replace(value=record.value + jnp.inf, polished=jnp.asarray(False))
         return self._restart(key, record, episode._replace(unfinished=episode.leads))
 
     def _follow(
@@ -248,7 +268,11 @@ class Restarts:
             # A run that has met `tol` may be resumed with a smaller one.
             ended = ended._replace(unfinished=info.unfinished | record.met)
             new = self._restart(state.key, record, ended, again)
-            return new._replace(margin=state.margin, waiting=self._outdated(state.waiting))
+            search, waiting = (
+                self.search.following(state.search, new.search),
+                self._outdated(state.waiting),
+            )
+            return new._replace(search=search, margin=state.margin, waiting=waiting)
 
         # A restart that has come back to a polished record would only polish it again.
         back = (self._distance(search.point, old) < 1) & (search.value >= old.value) & old.polished
@@ -273,6 +297,7 @@ class Restarts:
         # A first descent calls for a probe if it meets a wall, or finds no use for some variable.
         steep = is_steep(told.values, search.value) & (record.designs < 0.5)
         unmoved = jnp.abs(search.point - old.start) < self.search.region.scale / 1000
+        unmoved &= self._is_sized(old.start)
         stuck = info.over & unmoved.any() & (info.doubtful | ~info.converged)
         first = jnp.isinf(record.value) & (old.rounds == 0) & ~old.open.any() & ~info.noise.seen
         doubted = self._is_sized(old.start) & first & (steep | stuck)

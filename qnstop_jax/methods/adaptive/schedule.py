@@ -70,7 +70,8 @@ def next_episode(
         chosen = choose(record.scanned, chosen, _next(SCAN, record.point, near, record))
         chosen = choose(local, chosen, _sweep(search, record, anywhere))
     # Integers unsettle a descent, so the other variables get one of their own.
-    polish = ended.unfinished | (region.has_integers & (ended.kind == DESCENT) & ended.leads)
+    unsettled = search.explores and region.has_integers
+    polish = ended.unfinished | (unsettled & (ended.kind == DESCENT) & ended.leads)
     arms = jnp.where(ended.unfinished & (ended.kind != SCAN), ended.arms, near)
     chosen = choose(polish, _next(POLISH, ended.point, arms, record, ended.independent), chosen)
     if search.setting.may_be_noisy:

@@ -13,6 +13,7 @@ from qnstop_jax.methods.adaptive.noise import Noise
 from qnstop_jax.methods.adaptive.region import Region
 from qnstop_jax.methods.adaptive.sizing import Probe, Sizes, probe
 from qnstop_jax.methods.protocol import Setting
+from qnstop_jax.methods.shortlist import Shortlist
 
 # The kinds of episode. A polish is a descent that goes on from another episode's answer.
 # Checkpoints store the numbers.
@@ -139,6 +140,20 @@ class Search:
 
     def tell(self, state: Any, record: Record, told: Responses) -> tuple[Any, Info]:
         raise NotImplementedError
+
+    def recall(self, state: Any, known: Responses) -> Any:
+        """Return a new state after evaluations from before the run, if it has a place for them."""
+        return state
+
+    def following(self, old: Any, new: Any) -> Any:
+        """Return the state of a `new` episode, with what it inherits from the `old` one."""
+        return new
+
+    def is_done(self, state: Any, record: Record) -> Flag:
+        return record.converged
+
+    def shortlist(self, state: Any, noise: Noise) -> Shortlist:
+        return Shortlist.of(self.estimate(state), len(noise.sizes) - 1)
 
     def probe(self, state: Any, told: Responses) -> Probe:
         """Return what the episode's first design has shown, which was `told` last."""

@@ -143,7 +143,7 @@ def _in_numpy(fit: Result) -> Result:
 
 
 def _type_of(fit: Result) -> np.dtype:
-    return flat(fit.x).dtype if fit.evaluation == "jax" else np.dtype(float)
+    return flat(fit._coded.x).dtype if fit.evaluation == "jax" else np.dtype(float)
 
 
 def _placed(task: Task, box: Box, fit: Result, dtype: np.dtype) -> Objective:
@@ -251,7 +251,7 @@ def _in_structure(
     with np.errstate(all="ignore"):
         limits = xp.where(is_open, refits.limits, refits.whole(ends.points))
         samples = [refits.whole(ends.samples[0]), *ends.samples[1:][..., places]]
-    layout = dataclasses.replace(box.layout, integers=(False,) * len(box.layout.shapes))
+    layout = dataclasses.replace(box.layout.coded, integers=(False,) * len(box.layout.shapes))
     improved: Any = ends.gain > BETTER
     lower, upper = map(layout.unravel, xp.where(varied & valid, limits, xp.nan))
     return Intervals(
@@ -268,4 +268,5 @@ def _in_structure(
         _log=box.log,
         _threshold=threshold,
         _samples=xp.stack(samples),
+        _flat=refits.x,
     )

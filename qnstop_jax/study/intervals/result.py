@@ -54,6 +54,8 @@ class Intervals:
     _log: tuple[bool, ...]
     _threshold: float
     _samples: Float[AnyArray, "_ n P"]
+    _flat: Float[AnyArray, " P"]
+    """`x` as a vector, with the index of each choice."""
 
     @property
     def message(self) -> str:
@@ -69,7 +71,7 @@ class Intervals:
     def plot(self, path: canvas.Path = None) -> "Figure":
         """Draw each profile with the threshold, or the pairs of bootstrap estimates."""
         canvas.check_single(self.improved)
-        ends = np.stack([estimates.flat(a) for a in (self.x, self.lower, self.upper)], axis=1)
+        ends = np.stack([self._flat, *map(estimates.flat, (self.lower, self.upper))], axis=1)
         shown = [
             plots.Variable(
                 name,
@@ -91,7 +93,7 @@ class Intervals:
         title = f"{100 * self.level:g}% intervals by {self.method}"
         if is_traced(self) or np.shape(self.improved):
             return f"{title}: lower={self.lower!r}, upper={self.upper!r}"
-        columns = [estimates.flat(getattr(self, name)) for name in _SHAPED[:5]]
+        columns = [self._flat, *(estimates.flat(getattr(self, name)) for name in _SHAPED[1:5])]
         names, lines = self._names(), [title]
         for i, name in names[: estimates.MOST_ROWS]:
             x, low, high, *is_open = (column[i] for column in columns)
@@ -106,4 +108,4 @@ class Intervals:
         return "\n".join(filter(None, [*lines, self.message]))
 
     def _names(self) -> list[tuple[int, str]]:
-        return estimates.names(Structure.of(self.x, "x")[0])
+        return estimates.names(Structure.of(self.lower, "x")[0])

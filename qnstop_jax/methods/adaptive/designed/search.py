@@ -20,6 +20,7 @@ from qnstop_jax.methods.adaptive.search import POLISH, Info, Record, Responses, 
 from qnstop_jax.methods.adaptive.sizing import UNEVEN
 from qnstop_jax.methods.adaptive.stopping import HOPELESS, PROGRESS, Progress
 from qnstop_jax.methods.penalties import is_penalty
+from qnstop_jax.methods.shortlist import Shortlist
 
 # The design's width as a share of the step. It is wide under noise, and in a polish, which follows
 # a descent that has stalled, perhaps on ripples or on a plateau.
@@ -89,6 +90,14 @@ class Designed(Search):
         refuted = (gain <= old.promise / 2) & old.base.works.all()
         missed = jnp.where(refuted, jnp.abs(old.promise) + noise, jnp.inf)
         return self._judge(new, record, length, missed, old.accepted)
+
+    def shortlist(self, state: DesignedState, noise: Noise) -> Shortlist:
+        """Every second design repeats the center, and the means draw on about half of those."""
+        base, draws = state.base, state.averaged * len(state.center) / 2
+        errors = noise.sizes[1:] / jnp.sqrt(1 + draws)
+        measured = base.point, base.margins, errors, base.normals
+        listed = feasibility.along_limits(self.setting, self.region, *measured)
+        return choose(state.settled, listed, Shortlist.of(state.point, len(errors)))
 
     @property
     def _equal(self) -> np.ndarray:
@@ -283,10 +292,8 @@ class Designed(Search):
         """`missed` is the promise of a failed step, which is `trusted` if it followed a success."""
         base, setting, size = state.base, self.setting, self.region.size(state.base.point)
         noise, resolution = self._noise(state, record.noise), self.region.resolution(base.point)
-        # A constraint that stays small is held to a smaller tolerance.
         variations = matmul(jnp.abs(base.normals), size)
-        tolerance = setting.tolerance * jnp.minimum(variations / 10, 1)
-        tolerance = jnp.maximum(tolerance, 8 * jnp.finfo(size.dtype).eps * self._equal)
+        tolerance = feasibility.tolerance(setting, variations)
         violations = feasibility.violations(self._equal, base.margins)
         feasible = feasibility.holds(violations, record.noise.sizes[1:], tolerance)
         squared = linalg.diagonal(base.hessian)

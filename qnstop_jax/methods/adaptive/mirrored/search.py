@@ -15,7 +15,7 @@ from qnstop_jax.arrays import choose, typed_like
 from qnstop_jax.linalg import matmul, pivoting
 from qnstop_jax.linalg.shapes import Count, Flag, Matrix, Points, Scalar, Vector
 from qnstop_jax.methods import sampling
-from qnstop_jax.methods.adaptive import ellipsoid, stopping
+from qnstop_jax.methods.adaptive import ellipsoid, feasibility, stopping
 from qnstop_jax.methods.adaptive.mirrored import averaging, descent, design, scan, sweep
 from qnstop_jax.methods.adaptive.mirrored.design import Design
 from qnstop_jax.methods.adaptive.noise import Noise
@@ -38,6 +38,8 @@ from qnstop_jax.methods.penalties import OUTLIER, usable
 RADIUS = 0.025
 # The designs without progress that end a sweep or a scan, which wait for luck.
 PATIENCE = 20.0
+# The price of a violation, in units that make a constraint vary as much as the objective.
+PRICE = 10.0
 
 
 class MirroredState(NamedTuple):
@@ -107,13 +109,17 @@ class Mirrored(Search):
     def tell(
         self, state: MirroredState, record: Record, told: Responses
     ) -> tuple[MirroredState, Info]:
+        if told.constraints.size:
+            told = told._replace(values=self._merits(state, record, told))
         seen, noise = self._read(state, record.noise, told)
         pace = sweep.pace(record.sweeps, budget_in_designs(self.setting, record) - record.designs)
         seen, pace = loops.once((seen, pace))
         record = record._replace(noise=noise)
         moved, extents = self._advance(state, record, seen, pace)
         moved = loops.once(typed_like(state, moved))
-        return moved, self._judge(moved, record, seen, extents, pace)
+        info = self._judge(moved, record, seen, extents, pace)
+        # The prices rest on the widest spread, which they must not feed.
+        return moved, info._replace(spread=0 * info.spread) if told.constraints.size else info
 
     def base(self, state: MirroredState) -> Vector:
         return state.base
@@ -123,6 +129,21 @@ class Mirrored(Search):
             return state.point
         settled = averaging.onto_faces(state.point, state.arms, self.region)
         return jnp.where(state.kind == AVERAGING, settled, state.point)
+
+    def _merits(self, state: MirroredState, record: Record, told: Responses) -> Array:
+        """Return the values plus the violations, at prices that the descents before have set.
+
+        Those may be too low, so an infeasible point cannot beat the record. With equalities all are
+        infeasible, and one may beat it by a limited amount.
+        """
+        violations = feasibility.violations(feasibility.equalities(self.setting), told.constraints)
+        known = jnp.isfinite(record.variations) & (record.widest_spread > 0)
+        prices = PRICE * jnp.where(known, record.widest_spread / record.variations, 1)
+        least = jnp.where(jnp.isfinite(record.value), record.value, state.value)
+        least -= bool(self.setting.equalities) * record.widest_spread
+        least = jnp.where(violations.any(axis=1) & jnp.isfinite(least), least, -jnp.inf)
+        merits = jnp.maximum(told.values, least) + matmul(violations, prices)
+        return jnp.where(jnp.isfinite(told.values), merits, jnp.inf)
 
     def _turn(self, state: MirroredState, key: Array) -> MirroredState:
         """Choose new conjugate arms of the same ellipsoid. An episode's first are left as given."""
@@ -137,17 +158,26 @@ class Mirrored(Search):
         return state._replace(arms=arms, path=path, descent=state.descent._replace(slopes=slopes))
 
     def _fold(self, state: MirroredState, positions: Array) -> Array:
-        """Return the points at these positions. A polish keeps its integers as they are."""
+        """Return the points at these positions.
+
+        A polish keeps its integers as they are, and only sweeps and scans change a choice.
+        """
         points, region = self.region.fold(positions), self.region
-        if not region.has_integers:
+        if region.walls is not None:
+            points = jnp.asarray(region.walls.contain(points, region.walls.inner))
+        if region.lattice is None:
             return points
-        return jnp.where((state.kind == POLISH) & (region.steps > 0), state.center, points)
+        local = (state.kind != SWEEP) & (state.kind != SCAN)
+        kept = ((state.kind == POLISH) & (region.steps > 0)) | (local & region.lattice.unordered)
+        return jnp.where(kept, state.center, points)
 
     def _read(self, state: MirroredState, noise: Noise, told: Responses) -> tuple[Design, Noise]:
         """Sort out the values, without penalties and glitches, and enter the repeated one."""
         values = jnp.where(usable(told.values), told.values, jnp.inf)
         first = state.progress.age == 0
-        if not self.setting.may_be_noisy:
+        # With constraints these are merits, which change with the record. Noise gets no sweeps there.
+        if not self.setting.may_be_noisy or self.setting.constrained:
+            values = values[: 2 * len(state.center) + 1]
             return design.read(told.points, values, state.base_value, first), noise
         steady = noise.seen & (state.kind != SCAN) & ~first
         errors = design.deviations(values, state.base_value) * steady

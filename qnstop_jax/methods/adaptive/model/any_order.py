@@ -1,7 +1,7 @@
 """The model descent when values come back one by one, and in any order."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +12,10 @@ from qnstop_jax.arrays import choose
 from qnstop_jax.linalg.shapes import Count, Flag, Points, Vector
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.adaptive.model import design, repeats
-from qnstop_jax.methods.adaptive.model.search import Model
+from qnstop_jax.methods.adaptive.model.search import Model, ModelState
 from qnstop_jax.methods.adaptive.model.state import Descent
 from qnstop_jax.methods.adaptive.restarts import AdaptiveState, Restarts
-from qnstop_jax.methods.adaptive.search import Record, Responses
+from qnstop_jax.methods.adaptive.search import Info, Record, Responses
 
 # A point that is still out after so many later ones is taken for lost.
 WINDOW = 256
@@ -50,27 +50,22 @@ class Pending(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class AnyOrder(Restarts):
-    search: Model
+    """Its search takes the `Pending` points in `ask`, and the one asked for in `tell`."""
+
+    search: Any
 
     def ask(self, state: AdaptiveState) -> tuple[Points, AdaptiveState]:
-        (key, draw), pending, repeat = sampling.split(state.key), state.waiting, state.search.repeat
-        is_out = jnp.any((pending.points == repeat.point).all(axis=1) & pending.live)
-        due = (repeat.reason != repeats.NONE) & ~is_out
-        point = jnp.where(due, repeat.point, self._fresh(pending, state.search.descent, draw))
-        return point[None], state._replace(key=key, waiting=pending.sent(point))
+        key, draw = sampling.split(state.key)
+        points, search = self.search.ask(state.search, draw, state.waiting)
+        return points, state._replace(key=key, search=search, waiting=state.waiting.sent(points[0]))
 
     def tell(
         self, state: AdaptiveState, told: Responses, asked: Points | None = None
     ) -> AdaptiveState:
         """Take one point. It is a rounding of the one `asked`, if that was ever asked for."""
-        point, old = (told.points if asked is None else asked)[0], state.search
-        (pending, role), repeat = state.waiting.received(point), old.repeat
-        awaited = (repeat.reason != repeats.NONE) & (point != repeat.point).any()
-        descent, sizes = _as_tried(old.descent, point, told.points[0])
-        reason = jnp.where(awaited, repeats.NONE, repeat.reason)
-        tried = old._replace(descent=descent, repeat=repeat._replace(reason=reason))
-        new, info = self.search.tell(tried, state.record, told, sizes, awaited, pending.live.sum())
-        new = new._replace(repeat=choose(awaited, repeat, new.repeat))
+        point = (told.points if asked is None else asked)[0]
+        pending, role = state.waiting.received(point)
+        new, info = self.search.tell(state.search, state.record, told, point, pending.live.sum())
         state = state._replace(waiting=pending)
         return choose(role == STALE, state, self._follow(state, new, info, told))
 
@@ -82,13 +77,33 @@ class AnyOrder(Restarts):
         """The points that are still out would draw a new episode back to the old one."""
         return waiting._replace(roles=jnp.minimum(waiting.roles, STALE))
 
+
+@dataclasses.dataclass(frozen=True)
+class OneByOne(Model):
+    def ask(self, state: ModelState, key: Array, pending: Pending) -> tuple[Points, ModelState]:  # type: ignore[override]
+        repeat = state.repeat
+        is_out = jnp.any((pending.points == repeat.point).all(axis=1) & pending.live)
+        due = (repeat.reason != repeats.NONE) & ~is_out
+        return jnp.where(due, repeat.point, self._fresh(pending, state.descent, key))[None], state
+
+    def tell(  # type: ignore[override]
+        self, old: ModelState, record: Record, told: Responses, asked: Vector, others: Count
+    ) -> tuple[ModelState, Info]:
+        repeat = old.repeat
+        awaited = (repeat.reason != repeats.NONE) & (asked != repeat.point).any()
+        descent, sizes = _as_tried(old.descent, asked, told.points[0])
+        reason = jnp.where(awaited, repeats.NONE, repeat.reason)
+        tried = old._replace(descent=descent, repeat=repeat._replace(reason=reason))
+        new, info = Model.tell(self, tried, record, told, sizes, awaited, others)
+        return new._replace(repeat=choose(awaited, repeat, new.repeat)), info
+
     def _fresh(self, pending: Pending, descent: Descent, key: Array) -> Vector:
         """Return the first step, or else design point, that none of those out is close to."""
         count, out = 2 * len(descent.center) + 7, jnp.sum(pending.live)
         length = linalg.norm(descent.in_arms(descent.target))
         # Design points lie half a step from the target, so that each is a step too.
         spread = jnp.where(descent.stepping, jnp.minimum(length / 2, 1), 1)
-        points = design.ask(self.search, descent, key, count, out, spread)
+        points = design.ask(self, descent, key, count, out, spread)
         z, steps = descent.in_arms(points), descent.stepping & (np.arange(count) < 3)
         gaps = jnp.sum((z[:, None] - descent.in_arms(pending.points)) ** 2, axis=2)
         hub, known = descent.stepping * z[0], descent.memory.rows

@@ -56,8 +56,14 @@ class Bounded:
     def variations(self, moves: Matrix) -> Margins:
         return moves[0, :0]
 
+    def margins(self, like: Vector) -> Margins:
+        return like[:0]
+
     def hold(self, tolerance: ArrayLike) -> bool:
         return True
+
+    def misled(self, step: Vector, margins: Margins) -> bool:
+        return False
 
     def noise(self, of_values: Scalar) -> Scalar:
         return of_values
@@ -65,7 +71,7 @@ class Bounded:
     def lagrangian(self, model: Quadratic) -> Quadratic:
         return model
 
-    def merits(self, new: Responses, priced: Flag, first: Flag) -> Values:
+    def merits(self, new: Responses, step: Vector, priced: Flag, first: Flag) -> Values:
         return new.values
 
     def screen(self, values: Values, known: Values) -> Values:
@@ -103,6 +109,8 @@ class Constrained(NamedTuple):
     """In the last step: for each constraint, each wall, the edge, and each of the bounds."""
     deviations: Margins
     spare: Margins
+    funnel: Margins
+    """No center may violate them by more. The prices rest on models, which a kink or pole upsets."""
 
     @property
     def most_variance(self) -> float:
@@ -118,7 +126,7 @@ class Constrained(NamedTuple):
         models = jax.tree.map(lambda a: jnp.zeros((len(equal), *a.shape), dtype), flat)
         walls = len(setting.walls.heights) if setting.walls else 0
         active, zeros = jnp.zeros(len(equal) + walls + 1 + 2 * len(flat.slopes), bool), models.level
-        return cls(models, equal, zeros, zeros, active, zeros, zeros)
+        return cls(models, equal, zeros, zeros, active, zeros, zeros, zeros)
 
     def changed(self, change: memory.Change, by: Array) -> "Constrained":
         return self._replace(models=jax.vmap(change, (0, None))(self.models, by))
@@ -147,6 +155,9 @@ class Constrained(NamedTuple):
         """Return how much each constraint changes over all of these moves, one a row."""
         return jnp.sum(jnp.abs(matmul(self.models.slopes, moves.T)), axis=1)
 
+    def margins(self, like: Vector) -> Margins:
+        return self.models.level
+
     def hold(self, tolerance: ArrayLike) -> Flag:
         return feasibility.holds(self._violations(self.models.level), self.deviations, tolerance)
 
@@ -164,14 +175,31 @@ class Constrained(NamedTuple):
         bends = jnp.sum(self.multipliers[:, None, None] * self.models.hessian, axis=0)
         return model._replace(hessian=model.hessian - bends)
 
-    def merits(self, new: Responses, priced: Flag, first: Flag) -> Values:
+    def merits(self, new: Responses, step: Vector, priced: Flag, first: Flag) -> Values:
         """Until the constraints are `priced`, only the `first` point that works has a merit."""
         merits = new.values + self.surcharge(new.constraints)
         first &= jnp.arange(len(merits)) == jnp.argmax(jnp.isfinite(merits))
         # No gain excuses a violation far beyond what a step was meant to add.
         allowed = self._variations / 10 + 5 * self.deviations
-        strays = jnp.any(self._worsening(new.constraints) > allowed, axis=1)
+        meant = self._violations(self.models.level + matmul(self.models.slopes, step))
+        most = jnp.maximum(
+            jnp.clip(meant, self.funnel, 10 * self.funnel), self._violations(self.models.level)
+        )
+        outside = self._violations(new.constraints) > most + 5 * self.deviations
+        worse = self._worsening(new.constraints)
+        strays = jnp.any(outside | (worse > allowed), axis=1)
+        # Far from feasibility no gain excuses going farther, as the prices may be too low.
+        strays |= jnp.sum(self._far * ratio(worse - 5 * self.deviations, self.funnel), axis=1) > 0
         return jnp.where(jnp.where(priced, ~strays, first) & jnp.isfinite(merits), merits, jnp.inf)
+
+    def misled(self, step: Vector, margins: Margins) -> Flag:
+        """Return whether a step has doubled a large violation that it was meant to lessen.
+
+        Then the slopes point the wrong way, as after a long step beside a pole.
+        """
+        now, slopes = self._violations(self.models.level), self.models.slopes
+        lessens = self._violations(self.models.level + matmul(slopes, step)) < now
+        return jnp.any(self._far & lessens & (self._violations(margins) > 2 * now))
 
     def screen(self, values: Values, known: Values) -> Values:
         """Return the new `values` with infinity for each penalty."""
@@ -200,10 +228,18 @@ class Constrained(NamedTuple):
         central = (self.deviations == 0) & jnp.all(regression.z[regression.nearest] == 0)
         models = self.models._replace(level=jnp.where(central, exact, self.models.level))
         models = memory.corrected(models, known.constraints, regression)
-        return self._replace(
+        new = self._replace(
             models=models._replace(level=jnp.where(central, exact, models.level)),
             spare=feasibility.spare(self.equal, self.deviations, spent),
         )
+        # The funnel begins as wide as the first design shows, and widens only at feasible centers.
+        slopes = jnp.linalg.norm(models.slopes, axis=1)
+        inside = new._violations(new.models.level) <= self.funnel / 100
+        seen = jnp.max(
+            abs(known.constraints), axis=0, where=regression.weights[:, None] > 0, initial=0
+        )
+        wider = jnp.maximum(self.funnel, inside * jnp.minimum(slopes, seen) / 10)
+        return new._replace(funnel=jnp.where(self.funnel > 0, wider, abs(models.level) + slopes))
 
     def step(
         self,
@@ -273,6 +309,12 @@ class Constrained(NamedTuple):
     @property
     def _variations(self) -> Margins:
         return jax.vmap(lambda model: model.variation)(self.models)
+
+    @property
+    def _far(self) -> Bool[Array, " c"]:
+        """Whether the center violates each by more than a short step could mend."""
+        size = jnp.minimum(jnp.linalg.norm(self.models.slopes, axis=1), self.funnel)
+        return self._violations(self.models.level) > size / 10 + 5 * self.deviations
 
     @property
     def _near(self) -> Bool[Array, " c"]:

@@ -10,7 +10,7 @@ from qnstop_jax import linalg
 from qnstop_jax.arrays import choose, ratio
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Flag, Scalar, Values
-from qnstop_jax.methods.adaptive.model import design, edge, memory
+from qnstop_jax.methods.adaptive.model import design, edge, integers, memory
 from qnstop_jax.methods.adaptive.model.memory import Quadratic, Regression
 from qnstop_jax.methods.adaptive.model.state import Descent
 from qnstop_jax.methods.adaptive.noise import SIGMAS
@@ -38,6 +38,8 @@ def tell(
     growth, failed = _judge(search, descent, new, merits, noise)
     moved = remember(_move(descent, new, merits, failed | ~judged, noise), new, noise)
     resized = reshape(search, moved, jnp.where(sizes, growth, 1), len(merits))
+    if search.region.lattice is not None and not search.setting.noisy:
+        resized = choose(noise > 0, resized, integers.settled(resized, search.region.lattice))
     moved = choose(descent.fitted & judged, resized, moved)
     return learn(search, moved, len(merits), jnp.where(judged, failed, ~descent.stepping), own)
 
@@ -46,7 +48,7 @@ def learn(search: Search, descent: Descent, count: int, failed: Flag, own: Scala
     """Fit the model after `count` more points, aim, and choose between a step and a design."""
     noise = descent.limits.noise(own)
     descent, regression = _refit(search, descent._replace(spent=descent.spent + count), own, noise)
-    descent = _aim(search, descent, regression)
+    descent = _aim(search, descent, regression, noise)
     doubtful = _is_poor(search, descent) & (failed | (descent.length < SHORT))
     doubtful |= descent.covariance.worst > descent.limits.most_variance
     visible = descent.promise > noise / 10 + jnp.finfo(noise.dtype).eps * abs(descent.model.level)
@@ -79,19 +81,25 @@ def remember(descent: Descent, new: Responses, noise: Scalar) -> Descent:
 
 def reshape(search: Search, descent: Descent, growth: Scalar, count: int) -> Descent:
     """Scale the ellipsoid, and turn it toward the Hessian no faster than that is learned."""
-    model, p = descent.limits.lagrangian(descent.model), len(descent.center)
+    model, p = descent.limits.lagrangian(descent.model), descent.moving
     curvatures, axes = linalg.eigh(ratio(model.hessian, model.variation), few=True)
     # A curvature that is slight beside the slope says nothing of the right shape.
     floor = ratio(linalg.norm(model.slopes), model.variation) / 10
     logs = jnp.log(jnp.maximum(jnp.abs(curvatures) + floor, 1e-4))
     # A Hessian takes some p² evaluations to learn. Residuals and constraints curve in their own
     # directions, which an ellipsoid as thin as the objective's valley would not sample.
-    rate = min(0.3, 3 * count / p**2, 0.03 * count**0.5 if search.setting.has_parts else 1)
-    factors = growth * jnp.exp(rate * (jnp.mean(logs) - logs) / 2)
+    fastest = min(0.3, 0.03 * count**0.5 if search.setting.has_parts else 1)
+    rate = jnp.minimum(fastest, 3 * count / jnp.maximum(p, 1) ** 2).astype(logs.dtype)
+    moving = None if descent.held is None else matmul((~descent.held).astype(logs.dtype), axes**2)
+    mean = jnp.mean(logs) if moving is None else ratio(jnp.sum(moving * logs), jnp.sum(moving))
+    factors = growth * jnp.exp(rate * (mean - logs) / 2)
     # An axis stops growing when it spans the region.
     reach = jnp.abs(matmul(axes.T, descent.arms)) / search.region.span(descent.center)
     factors = jnp.minimum(factors, ratio(0.5, jnp.max(reach, axis=1)))
     change, undo = matmul(axes * factors, axes.T), matmul(axes / factors, axes.T)
+    if descent.held is not None:
+        apart, same = descent.held | descent.held[:, None], jnp.eye(len(axes), dtype=axes.dtype)
+        change, undo = jnp.where(apart, same, change), jnp.where(apart, same, undo)
     arms, inverse = matmul(change, descent.arms), matmul(descent.inverse, undo)
     return descent._replace(
         arms=arms,
@@ -114,7 +122,9 @@ def _is_poor(search: Search, descent: Descent) -> Flag:
 def _merits(descent: Descent, new: Responses) -> Values:
     """Return the values, with what their violations cost beyond the center's."""
     priced = descent.fitted & jnp.isfinite(descent.model.level)
-    return descent.limits.merits(new, priced, jnp.isinf(descent.model.level))
+    return descent.limits.merits(
+        new, descent.in_arms(descent.target), priced, jnp.isinf(descent.model.level)
+    )
 
 
 def _judge(
@@ -148,9 +158,9 @@ def _judge(
     growth = jnp.where(
         SIGMAS * descent.limits.blur > 1, jnp.maximum(growth, 1 + NOISY_RATE), growth
     )
-    if search.region.has_integers:
+    if (lattice := search.region.lattice) is not None:
         # Only the neighbors of a lattice point can show whether they are better on average.
-        least = jnp.minimum(1 / jnp.min(design.cells(descent, search.region)), 1 / CUT)
+        least = jnp.minimum(1 / jnp.min(integers.reach_in_cells(descent, lattice)), 1 / CUT)
         growth = jnp.maximum(growth, (noise > 0) * least)
     return growth, descent.stepping & failed
 
@@ -186,7 +196,7 @@ def _refit(
     # A penalty in the first design is recognized only beside later values.
     values = jnp.where(limits.trusted(known, z), known.values, jnp.inf)
     errors = limits.errors_of_values(descent.objective.doubt(own, old), old)
-    model, covariance, regression = memory.fit(values, z, old, *errors)
+    model, covariance, regression = memory.fit(values, z, old, *errors, descent.held)
     # Once noise hides the steps, slopes are a mean over the descent, which outlasts the memory.
     settled = (noise > 0) & (descent.promise < SIGMAS * noise)
     age = jnp.where(settled, descent.spent, 0) / (search.setting.batch_size or 1)
@@ -198,11 +208,10 @@ def _refit(
     return choose(sound, new, descent), regression
 
 
-def _aim(search: Search, descent: Descent, regression: Regression) -> Descent:
+def _aim(search: Search, descent: Descent, regression: Regression, noise: Scalar) -> Descent:
     center, region, failures = descent.center, search.region, descent.failures
-    if region.has_integers:
-        held = design.settled(descent, region)
-        lower, upper = (jnp.where(held, center, limit) for limit in (region.lower, region.upper))
+    if descent.held is not None:
+        lower, upper = (jnp.where(descent.held, center, a) for a in (region.lower, region.upper))
         region = region._replace(lower=lower, upper=upper)
     failed = descent.in_arms(failures.points)
     border = edge.find(regression.z, regression.weights > 0, failed, failures.recent)
@@ -213,4 +222,12 @@ def _aim(search: Search, descent: Descent, regression: Regression) -> Descent:
     target = jnp.where(step.sides != 0, face, center + matmul(step.bent, descent.arms))
     target = design.allowed(descent, jnp.where(jnp.isfinite(target), target, center), region)
     length = linalg.norm(step.straight)
-    return descent._replace(limits=limits, target=target, length=length, promise=step.promise)
+    descent = descent._replace(limits=limits, target=target, length=length, promise=step.promise)
+    if region.lattice is None:
+        return descent
+    # Under noise the center drifts between lattice points, and only what is evaluated is rounded.
+    whole, stays = design.rounded(descent, target, region), noise > 0
+    stays |= jnp.all(region.lattice.real | descent.held)
+    length = linalg.norm(descent.in_arms(whole))
+    promise = jnp.maximum(-descent.rise(whole), 0)
+    return choose(stays, descent, descent._replace(target=whole, length=length, promise=promise))

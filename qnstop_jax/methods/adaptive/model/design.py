@@ -1,14 +1,17 @@
 """The points that a model descent asks for: steps, and designs where its fit is poor."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jax import Array
 
 from qnstop_jax import linalg, loops
 from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Count, Points, Scalar, Vector
 from qnstop_jax.methods import sampling
+from qnstop_jax.methods.adaptive.model import integers
 from qnstop_jax.methods.adaptive.model.state import Descent
 from qnstop_jax.methods.adaptive.region import Places, Region
 from qnstop_jax.methods.adaptive.search import Search
@@ -33,35 +36,25 @@ def ask(
     region, lengths = search.region, step_lengths(count)
     design = _design(search, descent, key, count, out, spread)
     beyond = (lengths[:, None] - 1).astype(design.dtype) * (descent.target - descent.center)
-    steps = allowed(descent, rounded(descent, descent.target, region) + beyond, region)
+    steps = allowed(descent, descent.target + beyond, region)
     points = jnp.where(descent.stepping, jnp.concatenate([steps, design])[:count], design)
-    if not region.has_integers:
+    if region.lattice is None:
         return points
-    # Within its cell a settled variable has no effect, which the fit has to see for itself.
-    return jnp.where(settled(descent, region), points, region.snap(points))
+    # Plain rounding would lose every part of a design that is less than half a cell.
+    dither = 0.98 * sampling.uniform(sampling.split(key)[1], points.shape, points.dtype) - 0.49
+    points = integers.rounded(descent, region.lattice, points, descent.fitted * dither)
+    return allowed(descent, points, region)
 
 
 def step_lengths(count: int) -> np.ndarray:
     return np.array([1, 2, 0.5][: (count + 2) // 3])
 
 
-def cells(descent: Descent, region: Region) -> Vector:
-    """Return how many steps the ellipsoid reaches in each integer variable, and else infinity."""
-    reach = jnp.linalg.norm(descent.arms, axis=0)
-    return jnp.where(region.steps > 0, ratio(reach, region.steps), jnp.inf)
-
-
-def settled(descent: Descent, region: Region) -> Bool[Array, " p"]:
-    return cells(descent, region) < 0.5
-
-
 def rounded(descent: Descent, point: Vector, region: Region) -> Vector:
     """Return the lattice point next to `point` that the models prefer, feasible if one is."""
-    if not region.has_integers:
+    if region.lattice is None:
         return point
-    shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (32, len(point)))
-    shifts[:3] = np.array([[0], [0.499], [-0.499]])
-    options = region.snap(point + shifts.astype(point.dtype) * region.steps)
+    options = allowed(descent, integers.roundings(descent, region.lattice, point), region)
     return options[jnp.argmin(descent.rise(options, strictness=100))]
 
 
@@ -83,17 +76,21 @@ def _design(
     spread: Scalar | float,
 ) -> Points:
     """Return ends of the least known axes, then their other ends, and then random points."""
+    p: Any
     p, dtype, region = len(descent.center), descent.center.dtype, search.region
     # The first design begins with the center, and may take several batches.
     rows = np.arange(count) + jnp.where(descent.fitted, 0, descent.spent.astype(int) + out - 1)
     draws = loops.once(sampling.normal(key, (count, p), dtype))
+    if descent.held is not None:
+        p = jnp.maximum(descent.moving, 1)
     z = jnp.where((rows < 2 * p)[:, None], descent.covariance.directions[rows % p], draws / p**0.5)
     z *= spread * (rows >= 0)[:, None]
     if (setting := search.setting).has_parts:
         # A start that has failed is left by whole arms. Under noise, a third of the points for
         # residuals lie near the center, to tell level from curvature.
         first = ~descent.fitted & ((descent.spent == 0) | jnp.isfinite(descent.model.level))
-        close = first & (not setting.noisy and not region.has_integers)
+        close = first & (not setting.noisy)
+        close &= region.lattice is None or jnp.all(region.lattice.real | descent.held)
         close |= (descent.objective.excess != 0) & (jnp.abs(draws[:, :1]) < 0.5)
         z *= jnp.where(close, CLOSE, 1)
     # Beside a step, design points serve the model at the next center.

@@ -134,10 +134,12 @@ def fit(
     noise: Scalar,
     rounding: Scalar | float = 0.0,
     blur: Scalar | float = 0.0,
+    held: Bool[Array, " p"] | None = None,
 ) -> tuple[Quadratic, Covariance, Regression]:
     """Correct the `old` model by the `values` at `z`.
 
-    `blur` is the noise of further responses, as a share of their variation.
+    `blur` is the noise of further responses, as a share of their variation. No slope is sought in
+    the arms that are `held`.
     """
     eps = jnp.finfo(z.dtype).eps
     # Beyond this a point has no weight, and its eighth power would overflow in float32.
@@ -156,7 +158,7 @@ def fit(
     factor, weights = _factorize(z, nuggets, used)
     columns = jnp.column_stack([jnp.ones_like(misfits), z, misfits])
     whitened = linalg.solve_lower(factor, weights[:, None] * columns)
-    level, slopes, residuals, covariance, solver = _fit_plane(whitened)
+    level, slopes, residuals, covariance, solver = _fit_plane(whitened, held)
     multipliers = weights * linalg.solve_lower(factor, residuals, transpose=True)
     change = Quadratic(level, slopes, 2 * matmul(z.T * multipliers, z))
     regression = Regression(z, weights, factor, whitened[:, :-1], solver)
@@ -184,14 +186,19 @@ def _factorize(
     return linalg.cholesky(jnp.where(jnp.eye(len(z), dtype=bool), diagonal, kernel)), weights
 
 
-def _fit_plane(table: Float[Array, "m p+2"]) -> tuple[Scalar, Vector, Array, Covariance, Array]:
+def _fit_plane(
+    table: Float[Array, "m p+2"], held: Bool[Array, " p"] | None
+) -> tuple[Scalar, Vector, Array, Covariance, Array]:
     """Regress the last column on the others, of which the first stands for the constant."""
     length = linalg.norm(table[:, 0])
     constant = ratio(table[:, 0], length)
     means = matmul(constant, table[:, 1:])
     centered = table[:, 1:] - jnp.outer(constant, means)
     sites, responses = centered[:, :-1], centered[:, -1]
-    precisions, directions = linalg.eigh(linalg.gram(sites), few=True)
+    known = linalg.gram(sites)
+    if held is not None:
+        known += jnp.diag(held * (1 + 2 * jnp.trace(known)))
+    precisions, directions = linalg.eigh(known, few=True)
     # In a direction that no point has explored, the slope stays as it was.
     floor = 10 * jnp.finfo(table.dtype).eps * jnp.max(precisions) + 1e-8
     variances = 1 / jnp.maximum(precisions, floor)

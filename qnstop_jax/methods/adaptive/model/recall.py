@@ -8,18 +8,20 @@ from qnstop_jax import loops
 from qnstop_jax.arrays import choose
 from qnstop_jax.methods.adaptive.model import repeats
 from qnstop_jax.methods.adaptive.model.descent import learn, remember, reshape
-from qnstop_jax.methods.adaptive.model.search import Model, ModelState
+from qnstop_jax.methods.adaptive.model.repeats import Repeat
 from qnstop_jax.methods.adaptive.model.state import Descent
-from qnstop_jax.methods.adaptive.search import Responses
+from qnstop_jax.methods.adaptive.search import Responses, Search
 
 
-def recalled(search: Model, state: ModelState, known: Responses) -> ModelState:
+def recalled(
+    search: Search, descent: Descent, repeat: Repeat, known: Responses
+) -> tuple[Descent, Repeat]:
     """Return a new descent at the first `known` point, after it has been told the others.
 
     They come from the worst to the best, and the ellipsoid closes in with them, so that it learns
     its shape from the far ones and the slopes from the near ones. Rows without a value are padding.
     """
-    descent, p, zero = state.descent, len(state.center), state.calm
+    start, p, zero = descent.center, len(descent.center), descent.spent
     descent = descent._replace(
         center=known.points[0],
         model=descent.model._replace(level=known.values[0]),
@@ -42,10 +44,5 @@ def recalled(search: Model, state: ModelState, known: Responses) -> ModelState:
     # An age beyond the descent's own tells a known point from a later one.
     memory = descent.memory._replace(ages=jnp.full_like(descent.memory.ages, descent.spent))
     # The start is evaluated first, unless it is known too.
-    reason = jnp.where(
-        (known.points == state.center).all(axis=1).any(), repeats.NONE, repeats.START
-    )
-    repeat = state.repeat._replace(reason=reason.astype(jnp.int32))
-    return state._replace(
-        descent=descent._replace(memory=memory), repeat=repeat, point=descent.center
-    )
+    reason = jnp.where((known.points == start).all(axis=1).any(), repeats.NONE, repeats.START)
+    return descent._replace(memory=memory), repeat._replace(reason=reason.astype(jnp.int32))

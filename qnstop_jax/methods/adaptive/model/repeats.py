@@ -15,8 +15,9 @@ from qnstop_jax.methods.adaptive.search import Responses
 from qnstop_jax.methods.penalties import OUTLIER
 from qnstop_jax.methods.protocol import Setting
 
-# Why a point is repeated. START is `x0` after known points. Checkpoints store the numbers.
-NONE, SURPRISING, LOWEST, ROUTINE, START = range(5)
+# Why a point is repeated. START is `x0` after known points. A CHECK measures the noisy
+# constraints at the answer. Checkpoints store the numbers.
+NONE, SURPRISING, LOWEST, ROUTINE, START, CHECK = range(6)
 
 
 class Repeat(NamedTuple):

@@ -4,15 +4,17 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from qnstop_jax.arrays import choose
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Flag, Matrix, Points, Scalar, Vector
-from qnstop_jax.methods.adaptive import ellipsoid, stopping
+from qnstop_jax.methods.adaptive import ellipsoid, feasibility, stopping
+from qnstop_jax.methods.adaptive.model import checks, design, integers, recall, repeats
 from qnstop_jax.methods.adaptive.model import descent as descents
-from qnstop_jax.methods.adaptive.model import design, repeats
+from qnstop_jax.methods.adaptive.model.checks import Checked
 from qnstop_jax.methods.adaptive.model.repeats import Repeat
 from qnstop_jax.methods.adaptive.model.state import Descent
 from qnstop_jax.methods.adaptive.noise import SIGMAS, Noise, mean_weight
@@ -20,6 +22,7 @@ from qnstop_jax.methods.adaptive.search import Info, Record, Responses, Search, 
 from qnstop_jax.methods.adaptive.sizing import Probe, probe
 from qnstop_jax.methods.adaptive.stopping import HOPELESS, PROGRESS, Progress
 from qnstop_jax.methods.qnstop.trust_region import step_in_ball
+from qnstop_jax.methods.shortlist import Shortlist
 
 
 class ModelState(NamedTuple):
@@ -33,6 +36,8 @@ class ModelState(NamedTuple):
     """The evaluations for which the model has had nothing to gain."""
     sharp: Flag
     """Whether it curved as at a kink when those began. Since then it may show only rounding."""
+    checked: Checked | None
+    """If inequalities may be noisy."""
 
     @property
     def center(self) -> Vector:
@@ -55,11 +60,17 @@ class Model(Search):
         """A probe costs p more evaluations. Values seldom show more by it than a descent does."""
         return bool(self.setting.residuals)
 
-    def init(self, seed: Seed) -> ModelState:
-        descent = Descent.begin(seed.point, seed.arms, seed.probes, self.setting)
+    def init(self, seed: Seed, held: np.ndarray | None = None) -> ModelState:
+        descent = Descent.begin(seed.point, seed.arms, seed.probes, self.setting, held)
         zero, repeat = descent.spent, Repeat.none(seed.point, self.setting)
         standing = zero + jnp.inf, Progress.begin(zero), zero, jnp.asarray(False)
-        return ModelState(descent, repeat, seed.point, *standing)
+        needed = self.setting.constraints and self.setting.may_be_noisy
+        checked = Checked.none(seed.point, repeat.scalars[1:]) if needed else None
+        return ModelState(descent, repeat, seed.point, *standing, checked)
+
+    def recall(self, state: ModelState, known: Responses) -> ModelState:
+        descent, repeat = recall.recalled(self, state.descent, state.repeat, known)
+        return state._replace(descent=descent, repeat=repeat, point=descent.center)
 
     def ask(self, state: ModelState, key: Array) -> tuple[Points, ModelState]:
         points = design.ask(self, state.descent, key, self.setting.batch_size or 1)
@@ -87,6 +98,8 @@ class Model(Search):
         old = old._replace(failures=old.failures.after(told.points, jnp.isinf(told.values)))
         judged = (count > 1) | (repeat.reason <= repeats.SURPRISING)
         withheld = jnp.zeros(count, bool)
+        if state.checked is not None:
+            state = state._replace(checked=state.checked.after(repeat, told, old))
         if self.setting.may_be_noisy:
             noise, old, told = repeats.compare(repeat, noise, old, told)
             old = old._replace(limits=old.limits.with_deviations(noise.sizes[1:]))
@@ -96,13 +109,30 @@ class Model(Search):
             told = told._replace(values=jnp.where(withheld, jnp.inf, told.values))
         else:
             repeat = repeat._replace(reason=jnp.zeros_like(repeat.reason))
+        if self.region.lattice is not None:  # A point may come late, from another setting.
+            foreign = integers.differs(self.region.lattice, told.points, old.center) & old.held
+            withheld |= foreign.any(axis=1)
+            told = told._replace(values=jnp.where(withheld, jnp.inf, told.values))
         new = descents.tell(self, old, told, judged & ~withheld[0], jnp.asarray(sizes), noise.size)
-        new = choose(withheld.all(), old, new) if self.setting.may_be_noisy else new
+        if self.setting.may_be_noisy or self.region.lattice is not None:
+            new = choose(withheld.all(), old, new)
         # More points at a time bring a descent farther, but not in proportion.
         elapsed = (count / (1 + others)) ** 0.5 / design_size(self.setting, len(new.center))
         state = state._replace(descent=new, repeat=repeat)
         state = self._follow(state, record, noise, jnp.asarray(elapsed, new.spent.dtype))
-        return self._judge(state, record._replace(noise=noise), count)
+        if state.checked is not None and (
+            self.region.lattice is None or self.region.lattice.real.any()
+        ):
+            state = state._replace(
+                repeat=checks.planned(state.repeat, new, self.estimate(state), count)
+            )
+        state, info = self._judge(state, record._replace(noise=noise), count)
+        # Models that are wrong in their very slopes are not mended, but measured anew.
+        misled = old.limits.misled(old.in_arms(told.points[0]), told.constraints[0])
+        misled &= (
+            old.stepping & judged & jnp.isfinite(told.values[0]) & (new.center == old.center).all()
+        )
+        return state, info._replace(over=info.over | misled, unfinished=jnp.asarray(misled))
 
     def probe(self, state: ModelState, told: Responses) -> Probe:
         """The design may have come in several batches and in any order, and failures are lost."""
@@ -121,6 +151,16 @@ class Model(Search):
     def estimate(self, state: ModelState) -> Vector:
         return design.rounded(state.descent, state.point, self.region)
 
+    def shortlist(self, state: ModelState, noise: Noise) -> Shortlist:
+        checked = state.checked
+        assert checked is not None
+        errors = noise.sizes[1:] * jnp.sqrt(checked.variance)
+        measured = checked.point, checked.margins, errors, checked.normals
+        bare = Shortlist.of(self.estimate(state), len(errors))
+        return choose(
+            checked.count >= 5, feasibility.along_limits(self.setting, self.region, *measured), bare
+        )
+
     def _follow(
         self, state: ModelState, record: Record, noise: Noise, elapsed: Scalar
     ) -> ModelState:
@@ -133,7 +173,9 @@ class Model(Search):
         # Across a valley or a constraint the model varies by far more than any step can gain.
         in_sight = descent.promise if self.setting.has_parts else descent.model.variation
         needed = jnp.maximum(PROGRESS * jnp.maximum(in_sight, gap), size)
-        feasible = descent.limits.hold(self.setting.tolerance)
+        feasible = descent.limits.hold(
+            feasibility.tolerance(self.setting, self._variations(descent))
+        )
         return state._replace(
             point=jnp.where(averages, mean, descent.center),
             value=jnp.where(feasible, descent.value, jnp.inf),
@@ -141,9 +183,12 @@ class Model(Search):
         )
 
     def _judge(self, state: ModelState, record: Record, count: int) -> tuple[ModelState, Info]:
-        descent, progress, p = state.descent, state.progress, len(state.center)
+        descent, progress, p = state.descent, state.progress, state.descent.moving
         noise, spread = descent.limits.noise(record.noise.size), descent.model.variation
         extents, resolution = ellipsoid.extents(descent.arms), self.region.resolution(state.center)
+        small = extents < resolution
+        if descent.held is not None:
+            extents, small = jnp.where(descent.held, jnp.inf, extents), small | descent.held
         floor = stopping.value_floor(spread, extents, resolution)
         rounding = stopping.rounding(self.setting, descent.value, floor)
         # A model that sees nothing to gain may be wrong, until a new design has confirmed it.
@@ -162,19 +207,25 @@ class Model(Search):
         flat = (spread <= rounding) | (ties & (not self.setting.constrained))
         converged = ((state.calm > p + 1) | flat) & jnp.isfinite(state.value)
         converged &= (noise == 0) | (state.calm > 0)
-        converged |= jnp.all(extents < resolution)
+        converged |= small.all()
 
         gap, heavy = descent.value - record.value, stopping.is_heavy(noise, record)
         hopeless = (progress.age > 2) & (gap > HOPELESS * (spread + noise))
-        stalled = progress.has_stalled(stopping.patience(p) / 2)
+        stalled = progress.has_stalled(stopping.patience(len(extents)) / 2)
         stalled &= ~stopping.averages_on(self.setting, record, noise, gap)
         lost = jnp.isinf(descent.model.level)
         over = descent.fitted & (converged | hopeless | stalled | lost)
         steps = descent.objective.difference_steps(descent.center, descent.inverse)
-        variations = descent.limits.variations(inverse * self.region.size(state.center)[:, None])
         rounding += descent.limits.slack(self.setting.tolerance)
         # Equal values all around the start are a plateau. The model's variation is never quite 0.
         converged &= record.widest_spread > 2 * jnp.finfo(spread.dtype).tiny
         doubtful = state.sharp | descent.failures.recent.any()
         standing = over, converged, doubtful, jnp.asarray(False), heavy
-        return state, Info(record.noise, spread, rounding, steps, variations, *standing)
+        return state, Info(
+            record.noise, spread, rounding, steps, self._variations(descent), *standing
+        )
+
+    def _variations(self, descent: Descent) -> Array:
+        return descent.limits.variations(
+            descent.inverse * self.region.size(descent.center)[:, None]
+        )

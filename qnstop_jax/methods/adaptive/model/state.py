@@ -1,8 +1,9 @@
 """The state of a model descent. Its ellipsoid is center + z·arms with |z| ≤ 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -40,12 +41,17 @@ class Descent(NamedTuple):
     """The sites of the first design: p, or 2p for a probe."""
     stepping: Flag
     """Whether the next batch tries the target. Otherwise it is all design."""
+    held: Any
+    """With a lattice, a mask of the variables that stay as they are. Each has an arm of its own."""
 
     @classmethod
-    def begin(cls, center: Vector, arms: Matrix, probes: ArrayLike, setting: Setting) -> "Descent":
+    def begin(
+        cls, center: Vector, arms: Matrix, probes: ArrayLike, setting: Setting, held: Any = None
+    ) -> "Descent":
         """The first design lies along the variables, whatever the shape of the `arms`."""
         zero, axes = jnp.zeros((), center.dtype), jnp.eye(len(center), dtype=center.dtype)
-        lengths = jnp.maximum(jnp.linalg.norm(arms, axis=0), jnp.asarray(setting.steps, zero.dtype))
+        lengths = jnp.linalg.norm(arms, axis=0)
+        order = np.argsort(np.zeros(len(center)) if held is None else held, kind="stable")
         flat = Quadratic(zero + jnp.inf, 0 * center, 0 * axes)
         return cls(
             center=center,
@@ -56,14 +62,15 @@ class Descent(NamedTuple):
             limits=(Constrained if setting.constrained else Bounded).begin(flat, setting),
             memory=Memory.empty(center, setting),
             failures=Failures.none(center),
-            covariance=Covariance(zero + jnp.inf, axes),
+            covariance=Covariance(zero + jnp.inf, axes[order]),
             target=center,
             length=zero,
             promise=zero,
             gained=zero,
             spent=zero,
-            first=(zero + 1 + probes) * len(center),
+            first=(zero + 1 + probes) * (len(center) - (0 if held is None else int(held.sum()))),
             stepping=jnp.asarray(False),
+            held=None if held is None else jnp.asarray(held),
         )
 
     def in_arms(self, points: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
@@ -85,6 +92,11 @@ class Descent(NamedTuple):
         return self.model.level - self.objective.excess
 
     @property
+    def moving(self) -> Any:
+        """The number of variables that are not held."""
+        return len(self.center) if self.held is None else jnp.sum(~self.held)
+
+    @property
     def fitted(self) -> Flag:
         """Whether the first design, which is the center and sites along the axes, is in."""
         return self.spent > self.first
@@ -92,4 +104,4 @@ class Descent(NamedTuple):
     @property
     def probing(self) -> Flag:
         """Whether the first design is a probe that is not in yet. The center waits for that."""
-        return ~self.fitted & (self.first > len(self.center))
+        return ~self.fitted & (self.first > self.moving)

@@ -1,0 +1,1 @@
+"""The search for real variables together with integers and choices."""
