@@ -22,6 +22,7 @@ SCRIPTS = {
     "first_answer.py": "",
     "host.py": "",
     "likelihoods.py": "",
+    "mixed": "",
     "networks.py": "",
     "offsets.py": "",
     "papers.py": "",

@@ -56,7 +56,7 @@ def ours(problem: Problem, budget: int, seed: int, **options: Any) -> None:
 
 
 def nomad(problem: Problem, budget: int, seed: int) -> None:
-    """It has no unordered variables, and gets them as integers. It restarts until the budget ends."""
+    """It gets unordered variables as integers, and restarts until the budget ends."""
     import PyNomad
 
     rng, made, spent = np.random.default_rng(seed), [], []

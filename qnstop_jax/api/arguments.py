@@ -234,7 +234,7 @@ def search_box(
     if unordered and not isinstance(method, StagedMethod):
         raise ValueError(
             f"method {method.name!r} cannot take {box.layout.name(unordered[0])}, a Choice without "
-            'an order; method="adaptive" can. If neighbors in its list are alike, pass ordered=True.'
+            'an order; method="adaptive" can. If its neighbors are alike, pass ordered=True.'
         )
     box.check_resolution()
     return box

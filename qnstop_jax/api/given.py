@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from qnstop_jax.arrays import Arrays
+from qnstop_jax.arrays import AnyArray, Arrays
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.response import Response, with_gaps_as_nan
 from qnstop_jax.evaluation.task import Task
@@ -44,7 +44,7 @@ def indexed(layout: Layout, cells: list[Any]) -> Float[np.ndarray, "n P"]:
     return np.column_stack([with_gaps_as_nan(column) for column in cells]).astype(float)
 
 
-def unknown_choices(layout: Layout, points: Float[np.ndarray, "n P"]) -> str:
+def unknown_choices(layout: Layout, points: Float[AnyArray, "n P"]) -> str:
     """Name the choices for which a table has some value that is none of theirs."""
     return ", ".join(layout.name(i) for i in layout.choice_at if (points[:, i] < 0).any())
 

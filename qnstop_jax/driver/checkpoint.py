@@ -208,9 +208,9 @@ def _refuse_other_constraints(run: Run, path: archive.Path) -> None:
         place = np.argmax(other)
         name = next(row.name for row in rows_of(task) if place in (row.first, row.last))
         raise ValueError(
-            f"the checkpoint {path} belongs to another run: at its best point {name} had the margin "
-            f"{saved.margins[place]:.6g}, and in this call it has {now[place]:.6g}. Pass the same "
-            "constraints, or another path."
+            f"the checkpoint {path} belongs to another run: at its best point {name} had the "
+            f"margin {saved.margins[place]:.6g}, and in this call it has {now[place]:.6g}. Pass "
+            "the same constraints, or another path."
         )
 
 

@@ -156,8 +156,9 @@ def flattened(
     parts = {"value": value, **tables}.values()
     # One NaN, where there are usually many numbers, is the natural way to report a failure.
     bare = xp is np and all(a.ndim == 1 or a.shape[1] == 1 for a in parts) and residuals.size < 2
-    failed = bare and not np.isfinite(sum(a.ravel() for a in parts)).any()
-    return FlatResponse(value, **tables), None if failed else form
+    response = FlatResponse(value, **tables)
+    failed = bare and (response.failed | ~np.isfinite(np.ravel(tables.get("residuals", 0)))).all()
+    return response, None if failed else form
 
 
 def with_leaves(tree: PyTree) -> tuple[Layout | None, list[Any]]:

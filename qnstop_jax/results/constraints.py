@@ -26,7 +26,7 @@ FALLBACKS = {
     Fallback.SAFER: "The search's estimate was not shown to be feasible, so the run fell back to "
     "a safer point.",
     Fallback.START: "No better point was shown to be feasible, so the run fell back to its start.",
-    Fallback.UNSHOWN: "No point was shown to be feasible: the answer is within the noise of a limit.",
+    Fallback.UNSHOWN: "No point was shown to be feasible: x is within the noise of a limit.",
 }
 
 

@@ -120,6 +120,7 @@ def pack(log: Evaluations, arrays: Arrays) -> dict[str, Any]:
 
 
 def unpack(header: Mapping[str, Any], arrays: Arrays) -> Evaluations:
+    own: Any
     own, error = part("evaluations/columns", arrays), None
     if header["errors"] is not None:
         error = np.full(len(own["value"]), "", object)

@@ -179,7 +179,9 @@ class Result:
         variables = without_rest(self.x)[0]
         with np.printoptions(precision=6, threshold=12, linewidth=80):
             leaves, treedef = jax.tree.flatten(variables)
-            texts = treedef.unflatten(map(_text, leaves, self._choices or [()] * len(leaves)))
+            texts = jax.tree.unflatten(
+                treedef, map(_text, leaves, self._choices or [()] * len(leaves))
+            )
         x = estimates.table(self) or str(with_key_order(texts, key_order(variables)))
         message = self._ending if self.success else self.message  # The tables tell the rest.
         rows = {

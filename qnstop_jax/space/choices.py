@@ -95,7 +95,7 @@ def decoded(coded: PyTree, choices: Choices, *, as_indices: bool = False) -> PyT
     leaves = [
         _decoded(leaf, dict(own), as_indices) for leaf, own in zip(leaves, choices, strict=True)
     ]
-    return with_key_order(treedef.unflatten(leaves), key_order(coded))
+    return with_key_order(jax.tree.unflatten(treedef, leaves), key_order(coded))
 
 
 def encoded(leaf: Any, own: Mapping[int | None, Choice], name: str) -> Any:

@@ -20,6 +20,7 @@ TRACEABLE += ["interior-point"]
 METHODS = [*TRACEABLE, "direct", "pattern", "tgp-pattern"]
 BOX = [(-1, 2)] * 2
 NAMED = qn.Bounds({"n": 1, "k": np.full(2, 1e-3)}, {"n": 9, "k": 10}, {"k": True}, {"n": True})
+MIXED = {"size": qn.Choice([4, 6, 8]), "n": qn.Integer(1, 9), "k": (-1, 2)}
 HISTORY = ["iteration", "nfev", "center_value", "best_site_value", "best_value", "center"]
 HISTORY += ["best_site", "best_x", "estimate", "radius", "shape"]
 
@@ -62,6 +63,10 @@ def rippled_bowl(x):
 
 def named_bowl(x):
     return bowl(x["k"]) + (x["n"] - 4) ** 2
+
+
+def mixed_bowl(x):
+    return bowl(x["k"] - 0.1 * x["n"]) + (x["n"] - 4) ** 2 / 10 + x["size"] % 3
 
 
 def jax_valley(x):
@@ -300,6 +305,9 @@ CASES = {
     "second-leg": OnHost({"method": "adaptive", "max_evals": 600}, after(280), rippled_bowl),
     "rebatched": OnHost({"method": "adaptive", "cheap": True, "batch_size": 4}, after(18)),
     "designed": OnHost({"method": "adaptive", "cheap": True, "constraints": LIMITS}, after(9)),
+    "mixed": OnHost(
+        {"method": "adaptive", "bounds": MIXED, "x0": None, "noisy": False}, after(25), mixed_bowl
+    ),
     "own-method": OnHost({}, after(46)),
     "starts": OnHost({"starts": 3}, after(41)),
     "starts-host-state": OnHost({"method": "pattern", "starts": 3}, after(41)),

@@ -237,7 +237,7 @@ def tell(
 
 
 def with_estimate(setup: Setup, start: Start) -> Start:
-    def placed(units: Array) -> Array:
+    def placed(units: AnyArray) -> Array:
         units = jnp.asarray(units, setup.box.dtype)
         units = jnp.clip(jnp.where(jnp.isnan(units), start.unit_x, units), *setup.box.limits)
         # Mapping the incumbent again might change its last bits, and make it look like a new point.
@@ -248,11 +248,11 @@ def with_estimate(setup: Setup, start: Start) -> Start:
         tally = start.tally._replace(estimate=placed(setup.method.estimate(start.state)))
     else:
         listed = cast(StagedMethod, setup.method)._shortlist(start.state)
-        points = placed(listed.points)
+        points, errors = placed(listed.points), jnp.asarray(listed.errors)
         # The best draw stands in for a safer point that is missing: exact constraints hold there.
         missing = (points[-1] == points[0]).all()
         points = points.at[-1].set(jnp.where(missing, start.tally.x, points[-1]))
-        errors = listed.errors.at[-1].set(jnp.where(missing, 0, listed.errors[-1]))
+        errors = errors.at[-1].set(jnp.where(missing, 0, errors[-1]))
         listed = typed_like(start.tally.shortlist, Shortlist(points, listed.margins, errors))
         tally = start.tally._replace(estimate=listed.points[0], shortlist=listed)
     if (
@@ -305,10 +305,10 @@ def _as_told(
 ) -> tuple[Array, dict[str, Any]]:
     """Return the values, with NaN for a failure, and the keywords for the other parts."""
     ranked = jnp.asarray(incumbent.score(response, setup.box.dtype).value)
-    extras = {}
+    extras: dict[str, Any] = {}
     if (margins := response.margins) is not None:
         # No model can fit an infinite margin, so it stands in as the largest one so far.
-        sizes = jnp.max(abs(margins), axis=0, where=jnp.isfinite(margins), initial=0)
+        sizes = jnp.max(jnp.abs(margins), axis=0, where=jnp.isfinite(margins), initial=0)
         sizes = sizes if feasibility is None else jnp.maximum(sizes, feasibility.sizes)
         extras["constraints"] = jnp.where(
             margins == jnp.inf, jnp.where(sizes > 0, sizes, 1), margins

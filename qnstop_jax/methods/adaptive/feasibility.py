@@ -34,7 +34,7 @@ def spare(equal: ArrayLike, deviations: Margins, evaluations: Scalar) -> Margins
 
 def tolerance(setting: Setting, variations: Margins) -> Margins:
     """A constraint that varies by little is held to a smaller tolerance."""
-    return setting.tolerance * jnp.minimum(variations / 10, 1)
+    return jnp.minimum(variations / 10, 1) * setting.tolerance
 
 
 def along_limits(

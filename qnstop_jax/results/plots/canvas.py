@@ -20,6 +20,7 @@ Path = str | os.PathLike[str] | None
 
 # Okabe and Ito's colors, which readers with color blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+ANSWER: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 LEGEND: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
 # On a linear axis, values this many times smaller than the largest all look like zero.
 WIDE_RATIO = 50
@@ -49,6 +50,12 @@ def finish(figure: "Figure", path: Path) -> "Figure":
     if path is not None:
         figure.savefig(path, dpi=130)
     return figure
+
+
+def draw_answer(ax: "Axes", result: Any, minimum: float | None) -> None:
+    """Under noise, mark the measured value of the answer, which no line of draws ends at."""
+    if getattr(result, "noisy", False) and np.isfinite(result.fun):
+        ax.axhline(result.fun - (minimum or 0), label="answer", **ANSWER)
 
 
 def tidy(ax: "Axes") -> None:

@@ -2,11 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from qnstop_jax.results.constraints import FALLBACKS
 from qnstop_jax.results.plots import canvas
 from qnstop_jax.space import names
+from qnstop_jax.space.choices import Choice
 from qnstop_jax.space.layout import Layout, without_rest
 
 if TYPE_CHECKING:
@@ -28,7 +31,11 @@ def draw_progress(
     start = canvas.chosen_start(result, start)
     own = {k: np.asarray(a)[:, start] for k, a in history.arrays().items() if k != "iteration"}
     spent, points = own["nfev"], own.get("path", own.get("best_x"))
-    variables = {} if points is None else _variables(result.x, points)
+    variables = {} if points is None else _variables(result._layout, points)
+    # Under noise the lines follow the best draw, which is not the answer.
+    answer = np.concatenate(
+        [np.ravel(a[start]) for a in jax.tree.leaves(without_rest(result.starts.x)[0])]
+    )
 
     rows = max(len(variables), 4)
     figure = canvas.new_figure(path, 10 if variables else 6.4, max(6, 0.85 * rows))
@@ -38,29 +45,49 @@ def draw_progress(
     _draw_radius(radius, spent, own.get("reach", own.get("radius")))
     _draw_failures(failures, spent, own.get("nfailed"), int(result.starts.nfailed[start]))
     panels = np.ravel(sides[-1].subplots(len(variables), sharex=True) if variables else [])
-    for ax, (name, series) in zip(panels, variables.items(), strict=True):
-        ax.plot(spent, series, color=canvas.COLORS[0], drawstyle="steps-post")
-        ax.set_yscale("log" if canvas.spans_decades(series) and np.nanmin(series) > 0 else "linear")
-        last = series[np.isfinite(series)][-1:]
-        label = f"{name} = {last[0]:.6g}" if len(last) else name
-        ax.set_title(label, loc="left", fontsize="medium", pad=2, parse_math=False)
+    for ax, (name, place) in zip(panels, variables.items(), strict=True):
+        choice = result._layout.choice_at.get(place)
+        _draw_variable(ax, name, spent, points[:, place], answer[place], choice, result.noisy)
     for ax in (failures, *panels[-1:]):
         ax.set(xlabel="evaluations" + f" of start {start}" * (count > 1), xlim=(0, None))
     for ax in figure.axes:
         canvas.tidy(ax)
     state = result.status.name.lower().replace("_", " ")
-    figure.suptitle(f"{result.fun:.8g} after {result.nfev:,} evaluations ({state})")
+    title = f"{result.fun:.8g} after {result.nfev:,} evaluations ({state})"
+    figure.suptitle("\n".join(filter(None, [title, FALLBACKS.get(int(result._fallback))])))
     return figure
 
 
-def _variables(x: object, points: Float[np.ndarray, "T P"]) -> dict[str, Series]:
-    places = names.places(Layout.with_leaves(without_rest(x)[0])[0])
+def _variables(layout: Layout, points: Float[np.ndarray, "T P"]) -> dict[str, int]:
+    places = names.places(layout)
     known = points[np.isfinite(points).all(axis=1)]
     if not len(known):
         return {}
     moved = np.ptp(known[len(known) // 2 :], axis=0) / np.maximum(np.ptp(known, axis=0), 1e-300)
     shown = np.argsort(-moved, kind="stable")[:MOST_VARIABLES]
-    return {name: points[:, place] for name, place in places.items() if place in shown}
+    return {name: place for name, place in places.items() if place in shown}
+
+
+def _draw_variable(
+    ax: "Axes",
+    name: str,
+    spent: Series,
+    series: Series,
+    answer: float,
+    choice: Choice | None,
+    noisy: bool,
+) -> None:
+    ax.plot(spent, series, color=canvas.COLORS[0], drawstyle="steps-post")
+    if noisy:
+        ax.axhline(answer, **canvas.ANSWER)
+    if choice is not None:
+        shown = np.unique(np.append(series[np.isfinite(series)], answer)).astype(int)
+        shown = shown[:: -(-len(shown) // 4)]
+        ax.set_yticks(shown, [choice.labels[i][:20] for i in shown], parse_math=False)
+    elif canvas.spans_decades(series) and np.nanmin(series) > 0:
+        ax.set_yscale("log")
+    text = f"{answer:.6g}" if choice is None else choice.labels[int(answer)]
+    ax.set_title(f"{name} = {text}", loc="left", fontsize="medium", pad=2, parse_math=False)
 
 
 def _draw_values(
@@ -83,7 +110,12 @@ def _draw_values(
         low, middle, high = np.percentile(finite, [100, 50, 25] if result.maximize else [0, 50, 75])
         far = high + 4 * (middle - low)
         if far != low:
-            ax.set_ylim(*sorted([low - (far - low) / 20, far]))
+            ends = [
+                low - (far - low) / 20,
+                far,
+                *[result.fun + (far - low) / 20] * np.isfinite(result.fun).item(),
+            ]
+            ax.set_ylim(min(ends), max(ends))
     dots = np.tile(spent, 2), series[:2].ravel()
     ax.plot(*dots, ".", color="0.6", markersize=3, label="evaluated", rasterized=True)
     name = "best draw" if result.noisy else "best so far"
@@ -91,6 +123,7 @@ def _draw_values(
         if (feasible == wanted).any():
             line = np.where(feasible == wanted, series[2], np.nan)
             ax.plot(spent, line, color=canvas.COLORS[color], drawstyle="steps-post", label=text)
+    canvas.draw_answer(ax, result, minimum)
     ax.set_ylabel(label)
     ax.legend(**canvas.LEGEND)
 

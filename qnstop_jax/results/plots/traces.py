@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from qnstop_jax.results.constraints import FALLBACKS
 from qnstop_jax.results.plots import canvas
 from qnstop_jax.results.protocols import ResultLike
 
@@ -56,6 +57,9 @@ def draw_traces(
         name = f"start {start}{' (best)' * (start == best)}: " if count > 1 else ""
         ax.plot(iterations, sites[:, start], "-", label=f"{name}best site", **style)
         ax.plot(iterations, centers[:, start], ":", label=f"{name}center", **style)
+    canvas.draw_answer(ax, result, minimum)
+    if note := FALLBACKS.get(int(getattr(result, "_fallback", 0))):
+        ax.set_title(note, loc="left", fontsize="small", wrap=True)
     ax.set(xlabel="iteration", ylabel="value − minimum" if minimum else "value")
     ax.locator_params(axis="x", integer=True)
     ax.legend(loc="lower right" if result.maximize else "upper right", **canvas.LEGEND)

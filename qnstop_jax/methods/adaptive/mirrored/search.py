@@ -175,7 +175,7 @@ class Mirrored(Search):
         """Sort out the values, without penalties and glitches, and enter the repeated one."""
         values = jnp.where(usable(told.values), told.values, jnp.inf)
         first = state.progress.age == 0
-        # With constraints these are merits, which change with the record. Noise gets no sweeps there.
+        # Merits change with the record, which would pass for noise.
         if not self.setting.may_be_noisy or self.setting.constrained:
             values = values[: 2 * len(state.center) + 1]
             return design.read(told.points, values, state.base_value, first), noise

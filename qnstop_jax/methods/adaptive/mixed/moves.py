@@ -127,7 +127,7 @@ def _log_feasible(setting: Setting, seen: Outlook, needed: Array | float) -> Val
 def _least_scores(setting: Setting, seen: Outlook) -> Values:
     """Return by how many standard errors each candidate keeps its closest limit."""
     exact = jnp.where(
-        _room(setting, seen, 0) >= -setting.tolerance - seen.errors[:, 1:], jnp.inf, -1e6
+        _room(setting, seen, 0) >= -seen.errors[:, 1:] - setting.tolerance, jnp.inf, -1e6
     )
     scores = ratio(_room(setting, seen, 0), seen.errors[:, 1:])
     scores = jnp.where(feasibility.equalities(setting), scores + 4, scores)

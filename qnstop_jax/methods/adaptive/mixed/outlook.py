@@ -50,7 +50,7 @@ class Outlook(NamedTuple):
 def outlook(
     table: Table, lattice: Lattice, cells: Vector, noise: Scalars, noisy: Flag, key: Array
 ) -> Outlook:
-    """`cells` is how many whole numbers of each variable make one unit, and `noise` a first guess."""
+    """`cells` are the whole numbers in one unit of each variable. `noise` is a first guess."""
     rows, center = len(table.counts), table.point
     points = jnp.vstack([table.points, _candidates(lattice, center, cells, key)])
     points = jnp.where(

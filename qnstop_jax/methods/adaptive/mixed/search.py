@@ -247,7 +247,9 @@ class Mixed(Search):
         effort = jnp.where(
             finished, POLISHED, jnp.where((joint | info.unfinished) & ~state.noisy, TRIED, ADAPTED)
         )
-        table = state.table.with_effort(lattice, self._model.estimate(local), ended * effort)
+        rows = ended & state.table.matches(lattice, self._model.estimate(local))
+        prospect = jnp.where(decided, left / DECIDED, 0)
+        table = state.table.with_effort(rows, effort.astype(jnp.int32), prospect)
 
         leads = running & table.matches(lattice, descent.center)[table.best]
         learned = Shape(descent.arms, descent.inverse, descent.model.hessian)

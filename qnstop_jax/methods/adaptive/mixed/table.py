@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from qnstop_jax.arrays import ratio
-from qnstop_jax.linalg.shapes import Count, Flag, Points, Vector
+from qnstop_jax.linalg.shapes import Count, Flag, Points, Scalar, Vector
 from qnstop_jax.methods.adaptive import feasibility
 from qnstop_jax.methods.adaptive.feasibility import Margins
 from qnstop_jax.methods.protocol import Setting
@@ -29,6 +29,8 @@ class Table(NamedTuple):
     counts: Float[Array, " m"]
     ages: Float[Array, " m"]
     """The evaluations since each row's last."""
+    prospects: Float[Array, " m"]
+    """The most that a paused descent might still gain."""
     efforts: Int[Array, " m"]
     best: Count
     sizes: Margins
@@ -39,13 +41,8 @@ class Table(NamedTuple):
         """It has room for all neighbors of the best row and many more."""
         rows = min(60 + 2 * int((~lattice.real).sum()), 200)
         zeros = jnp.zeros((rows, 1 + setting.constraints + setting.equalities), point.dtype)
-        numbers = (
-            zeros.at[:, 0].set(jnp.inf),
-            zeros,
-            zeros[:, 0],
-            zeros[:, 0],
-            jnp.zeros(rows, jnp.int32),
-        )
+        means, efforts = zeros.at[:, 0].set(jnp.inf), jnp.zeros(rows, jnp.int32)
+        numbers = means, zeros, zeros[:, 0], zeros[:, 0], zeros[:, 0], efforts
         return cls(jnp.tile(point, (rows, 1)), *numbers, jnp.int32(0), zeros[0, 1:])
 
     @property
@@ -89,7 +86,9 @@ class Table(NamedTuple):
         table, row = self._with_row(lattice, point, scalars)
         old, new = (table.violations(setting, a) for a in (table.means[row], scalars))
         better = (new < old) | ((new == old) & (scalars[0] < table.means[row, 0]))
-        better = (count > table.counts[row]) | (better & (2 * count > table.counts[row]))
+        better = (jnp.asarray(count) > table.counts[row]) | (
+            better & (2 * jnp.asarray(count) > table.counts[row])
+        )
         this = (jnp.arange(len(table.counts)) == row) & better & jnp.isfinite(scalars[0])
         return table._replace(
             points=jnp.where(this[:, None], point, table.points),
@@ -97,16 +96,22 @@ class Table(NamedTuple):
             counts=jnp.where(this, count, table.counts),
         )
 
-    def with_effort(self, lattice: Lattice, point: Vector, effort: ArrayLike) -> "Table":
+    def with_effort(self, rows: Bool[Array, " m"], effort: Count, prospect: Scalar) -> "Table":
         return self._replace(
-            efforts=jnp.maximum(self.efforts, self.matches(lattice, point) * effort)
+            efforts=jnp.maximum(self.efforts, rows * effort),
+            prospects=jnp.where(rows, prospect, self.prospects),
         )
 
     def ranked(self, setting: Setting) -> "Table":
-        """Make the lowest of the rows that violate least the best."""
+        """Make the lowest of the rows that violate least the best.
+
+        A row that was paused in the lead, and has lost it narrowly, has to adapt some more.
+        """
         violations = self.violations(setting, self.means)
         values = jnp.where(violations == jnp.min(violations), self.means[:, 0], jnp.inf)
-        return self._replace(best=jnp.argmin(values).astype(jnp.int32))
+        close = (values - self.prospects < jnp.min(values)) & (values > jnp.min(values))
+        efforts = jnp.where(close & (self.efforts == ADAPTED), TRIED, self.efforts)
+        return self._replace(best=jnp.argmin(values).astype(jnp.int32), efforts=efforts)
 
     def only_best(self, condition: Flag) -> "Table":
         return self._emptied(condition & (jnp.arange(len(self.counts)) != self.best))
@@ -120,7 +125,7 @@ class Table(NamedTuple):
         )
 
     def _with_row(self, lattice: Lattice, point: Vector, scalars: Scalars) -> tuple["Table", Count]:
-        """Return the table with a row for the point, in place of a far and old one, and that row."""
+        """Return the table and the point's row, which may take the place of a far and old one."""
         own, moves = (
             self.matches(lattice, point),
             lattice.wholes(self.points) - lattice.wholes(self.point),

@@ -106,4 +106,4 @@ def _numbered(lattice: Lattice, numbers: Float[Array, " n"], like: Vector) -> Po
     """Return the points of a small lattice with these numbers."""
     levels = jnp.clip(lattice.last - lattice.first + 1, 1, MOST_LISTED)
     strides = jnp.cumprod(levels) / levels
-    return lattice.placed(lattice.first + numbers[:, None] // jnp.round(strides) % levels, like)
+    return lattice.placed(numbers[:, None] // jnp.round(strides) % levels + lattice.first, like)

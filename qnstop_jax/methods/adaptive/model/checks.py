@@ -32,7 +32,7 @@ class Checked(NamedTuple):
     """The models' slopes at those times."""
     variance: Scalar
     """That of the means, as a share of one evaluation's."""
-    count: Scalar
+    made: Scalar
 
     @classmethod
     def none(cls, point: Vector, like: Margins) -> "Checked":
@@ -43,13 +43,13 @@ class Checked(NamedTuple):
 
     def after(self, repeat: Repeat, told: Responses, descent: Descent) -> "Checked":
         normals = matmul(cast(Constrained, descent.limits).models.slopes, descent.inverse.T)
-        weight = mean_weight(self.count)
+        weight = mean_weight(self.made)
         new = Checked(
             self.point + weight * (told.points[-1] - self.point),
             self.margins + weight * (told.constraints[-1] - self.margins),
             self.normals + weight * (normals - self.normals),
             (1 - weight) ** 2 * self.variance + weight**2,
-            self.count + 1,
+            self.made + 1,
         )
         return choose((repeat.reason == repeats.CHECK) & jnp.isfinite(told.values[-1]), new, self)
 

@@ -81,7 +81,7 @@ class Bounded:
     def trusted(self, known: Responses, z: Points) -> Mask:
         return usable(known.values, padded=True)
 
-    def errors_of_values(self, noise: Scalar, model: Quadratic) -> tuple[Scalar, Scalar, float]:
+    def errors_of_values(self, noise: Scalar, model: Quadratic) -> tuple[Scalar, Scalar, Any]:
         return noise, jnp.finfo(noise.dtype).eps * jnp.abs(model.level), 0.0
 
     def step(
@@ -110,7 +110,7 @@ class Constrained(NamedTuple):
     deviations: Margins
     spare: Margins
     funnel: Margins
-    """No center may violate them by more. The prices rest on models, which a kink or pole upsets."""
+    """No center may violate them by more, since a kink or a pole can upset the prices."""
 
     @property
     def most_variance(self) -> float:
@@ -217,7 +217,7 @@ class Constrained(NamedTuple):
         second = jnp.max(jnp.where(rises < jnp.max(rises, axis=0), rises, 0), axis=0)
         return ~((second > 0) & (rises > 1000 * (second + jnp.abs(center)))).any(axis=1)
 
-    def errors_of_values(self, noise: Scalar, model: Quadratic) -> tuple[Scalar, Scalar, Scalar]:
+    def errors_of_values(self, noise: Scalar, model: Quadratic) -> tuple[Scalar, Scalar, Any]:
         """Return the noise, rounding and blur that the one regression for all has to allow for."""
         # The level of a flat objective is all rounding, which says nothing of the constraints.
         return noise, 0 * noise, self.blur

@@ -196,7 +196,7 @@ def _refit(
     # A penalty in the first design is recognized only beside later values.
     values = jnp.where(limits.trusted(known, z), known.values, jnp.inf)
     errors = limits.errors_of_values(descent.objective.doubt(own, old), old)
-    model, covariance, regression = memory.fit(values, z, old, *errors, descent.held)
+    model, covariance, regression = memory.fit(values, z, old, *errors, held=descent.held)
     # Once noise hides the steps, slopes are a mean over the descent, which outlasts the memory.
     settled = (noise > 0) & (descent.promise < SIGMAS * noise)
     age = jnp.where(settled, descent.spent, 0) / (search.setting.batch_size or 1)

@@ -134,6 +134,7 @@ def fit(
     noise: Scalar,
     rounding: Scalar | float = 0.0,
     blur: Scalar | float = 0.0,
+    *,
     held: Bool[Array, " p"] | None = None,
 ) -> tuple[Quadratic, Covariance, Regression]:
     """Correct the `old` model by the `values` at `z`.

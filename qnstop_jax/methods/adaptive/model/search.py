@@ -158,7 +158,7 @@ class Model(Search):
         measured = checked.point, checked.margins, errors, checked.normals
         bare = Shortlist.of(self.estimate(state), len(errors))
         return choose(
-            checked.count >= 5, feasibility.along_limits(self.setting, self.region, *measured), bare
+            checked.made >= 5, feasibility.along_limits(self.setting, self.region, *measured), bare
         )
 
     def _follow(
