@@ -63,6 +63,14 @@ class Lattice:
     def snap(self, points: Places) -> Places:
         return self.placed(self.wholes(points), points)
 
+    def differs(self, points: Places, other: Places) -> Bool[Array, "*n p"]:
+        return self.wholes(points) != self.wholes(other)
+
+    def steps_between(self, points: Places, other: Places) -> Float[Array, "*n"]:
+        """Any other value of an unordered choice is one step away."""
+        moves = jnp.abs(self.wholes(points) - self.wholes(other))
+        return jnp.sum(jnp.where(self.unordered, moves > 0, moves), axis=-1)
+
     def cells(self, point: Float[Array, " p"]) -> Float[Array, " p"]:
         """Return the distance to the next whole number, and 0 for the real variables."""
         steps = jnp.where(self._log, jnp.log1p(1 / jnp.maximum(self.wholes(point), 1)), 1)

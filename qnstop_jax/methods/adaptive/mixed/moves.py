@@ -52,6 +52,9 @@ def without_noise(
     chances = _log_chance(gains, seen.errors[:, 0]) * feasible + _log_feasible(setting, seen, 0)
     # Far from the rows the model knows nothing, which is no reason to go there.
     likely = chances > jnp.where(seen.adjacent, np.log(LEAST_CHANCE), np.log(0.5))
+    # The last two go on in the direction that has just helped, which comes before all else.
+    onward = (seen.distances > 0) & (np.arange(-len(chances), 0) >= -2)
+    likely, chances = likely | onward, jnp.where(onward, 1 - 1 / (1 + seen.distances), chances)
     is_best = np.arange(len(chances)) == table.best
     effort, works = table.efforts[table.best], table.works.any()
     looks = fresh & (seen.efforts == UNTRIED) & ((likely & ~weary) | (seen.adjacent & ~works))
@@ -74,7 +77,7 @@ def under_noise(
     That takes some of the evaluations that are `left`. The `last` descent is the best row's.
     """
     scores, rows = _least_scores(setting, seen), len(table.counts)
-    tried = (seen.counts > 0) & (np.arange(len(scores)) < rows)
+    tried = jnp.pad(table.works, (0, len(scores) - rows))
     shown = tried & (scores >= SAFETY[:, None])
     lowest = jnp.argmin(jnp.where(shown, (seen.means + seen.errors)[:, 0], jnp.inf), axis=1)
     listed = jnp.where(shown.any(axis=1), lowest, jnp.argmax(jnp.where(tried, scores, -jnp.inf)))
@@ -89,21 +92,18 @@ def under_noise(
     )
     merits = jnp.where(found, expected, 0) + _log_feasible(setting, seen, needed)
     # Far away the model's ignorance would pass for promise.
-    merits -= jnp.where(seen.counts > 0, 0.5 * jnp.log1p(seen.counts), seen.distances / 2)
+    merits -= jnp.where(seen.counts > 0, jnp.log1p(seen.counts) / 2, seen.distances / 2)
     merits = jnp.nan_to_num(merits, nan=-jnp.inf)
     # The best row may owe its place to luck, so it keeps up with the row that has had the most.
-    is_best = ((seen.points == seen.points[best]).all(axis=1)) & tried
+    is_best = np.arange(len(scores)) == best
     unsure = (scores[best] < SAFETY[1]) | (seen.variances[best, 0] > 0)
     due = found & unsure & (seen.counts[best] < jnp.max(seen.counts * ~is_best * tried) / 2)
     due |= found & (seen.counts[best] < 3)
     descends = jnp.asarray(_has_reals(setting))
     merits = jnp.where(is_best & (due | (last & descends)), jnp.inf, merits)
     move = Move(merits.astype(left.dtype), descends, last, ~table.works.any())
-    return (
-        Shortlist(table.points[listed], seen.means[listed, 1:], seen.errors[listed, 1:]),
-        best,
-        move,
-    )
+    claims = seen.means[listed, 1:], seen.errors[listed, 1:]
+    return Shortlist(table.points[listed], *claims), best, move
 
 
 def _has_reals(setting: Setting) -> bool:
@@ -112,7 +112,7 @@ def _has_reals(setting: Setting) -> bool:
 
 def _among(wanted: Bool[Array, " n"], chances: Values) -> Values:
     """The others come last, and fill a batch."""
-    return jnp.clip(jnp.nan_to_num(chances), -1000, 0) + 2000 * wanted
+    return jnp.clip(jnp.nan_to_num(chances), -1000, 1) + 2000 * wanted
 
 
 def _log_chance(means: Array, errors: Array) -> Array:
@@ -126,11 +126,10 @@ def _log_feasible(setting: Setting, seen: Outlook, needed: Array | float) -> Val
 
 def _least_scores(setting: Setting, seen: Outlook) -> Values:
     """Return by how many standard errors each candidate keeps its closest limit."""
-    exact = jnp.where(
-        _room(setting, seen, 0) >= -seen.errors[:, 1:] - setting.tolerance, jnp.inf, -1e6
-    )
-    scores = ratio(_room(setting, seen, 0), seen.errors[:, 1:])
-    scores = jnp.where(feasibility.equalities(setting), scores + 4, scores)
+    room, errors = _room(setting, seen, 0), seen.errors[:, 1:]
+    # An equality cannot be shown to hold. It passes unless it is missed by several errors.
+    scores = ratio(room, errors) + SAFETY[1] * feasibility.equalities(setting).astype(room.dtype)
+    exact = jnp.where(room >= -errors - setting.tolerance, jnp.inf, -1e6)
     return jnp.min(jnp.where(seen.variances[:, 1:] > 0, scores, exact), axis=1, initial=jnp.inf)
 
 

@@ -48,62 +48,49 @@ class Outlook(NamedTuple):
 
 
 def outlook(
-    table: Table, lattice: Lattice, cells: Vector, noise: Scalars, noisy: Flag, key: Array
+    table: Table, lattice: Lattice, tried: Points, cells: Vector, noise: Scalars, noisy: Flag
 ) -> Outlook:
-    """`cells` are the whole numbers in one unit of each variable. `noise` is a first guess."""
-    rows, center = len(table.counts), table.point
-    points = jnp.vstack([table.points, _candidates(lattice, center, cells, key)])
-    points = jnp.where(
-        jnp.pad(table.efforts == UNTRIED, (0, len(points) - rows))[:, None], center, points
-    )
-    same = table.matches(lattice, points)
-    kernel, squares, moves = _kernel(lattice, points, center, cells, same)
+    """Predict the table's rows and the settings to be `tried`.
+
+    `cells` are the whole numbers in one unit of each variable, and `noise` is a first guess.
+    """
+    rows, center, used = len(table.counts), table.point, table.efforts > UNTRIED
+    points = jnp.vstack([jnp.where(used[:, None], table.points, center), tried])
+    same, moves = table.matches(lattice, points), lattice.wholes(points) - lattice.wholes(center)
+    kernel, squares = _kernel(lattice, moves, cells, same)
     prior = _series(squares) + _peculiar(squares)
     variances, heights = _variances(table, noise) * noisy, _heights(table)
     # A high row tells little of the lowest ones, and less if its reals have yet to adapt.
-    raw = (table.efforts < ADAPTED) & ~noisy
-    shares = jnp.where(raw, 0.3, 0.03 * (table.counts < 3))[:, None]
-    errors = ratio(variances, jnp.maximum(table.counts, 1)[:, None]) + (shares * heights) ** 2
-    errors = jnp.where((table.efforts > UNTRIED)[:, None], errors, jnp.inf)
-    weights = table.works * (squares[:rows] > 0) / (1 + squares[:rows]) ** 2
-    typical = ratio(matmul(ratio(weights, prior[:rows]), heights**2), jnp.sum(weights))
-    typical = jnp.where(
-        typical > 0, typical, jnp.max(variances, axis=0) + table.means[table.best] ** 2
-    )
-    typical = jnp.where((typical > 0) & (typical < jnp.inf), typical, 1)
+    shares = jnp.where((table.efforts < ADAPTED) & ~noisy, 0.3, 0.03 * (table.counts < 3))
+    errors = variances / jnp.maximum(table.counts, 1)[:, None] + (shares[:, None] * heights) ** 2
+    errors = jnp.where(used[:, None], errors, jnp.inf)
+    typical = _typical(table, heights**2 / prior[:rows, None], squares[:rows], variances)
 
     def predicted(heights: Values, errors: Values) -> tuple[Values, Values]:
         weights, variances = _regress(kernel, prior, errors)
         return matmul(weights, heights), variances
 
     means, left = jax.vmap(predicted, 1, 1)(heights, errors / typical)
-    efforts, counts = (
-        jnp.max(same * table.efforts, axis=1),
-        matmul(same.astype(heights.dtype), table.counts),
-    )
     if lattice.real.any():
         adapted = table.works & ((table.efforts >= ADAPTED) | (np.arange(rows) == table.best))
         weights = _regress(kernel, prior, jnp.where(adapted, 0, jnp.inf).astype(prior.dtype))[0]
         points = jnp.where(lattice.real, center + matmul(weights, table.points - center), points)
-    level = jnp.where(table.works.any(), table.means[table.best], 0)
-    variances = jnp.where(
-        same.any(axis=1)[:, None], variances[jnp.argmax(same, axis=1)], variances[table.best]
-    )
-    adjacent = jnp.sum(jnp.where(lattice.unordered, moves != 0, jnp.abs(moves)), axis=1) == 1
     return Outlook(
-        points,
-        level + means,
-        jnp.sqrt(left * typical),
-        variances,
-        counts,
-        efforts,
-        squares,
-        adjacent,
+        points=points,
+        means=jnp.where(table.works.any(), table.means[table.best], 0) + means,
+        errors=jnp.sqrt(left * typical),
+        variances=variances[jnp.where(same.any(axis=1), jnp.argmax(same, axis=1), table.best)],
+        counts=jnp.max(same * table.counts, axis=1),
+        efforts=jnp.max(same * table.efforts, axis=1),
+        distances=squares,
+        adjacent=lattice.steps_between(points, center) == 1,
     )
 
 
-def _candidates(lattice: Lattice, center: Vector, cells: Vector, key: Array) -> Points:
-    """Return every neighbor of the center, and some random jumps."""
+def candidates(
+    lattice: Lattice, center: Vector, stride: Vector, cells: Vector, key: Array
+) -> Points:
+    """Return every neighbor of the center, some random jumps, and last one and two `stride`s."""
     own, p, dtype = lattice.wholes(center), len(center), center.dtype
     pairs = [
         (i, value)
@@ -115,34 +102,28 @@ def _candidates(lattice: Lattice, center: Vector, cells: Vector, key: Array) -> 
     neighbors = jnp.where(places[:, None] == np.arange(p), changed, own)
 
     first, second = sampling.split(key)
-    draws, steps = (
-        sampling.uniform(first, (2, JUMPS, p), dtype),
-        sampling.normal(second, (JUMPS, p), dtype),
-    )
+    draws = sampling.uniform(first, (2, JUMPS, p), dtype)
+    steps = sampling.normal(second, (JUMPS, p), dtype)
     lengths = np.geomspace(0.7, 3, JUMPS, dtype=dtype)[:, None]
     others = jnp.floor(draws[1] * np.array(lattice.options, dtype))
     jumped = jnp.where(lattice.unordered, others, own + lengths * cells * steps)
     # About three variables move, and an unordered one half as often, as all its moves are long.
     share = min(3 / np.sum(~lattice.real), 1) / (1 + lattice.unordered)
     jumps = jnp.where(draws[0] < share.astype(dtype), jumped, own)
-    return lattice.placed(jnp.vstack([neighbors, jumps]), center)
+    return lattice.placed(jnp.vstack([neighbors, jumps, own + stride, own + 2 * stride]), center)
 
 
 def _kernel(
-    lattice: Lattice, points: Points, center: Vector, cells: Vector, same: Bool[Array, "n m"]
-) -> tuple[Kernel, Values, Points]:
-    """Return the kernel with the rows, the squared distances from the center, and the moves."""
-    moves, rows = lattice.wholes(points) - lattice.wholes(center), same.shape[1]
+    lattice: Lattice, moves: Points, cells: Vector, same: Bool[Array, "n m"]
+) -> tuple[Kernel, Values]:
+    """Return the kernel with the rows, and the squared distances from the center."""
+    rows = same.shape[1]
     z = jnp.clip(jnp.where(lattice.unordered, (moves != 0) * 0.5**0.5, moves / cells), -100, 100)
     products, squares = matmul(z, z[:rows].T), jnp.sum(z**2 * (1 + lattice.unordered), axis=1)
     # The other values of a choice share one half of their effect, and have one half each.
     picked = moves[:, np.flatnonzero(lattice.unordered)]
     products += jnp.sum((picked[:, None] == picked[:rows]) & (picked[:rows] != 0), axis=2) / 2
-    return (
-        (_series(products) + same * _peculiar(squares)[:, None]).astype(z.dtype),
-        squares.astype(z.dtype),
-        moves,
-    )
+    return _series(products) + same * _peculiar(squares)[:, None], squares
 
 
 def _series(products: Array) -> Array:
@@ -163,6 +144,15 @@ def _regress(kernel: Kernel, prior: Values, errors: Values) -> tuple[Kernel, Val
     whitened = linalg.solve_lower(factor, (kernel * scales).T)
     weights = linalg.solve_lower(factor, whitened, transpose=True).T * scales
     return weights, jnp.maximum(prior - jnp.sum(whitened**2, axis=0), 0)
+
+
+def _typical(table: Table, sizes: Scalars, squares: Values, variances: Scalars) -> Scalars:
+    """Return the process's variance: a mean of the rows' `sizes`, in which near ones count most."""
+    weights = table.works * (squares > 0) / (1 + squares) ** 2
+    typical = ratio(matmul(weights, sizes), jnp.sum(weights))
+    first = jnp.max(variances, axis=0) + table.means[table.best] ** 2
+    typical = jnp.where(typical > 0, typical, first)
+    return jnp.where((typical > 0) & (typical < jnp.inf), typical, 1)
 
 
 def _heights(table: Table) -> Scalars:

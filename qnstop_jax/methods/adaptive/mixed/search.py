@@ -18,7 +18,7 @@ from qnstop_jax.linalg.shapes import Flag, Points, Scalar, Vector
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.adaptive import ellipsoid, stopping
 from qnstop_jax.methods.adaptive.mixed import moves, visited
-from qnstop_jax.methods.adaptive.mixed.outlook import Outlook, outlook
+from qnstop_jax.methods.adaptive.mixed.outlook import Outlook, candidates, outlook
 from qnstop_jax.methods.adaptive.mixed.state import ADAPTING, JOINT, LOOKING, MixedState, Shape
 from qnstop_jax.methods.adaptive.mixed.table import ADAPTED, POLISHED, TRIED, Table
 from qnstop_jax.methods.adaptive.model import integers, repeats
@@ -68,6 +68,7 @@ class Mixed(Search):
             queue=jnp.tile(point, (waiting, 1)),
             repeats=no,
             misses=zero,
+            stride=0 * point,
             cells=jnp.ones_like(point),
             listed=Shortlist.of(point, len(table.sizes)),
             noisy=jnp.asarray(bool(self.setting.noisy)),
@@ -84,7 +85,7 @@ class Mixed(Search):
 
     def recall(self, state: MixedState, known: Responses) -> MixedState:
         """The descent learns from the known points that have the best one's choices."""
-        others = integers.differs(self._lattice, known.points, known.points[0])
+        others = self._lattice.differs(known.points, known.points[0])
         others = (others & self._lattice.unordered).any(axis=1)
         alike = known._replace(values=jnp.where(others, jnp.inf, known.values))
         state = state._replace(local=self._model.recall(state.local, alike))
@@ -122,8 +123,13 @@ class Mixed(Search):
             visited=old.visited.answered(self._lattice, told.points),
         )
         table = self._entered(state, told)
-        changed = ~table.matches(self._lattice, old.point)[table.best]
-        state = state._replace(table=table, misses=(old.misses + looking * count) * ~changed)
+        move = self._lattice.wholes(table.point) - self._lattice.wholes(old.table.point)
+        stride = jnp.where(move.any(), move * ~self._lattice.unordered, old.stride)
+        state = state._replace(
+            table=table,
+            misses=(old.misses + looking * count) * ~move.any(),
+            stride=stride * (old.stage != JOINT),
+        )
         state, ended = self._judge_descent(state, record, info, count)
 
         def go_on(now: tuple[MixedState, Flag]) -> tuple[MixedState, Flag]:
@@ -270,7 +276,9 @@ class Mixed(Search):
         """Choose what follows a look or a descent. Also return whether the episode is over."""
         setting, lattice, table = self.setting, self._lattice, state.table
         key, size = sampling.as_key(state.words), design_size(setting, len(state.point))
-        seen = outlook(table, lattice, state.cells, record.noise.sizes, state.noisy, key)
+        tried = candidates(lattice, table.point, state.stride, state.cells, key)
+        seen = outlook(table, lattice, tried, state.cells, record.noise.sizes, state.noisy)
+        seen = seen._replace(points=self.region.snap(seen.points))
         left = self._budget(state.point) - record.designs * size
         neighbors = sum(
             count - 1 if count else 2 for count in np.array(lattice.options)[~lattice.real]
@@ -305,7 +313,7 @@ class Mixed(Search):
     def _adapting(self, state: MixedState, seen: Outlook, row: Array, polishes: Flag) -> MixedState:
         """Go on with the paused descent if it is this candidate's, and else begin one."""
         setting, lattice, table = self.setting, self._lattice, state.table
-        point, (arms, inverse, hessian) = self.region.snap(seen.points[row]), state.shape
+        point, (arms, inverse, hessian) = seen.points[row], state.shape
         # The ellipsoid is to reach as far as the reals would move if they made up the whole gap.
         gap = jnp.abs(seen.means[row, 0] - table.means[table.best, 0]) + seen.errors[row, 0]
         share = self._share(arms, state)
@@ -318,7 +326,7 @@ class Mixed(Search):
         model = new.descent.model._replace(hessian=factor**2 * hessian)
         descent = new.descent._replace(arms=factor * arms, inverse=inverse / factor, model=model)
         own, old = table.matches(lattice, point), state.local
-        resumes = state.resumable & ~integers.differs(lattice, point, old.center).any()
+        resumes = state.resumable & ~lattice.differs(point, old.center).any()
         local = choose(resumes, old, typed_like(old, new._replace(descent=descent)))
         rivals = (table.efforts >= ADAPTED) & ~own & (table.violations(setting, table.means) == 0)
         more = jnp.maximum(8 * seen.counts[row], 3 * design_size(setting, len(point)))
@@ -337,8 +345,7 @@ class Mixed(Search):
         answer = table.point, jnp.where(feasible, means[0], jnp.inf)
         if not self._has_reals:
             # The record is not evaluated again, so an episode that comes beside it has found it.
-            steps = jnp.abs(lattice.wholes(table.point) - lattice.wholes(record.point))
-            beside = jnp.sum(jnp.where(lattice.unordered, steps > 0, steps)) <= 1
+            beside = lattice.steps_between(table.point, record.point) <= 1
             found = beside & (answer[1] >= record.value) & record.polished & ~state.noisy
             answer = choose(found, (record.point, record.value), answer)
         age = state.progress.age + count / design_size(self.setting, len(state.point))

@@ -44,6 +44,8 @@ class MixedState(NamedTuple):
     """Whether the best point is to come again, to test for noise."""
     misses: Scalar
     """The settings that were tried since the best one changed."""
+    stride: Vector
+    """The last move of the best setting in the ordered variables, in whole numbers."""
     cells: Vector
     """How many whole numbers of each variable make a difference that can be seen."""
     listed: Shortlist

@@ -126,11 +126,8 @@ class Table(NamedTuple):
 
     def _with_row(self, lattice: Lattice, point: Vector, scalars: Scalars) -> tuple["Table", Count]:
         """Return the table and the point's row, which may take the place of a far and old one."""
-        own, moves = (
-            self.matches(lattice, point),
-            lattice.wholes(self.points) - lattice.wholes(self.point),
-        )
-        distances = jnp.sum(jnp.where(lattice.unordered, moves != 0, moves**2), axis=1)
+        own = self.matches(lattice, point)
+        distances = lattice.steps_between(self.points, self.point) ** 2
         distances = jnp.where(
             self.efforts == UNTRIED, jnp.inf, distances * self.ages / (1 + self.counts)
         )

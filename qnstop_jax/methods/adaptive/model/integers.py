@@ -47,7 +47,7 @@ def settled(descent: Descent, lattice: Lattice) -> Descent:
     )
     alike, known = this[:, None] == this, descent.memory.rows
     new = _turned(_turned(descent, mirror), jnp.diag(1 - axis))
-    elsewhere = jnp.any(this & differs(lattice, known.points, descent.center), axis=1)
+    elsewhere = jnp.any(this & lattice.differs(known.points, descent.center), axis=1)
     known = known._replace(values=jnp.where(elsewhere, jnp.inf, known.values))
     new = new._replace(
         arms=matmul(mirror, descent.arms) * alike,
@@ -56,11 +56,6 @@ def settled(descent: Descent, lattice: Lattice) -> Descent:
         held=descent.held | this,
     )
     return choose(descent.fitted & (jnp.min(reach) < 0.5), new, descent)
-
-
-def differs(lattice: Lattice, points: Points, other: Vector) -> Points:
-    """Return in which integers and choices the points differ from another."""
-    return lattice.wholes(points) != lattice.wholes(other)
 
 
 def _turned(descent: Descent, change: Matrix) -> Descent:

@@ -12,7 +12,7 @@ from qnstop_jax.arrays import choose
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Flag, Matrix, Points, Scalar, Vector
 from qnstop_jax.methods.adaptive import ellipsoid, feasibility, stopping
-from qnstop_jax.methods.adaptive.model import checks, design, integers, recall, repeats
+from qnstop_jax.methods.adaptive.model import checks, design, recall, repeats
 from qnstop_jax.methods.adaptive.model import descent as descents
 from qnstop_jax.methods.adaptive.model.checks import Checked
 from qnstop_jax.methods.adaptive.model.repeats import Repeat
@@ -110,7 +110,7 @@ class Model(Search):
         else:
             repeat = repeat._replace(reason=jnp.zeros_like(repeat.reason))
         if self.region.lattice is not None:  # A point may come late, from another setting.
-            foreign = integers.differs(self.region.lattice, told.points, old.center) & old.held
+            foreign = self.region.lattice.differs(told.points, old.center) & old.held
             withheld |= foreign.any(axis=1)
             told = told._replace(values=jnp.where(withheld, jnp.inf, told.values))
         new = descents.tell(self, old, told, judged & ~withheld[0], jnp.asarray(sizes), noise.size)
