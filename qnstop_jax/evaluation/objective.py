@@ -21,6 +21,7 @@ from qnstop_jax.evaluation.response import BadValueError
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.evaluation.tracing import Traced, trace
 from qnstop_jax.methods.protocol import check_choice, check_number
+from qnstop_jax.space.choices import is_numeric
 from qnstop_jax.space.layout import Layout
 from qnstop_jax.warn import warn
 
@@ -141,8 +142,9 @@ def as_objective(
     in_jax = code.uses_jax or task.randomness == "key"
     forced = evaluation == "jax" or needs_jax
     may_trace = evaluation != "host" and task.randomness != "rng"
-    # Plain Python expects the values of its choices themselves.
-    if not (may_trace and (forced or in_jax or (code.is_arithmetic and not layout.choices))):
+    # Plain Python expects the value of a choice, where JAX may have only an index to give.
+    is_plain = code.is_arithmetic and all(map(is_numeric, layout.choice_at.values()))
+    if not (may_trace and (forced or in_jax or is_plain)):
         return on_host
 
     default = jax.dtypes.canonicalize_dtype(float) if in_jax else float_type(plain_type, np.float64)

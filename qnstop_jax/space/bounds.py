@@ -154,8 +154,8 @@ def _entry(entry: PyTree, path: str) -> ParsedBounds:
     except TypeError:
         pass
     raise ValueError(
-        f"bounds{path} must be a (low, high) pair, a qn.Real or a qn.Integer, got {entry!r}. "
-        f"{_CHOICE_HINT}"
+        f"bounds{path} must be a (low, high) pair of numbers, a qn.Real or a qn.Integer, got "
+        f"{entry!r}. {_CHOICE_HINT}"
     )
 
 

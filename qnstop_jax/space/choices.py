@@ -127,6 +127,10 @@ def index(choice: Choice, value: Any) -> int:
     return int(np.argmin(gaps)) if min(gaps) < 1e-6 else -1
 
 
+def is_numeric(choice: Choice) -> bool:
+    return choice._numbers is not None
+
+
 def shown(choice: Choice, indices: Any) -> Any:
     """Return the values at these indices as a table has them: numbers, and else labels."""
     table = choice._numbers
@@ -143,7 +147,7 @@ def _decoded(leaf: Any, own: dict[int | None, Choice], as_indices: bool) -> Any:
         for place, choice in own.items():
             leaf = leaf.at[..., place].set(_values(choice, leaf[..., place]).astype(leaf.dtype))
         return leaf
-    numeric = all(choice._numbers is not None for choice in own.values())
+    numeric = all(map(is_numeric, own.values()))
     table = leaf.astype(float if numeric else object)
     for place, choice in own.items():
         table[..., place, None] = choice._objects[leaf[..., place, None].astype(int)]

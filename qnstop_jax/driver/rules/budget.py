@@ -81,7 +81,7 @@ class Allowance(NamedTuple):
         wanted = xp.where(means >= 20 * both, both, xp.where(means >= 4 * one_side, one_side, 1))
         return xp.minimum(wanted, self.spare)
 
-    def cost(self, starts: int, each: int, noisy: bool | None, variables: int | None) -> int:
+    def cost(self, starts: int, noisy: bool | None, variables: int | None, each: int = 1) -> int:
         """Return the evaluations of a whole closing under noise, known or suspected."""
         spent = self.probes() if noisy is None else 0
         spent += (starts * each + 1) * self._replace(spare=self.spare - spent).rounds(starts, each)
@@ -140,7 +140,7 @@ class Budget:
         kept += int(allowance.differences(self.fitted, False)) * (not noisy)
         if noisy is not False:
             probes = allowance.probes() * (noisy is None)
-            kept = max(kept + probes, allowance.cost(self.starts, self.listed, noisy, self.fitted))
+            kept = max(kept + probes, allowance.cost(self.starts, noisy, self.fitted, self.listed))
         left = int(self.max_evals) - outside
         usable = max(left - kept, min(left, self._first_steps))
         if stage == self.stages:
@@ -157,7 +157,7 @@ class Budget:
         allowance = Allowance(min(searched, AMPLE), AMPLE)
         if noisy is False:
             return share * searched / (searched + int(allowance.differences(self.fitted, False)))
-        closing = allowance.cost(self.starts, self.listed, noisy, self.fitted)
+        closing = allowance.cost(self.starts, noisy, self.fitted, self.listed)
         return share * min(1 - CLOSING_TIME, searched / (searched + closing))
 
     @property

@@ -5,11 +5,21 @@ import math
 import numpy as np
 import pytest
 
+import qnstop_jax as qn
 from qnstop_jax.methods.adaptive.plan import plan
 from qnstop_jax.methods.protocol import Setting
 from qnstop_jax.methods.staged import Facts
+from qnstop_jax.space.box import Box
 
 FIT = {"residuals": 40, "has_value": False, "noisy": False}
+INTEGER, CHOICE, LATTICE = (
+    {"lattice": Box.of(bounds).lattice}
+    for bounds in (
+        [qn.Integer(0, 9), (0, 1)],
+        [qn.Choice(["a", "b"]), (0, 1)],
+        [qn.Integer(0, 9)] * 2,
+    )
+)
 
 
 def searches(p, setting=(), **facts):
@@ -37,7 +47,15 @@ def searches(p, setting=(), **facts):
         (4, FIT | {"tol": 1e-4}, {"evals": 4000, "work": 500}, ["designed"]),
         (100, FIT, {"evals": 130}, ["model"]),
         (5, {"constraints": 1}, {"evals": 250, "work": 100}, ["designed"]),
-        (2, {"constraints": 1, "steps": np.array([0.1, 0])}, {"evals": 2000, "work": 9}, ["model"]),
+        (5, {"constraints": 1}, {"evals": 5000}, ["model", "mirrored", "model"]),
+        (5, {"constraints": 1, "noisy": True}, {"evals": 5000}, ["model"]),
+        (5, {"constraints": 1, "tol": 1e-6}, {"evals": 5000, "work": 100}, ["designed"]),
+        (2, {"constraints": 1} | INTEGER, {"evals": 1000, "work": 9}, ["mixed"]),
+        (2, INTEGER, {"evals": 2000}, ["mixed", "mirrored"]),
+        (2, INTEGER, {"evals": 2000, "work": 9}, ["mirrored"]),
+        (2, CHOICE, {"evals": 2000, "work": 9}, ["mixed", "mirrored"]),
+        (2, CHOICE | {"noisy": True}, {"evals": 2000}, ["mixed"]),
+        (2, LATTICE, {"evals": 2000, "work": 9}, ["mixed"]),
         (5, {"any_order": True}, {"evals": 1e6}, ["model"]),
         (80, {"noisy": True}, {"evals": 20_000}, ["subspace"]),
         (3000, {}, {"evals": 1e7}, ["subspace"]),
@@ -47,7 +65,7 @@ def test_the_plan_is_that_of_the_manual(p, setting, facts, expected):
     assert searches(p, setting, **facts) == expected
 
 
-@pytest.mark.parametrize("setting", [{}, FIT, {"constraints": 2}, {"steps": np.array([0.1])}])
+@pytest.mark.parametrize("setting", [{}, FIT, {"constraints": 2}, INTEGER])
 def test_a_costly_run_begins_alike_whatever_its_budget_and_a_limit_that_hardly_binds(setting):
     rng = np.random.default_rng(0)
     for p, share in zip(rng.integers(1, 120, 200), 10 ** rng.uniform(0.2, 4, 200), strict=True):

@@ -93,7 +93,8 @@ def under_noise(
     merits = jnp.where(found, expected, 0) + _log_feasible(setting, seen, needed)
     # Far away the model's ignorance would pass for promise.
     merits -= jnp.where(seen.counts > 0, jnp.log1p(seen.counts) / 2, seen.distances / 2)
-    merits = jnp.nan_to_num(merits, nan=-jnp.inf)
+    # Nothing can be foretold of a value that has not been tried.
+    merits = jnp.nan_to_num(merits, nan=-jnp.inf) + 1000 * (seen.novel & seen.adjacent)
     # The best row may owe its place to luck, so it keeps up with the row that has had the most.
     is_best = np.arange(len(scores)) == best
     unsure = (scores[best] < SAFETY[1]) | (seen.variances[best, 0] > 0)

@@ -43,6 +43,8 @@ class Outlook(NamedTuple):
     efforts: Int[Array, " n"]
     distances: Values
     """Squared, from the best row."""
+    novel: Bool[Array, " n"]
+    """Whether it has a value of an unordered choice that no row has."""
     adjacent: Bool[Array, " n"]
     """Whether it differs from the best row by one step in one variable."""
 
@@ -71,6 +73,7 @@ def outlook(
         return matmul(weights, heights), variances
 
     means, left = jax.vmap(predicted, 1, 1)(heights, errors / typical)
+    picked = moves[:, np.flatnonzero(lattice.unordered)]
     if lattice.real.any():
         adapted = table.works & ((table.efforts >= ADAPTED) | (np.arange(rows) == table.best))
         weights = _regress(kernel, prior, jnp.where(adapted, 0, jnp.inf).astype(prior.dtype))[0]
@@ -83,6 +86,7 @@ def outlook(
         counts=jnp.max(same * table.counts, axis=1),
         efforts=jnp.max(same * table.efforts, axis=1),
         distances=squares,
+        novel=~((picked[:, None] == picked[:rows]).any(axis=1).all(axis=1)),
         adjacent=lattice.steps_between(points, center) == 1,
     )
 
