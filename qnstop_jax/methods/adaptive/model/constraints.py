@@ -21,6 +21,7 @@ from qnstop_jax.methods.adaptive.feasibility import Margins
 from qnstop_jax.methods.adaptive.model import elastic_step, memory
 from qnstop_jax.methods.adaptive.model.bounded_step import Step, bounded_step
 from qnstop_jax.methods.adaptive.model.edge import Edge
+from qnstop_jax.methods.adaptive.model.funnel import Funnel
 from qnstop_jax.methods.adaptive.model.memory import Quadratic, Regression
 from qnstop_jax.methods.adaptive.model.objective import Bend
 from qnstop_jax.methods.adaptive.region import Region
@@ -38,7 +39,7 @@ STEP_PRICE = 300.0
 class Bounded:
     """Without constraints the merit is the value. `Constrained` explains each method."""
 
-    most_variance, blur = float("inf"), 0.0
+    most_variance, blur, misled = float("inf"), 0.0, False
 
     @classmethod
     def begin(cls, flat: Quadratic, setting: Setting) -> "Bounded":
@@ -50,7 +51,7 @@ class Bounded:
     def _nothing(self, *_: object) -> Any:
         return 0.0
 
-    changed = fit = with_deviations = with_margins = _unchanged
+    changed = fit = after_step = with_deviations = with_margins = _unchanged
     at = surcharge = errors = slack = _nothing
 
     def variations(self, moves: Matrix) -> Margins:
@@ -61,9 +62,6 @@ class Bounded:
 
     def hold(self, tolerance: ArrayLike) -> bool:
         return True
-
-    def misled(self, step: Vector, margins: Margins) -> bool:
-        return False
 
     def noise(self, of_values: Scalar) -> Scalar:
         return of_values
@@ -109,8 +107,7 @@ class Constrained(NamedTuple):
     """In the last step: for each constraint, each wall, the edge, and each of the bounds."""
     deviations: Margins
     spare: Margins
-    funnel: Margins
-    """No center may violate them by more, since a kink or a pole can upset the prices."""
+    funnel: Funnel
 
     @property
     def most_variance(self) -> float:
@@ -126,7 +123,7 @@ class Constrained(NamedTuple):
         models = jax.tree.map(lambda a: jnp.zeros((len(equal), *a.shape), dtype), flat)
         walls = len(setting.walls.heights) if setting.walls else 0
         active, zeros = jnp.zeros(len(equal) + walls + 1 + 2 * len(flat.slopes), bool), models.level
-        return cls(models, equal, zeros, zeros, active, zeros, zeros, zeros)
+        return cls(models, equal, zeros, zeros, active, zeros, zeros, Funnel.begin(zeros))
 
     def changed(self, change: memory.Change, by: Array) -> "Constrained":
         return self._replace(models=jax.vmap(change, (0, None))(self.models, by))
@@ -181,25 +178,16 @@ class Constrained(NamedTuple):
         first &= jnp.arange(len(merits)) == jnp.argmax(jnp.isfinite(merits))
         # No gain excuses a violation far beyond what a step was meant to add.
         allowed = self._variations / 10 + 5 * self.deviations
-        meant = self._violations(self.models.level + matmul(self.models.slopes, step))
-        most = jnp.maximum(
-            jnp.clip(meant, self.funnel, 10 * self.funnel), self._violations(self.models.level)
-        )
-        outside = self._violations(new.constraints) > most + 5 * self.deviations
-        worse = self._worsening(new.constraints)
-        strays = jnp.any(outside | (worse > allowed), axis=1)
-        # Far from feasibility no gain excuses going farther, as the prices may be too low.
-        strays |= jnp.sum(self._far * ratio(worse - 5 * self.deviations, self.funnel), axis=1) > 0
+        strays = jnp.any(self._worsening(new.constraints) > allowed, axis=1)
+        strays |= self.funnel.bars(*self._course(step, new.constraints))
         return jnp.where(jnp.where(priced, ~strays, first) & jnp.isfinite(merits), merits, jnp.inf)
 
-    def misled(self, step: Vector, margins: Margins) -> Flag:
-        """Return whether a step has doubled a large violation that it was meant to lessen.
+    def after_step(self, step: Vector, margins: Margins) -> "Constrained":
+        return self._replace(funnel=self.funnel.after_step(*self._course(step, margins)))
 
-        Then the slopes point the wrong way, as after a long step beside a pole.
-        """
-        now, slopes = self._violations(self.models.level), self.models.slopes
-        lessens = self._violations(self.models.level + matmul(slopes, step)) < now
-        return jnp.any(self._far & lessens & (self._violations(margins) > 2 * now))
+    @property
+    def misled(self) -> Flag:
+        return self.funnel.misled
 
     def screen(self, values: Values, known: Values) -> Values:
         """Return the new `values` with infinity for each penalty."""
@@ -232,14 +220,18 @@ class Constrained(NamedTuple):
             models=models._replace(level=jnp.where(central, exact, models.level)),
             spare=feasibility.spare(self.equal, self.deviations, spent),
         )
-        # The funnel begins as wide as the first design shows, and widens only at feasible centers.
-        slopes = jnp.linalg.norm(models.slopes, axis=1)
-        inside = new._violations(new.models.level) <= self.funnel / 100
-        seen = jnp.max(
-            abs(known.constraints), axis=0, where=regression.weights[:, None] > 0, initial=0
+        used, levels = regression.weights[:, None] > 0, new.models.level
+        above, below = (
+            jnp.max(a, axis=0, where=used, initial=0)
+            for a in (known.constraints, -known.constraints)
         )
-        wider = jnp.maximum(self.funnel, inside * jnp.minimum(slopes, seen) / 10)
-        return new._replace(funnel=jnp.where(self.funnel > 0, wider, abs(models.level) + slopes))
+        room, slopes = (
+            jnp.where(self.equal, jnp.minimum(above, below), above),
+            jnp.linalg.norm(models.slopes, axis=1),
+        )
+        return new._replace(
+            funnel=self.funnel.fitted(levels, new._beyond_noise(levels), slopes, room)
+        )
 
     def step(
         self,
@@ -303,18 +295,24 @@ class Constrained(NamedTuple):
     def _violations(self, margins: Float[Array, "*n c"]) -> Float[Array, "*n c"]:
         return feasibility.violations(self.equal, margins - self.spare)
 
+    def _beyond_noise(self, margins: Float[Array, "*n c"]) -> Float[Array, "*n c"]:
+        return jnp.maximum(self._violations(margins) - 5 * self.deviations, 0)
+
+    def _course(self, step: Vector, margins: Float[Array, "*n c"]) -> tuple[Array, Array, Array]:
+        """Return the violations at the center, those meant by the `step`, and those found."""
+        meant = self.models.level + matmul(self.models.slopes, step)
+        return (
+            self._violations(self.models.level),
+            self._violations(meant),
+            self._beyond_noise(margins),
+        )
+
     def _worsening(self, margins: Float[Array, "*n c"]) -> Float[Array, "*n c"]:
         return self._violations(margins) - self._violations(self.models.level)
 
     @property
     def _variations(self) -> Margins:
         return jax.vmap(lambda model: model.variation)(self.models)
-
-    @property
-    def _far(self) -> Bool[Array, " c"]:
-        """Whether the center violates each by more than a short step could mend."""
-        size = jnp.minimum(jnp.linalg.norm(self.models.slopes, axis=1), self.funnel)
-        return self._violations(self.models.level) > size / 10 + 5 * self.deviations
 
     @property
     def _near(self) -> Bool[Array, " c"]:

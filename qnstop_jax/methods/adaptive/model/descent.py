@@ -36,6 +36,9 @@ def tell(
     """
     noise, merits = descent.limits.noise(own), _merits(descent, new)
     growth, failed = _judge(search, descent, new, merits, noise)
+    tried = descent.limits.after_step(descent.in_arms(new.points[0]), new.constraints[0])
+    stepped = descent.stepping & judged & jnp.isfinite(new.values[0])
+    descent = descent._replace(limits=choose(stepped, tried, descent.limits))
     moved = remember(_move(descent, new, merits, failed | ~judged, noise), new, noise)
     resized = reshape(search, moved, jnp.where(sizes, growth, 1), len(merits))
     if search.region.lattice is not None and not search.setting.noisy:

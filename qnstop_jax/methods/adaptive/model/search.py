@@ -120,19 +120,12 @@ class Model(Search):
         elapsed = (count / (1 + others)) ** 0.5 / design_size(self.setting, len(new.center))
         state = state._replace(descent=new, repeat=repeat)
         state = self._follow(state, record, noise, jnp.asarray(elapsed, new.spent.dtype))
-        if state.checked is not None and (
-            self.region.lattice is None or self.region.lattice.real.any()
-        ):
-            state = state._replace(
-                repeat=checks.planned(state.repeat, new, self.estimate(state), count)
-            )
-        state, info = self._judge(state, record._replace(noise=noise), count)
-        # Models that are wrong in their very slopes are not mended, but measured anew.
-        misled = old.limits.misled(old.in_arms(told.points[0]), told.constraints[0])
-        misled &= (
-            old.stepping & judged & jnp.isfinite(told.values[0]) & (new.center == old.center).all()
-        )
-        return state, info._replace(over=info.over | misled, unfinished=jnp.asarray(misled))
+        # A lattice without reals has its table to measure the constraints.
+        lattice = self.region.lattice
+        if state.checked is not None and (lattice is None or lattice.real.any()):
+            check = checks.planned(state.repeat, new, self.estimate(state), count)
+            state = state._replace(repeat=check)
+        return self._judge(state, record._replace(noise=noise), count)
 
     def probe(self, state: ModelState, told: Responses) -> Probe:
         """The design may have come in several batches and in any order, and failures are lost."""
@@ -214,13 +207,15 @@ class Model(Search):
         stalled = progress.has_stalled(stopping.patience(len(extents)) / 2)
         stalled &= ~stopping.averages_on(self.setting, record, noise, gap)
         lost = jnp.isinf(descent.model.level)
-        over = descent.fitted & (converged | hopeless | stalled | lost)
+        # Models that are wrong in their very slopes are not mended, but measured anew.
+        misled = jnp.asarray(descent.limits.misled)
+        over = descent.fitted & (converged | hopeless | stalled | lost | misled)
         steps = descent.objective.difference_steps(descent.center, descent.inverse)
         rounding += descent.limits.slack(self.setting.tolerance)
         # Equal values all around the start are a plateau. The model's variation is never quite 0.
         converged &= record.widest_spread > 2 * jnp.finfo(spread.dtype).tiny
         doubtful = state.sharp | descent.failures.recent.any()
-        standing = over, converged, doubtful, jnp.asarray(False), heavy
+        standing = over, converged, doubtful, misled, heavy
         return state, Info(
             record.noise, spread, rounding, steps, self._variations(descent), *standing
         )
