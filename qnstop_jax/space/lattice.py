@@ -2,13 +2,14 @@
 
 import dataclasses
 import enum
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from qnstop_jax.arrays import AnyArray
+from qnstop_jax.arrays import AnyArray, namespace
 
 Places = Float[Array, "*n p"]
 
@@ -44,9 +45,11 @@ class Lattice:
         return np.equal(self.kinds, Kind.UNORDERED)
 
     @property
-    def size(self) -> Float[Array, ""]:
+    def size(self) -> Any:
         """The number of points, which is infinite with a real variable."""
-        return jnp.prod(jnp.where(self.real, jnp.inf, self.last - self.first + 1))
+        xp = namespace(self.first, self.last)
+        with np.errstate(over="ignore"):
+            return xp.prod(xp.where(self.real, xp.inf, self.last - self.first + 1))
 
     def wholes(self, points: Places) -> Places:
         """Return the whole numbers at these points, and 0 for the real variables."""

@@ -2,6 +2,7 @@
 
 import math
 
+from qnstop_jax.arrays import is_traced
 from qnstop_jax.methods.adaptive.search import design_size
 from qnstop_jax.methods.protocol import LEAST_SUBSPACE_BATCH, MOST_SPANNED, Setting, needs_subspace
 from qnstop_jax.methods.staged import Facts, Leg
@@ -15,6 +16,8 @@ MODEL_STEPS = 100_000
 MODEL_WORK = 5e6
 # The model's time and memory rule out more variables, or more points an iteration.
 MOST_MODELED = 500
+# Even for a cheap objective, a lattice of up to so many points is searched without repeats.
+SMALL_LATTICE = 1000
 
 
 def plan(setting: Setting, facts: Facts) -> tuple[Leg, ...]:
@@ -33,20 +36,17 @@ def plan(setting: Setting, facts: Facts) -> tuple[Leg, ...]:
     evals = min(facts.evals, facts.iters * (given or size))
     modeled = _model_evals(setting, facts, evals, batch)
     # Designed steps take slopes along the variables, which a lattice does not have.
-    by_model = modeled and (evals <= 2 * modeled or (setting.has_parts and model == "mixed"))
-    if (
-        setting.constrained
-        and setting.tol is None
-        and not setting.noisy
-        and 200 * size <= evals < math.inf
-    ):
+    only_model = setting.has_parts and model == "mixed" and p <= MOST_MODELED
+    only_model |= 0 < evals <= 2 * modeled  # Too little would be left for another search.
+    sweeps = setting.constrained and setting.tol is None and not setting.noisy
+    if sweeps and 200 * size <= evals < math.inf:
         # Sweeps come between two legs of descents, of which the second polishes their best point.
-        local = Leg(model, batch) if by_model else Leg("designed", given)
-        first = Leg(model, batch) if modeled else local
-        steps = evals * 0.25 // (first.batch_size or size)
-        first = first._replace(iterations=steps, lasts_under_noise=True)
-        return first, Leg("mirrored", given, evals * 0.4 // (given or size)), local
-    if by_model:  # Too little would be left for another search.
+        last = Leg(model, batch) if only_model else Leg("designed", given)
+        first = Leg(model, batch) if modeled else last
+        steps = min(evals / 4, modeled or evals) // (first.batch_size or size)
+        first = first._replace(iterations=max(steps, 1), lasts_under_noise=True)
+        return first, Leg("mirrored", given, evals * 0.4 // (given or size)), last
+    if only_model:
         return (Leg(model, batch),)
     # Designs find the least mean of noisy values, where the model is misled by skewed noise.
     exact = not (setting.has_parts or setting.recalls or _has_choices(setting))
@@ -71,15 +71,16 @@ def _model_evals(setting: Setting, facts: Facts, evals: float, batch: int) -> fl
         cheap = ample and facts.work < CHEAP_WORK and not setting.recalls
         cheap |= batch == size and not (setting.has_parts or setting.batch_size)
         cheap |= setting.common_random_numbers and (ample or not setting.has_parts)
-    # Designs would repeat the points of a lattice, and cannot tell one choice from another.
-    lattice, whole = setting.lattice, False
+    # Designs would repeat the points of a small lattice, and cannot tell one choice from another.
+    lattice, lasting = setting.lattice, setting.has_parts
     if lattice is not None:
-        whole = not lattice.real.any() or (_has_choices(setting) and bool(setting.noisy))
-        cheap &= not (setting.has_parts or _has_choices(setting) or (whole and facts.cheap is None))
+        is_small = not is_traced(lattice) and lattice.size <= min(evals, SMALL_LATTICE)
+        cheap &= not (setting.has_parts or _has_choices(setting) or is_small)
+        lasting |= not lattice.real.any() or (_has_choices(setting) and bool(setting.noisy))
     if (cheap and evals >= 3 * size) or p > MOST_MODELED or batch > 10 * MOST_MODELED:
         return 0
-    # Sweeps do nothing for residuals and constraints that the model cannot do.
-    wanted = 10_000 if setting.has_parts or whole else MODEL_EVALS * p
+    # Mirrored designs add little where there are residuals or constraints, or no reals.
+    wanted = 10_000 if lasting else MODEL_EVALS * p
     if facts.cheap is False or (setting.has_parts and not ample):
         return max(wanted, 20 * size)
     affordable = min(wanted, batch * MODEL_STEPS / facts.starts, MODEL_WORK / p**2)

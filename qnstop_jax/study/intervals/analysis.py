@@ -269,4 +269,5 @@ def _in_structure(
         _threshold=threshold,
         _samples=xp.stack(samples),
         _flat=refits.x,
+        _labels=tuple((i, choice.labels) for i, choice in box.layout.choice_at.items()),
     )

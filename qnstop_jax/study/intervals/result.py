@@ -32,7 +32,7 @@ class Ends(NamedTuple):
     """For the plot: points, and for a profile the rises of χ² there."""
 
 
-@ordered_pytree(shaped=_SHAPED, static=("method", "level", "_log"))
+@ordered_pytree(shaped=_SHAPED, static=("method", "level", "_log", "_labels"))
 @dataclasses.dataclass(frozen=True, eq=False)
 class Intervals:
     """What `qn.intervals` returns. It is a pytree, so vmap can return a batch of them."""
@@ -56,6 +56,7 @@ class Intervals:
     _samples: Float[AnyArray, "_ n P"]
     _flat: Float[AnyArray, " P"]
     """`x` as a vector, with the index of each choice."""
+    _labels: tuple[tuple[int, tuple[str, ...]], ...]
 
     @property
     def message(self) -> str:
@@ -101,6 +102,7 @@ class Intervals:
             with np.errstate(all="ignore"):
                 digits = np.nan_to_num(np.log10(abs(x) / min(x - low, high - x)), posinf=0)
             x, low, high = (f"{a:.{int(np.clip(digits + 3, 3, 15))}g}" for a in (x, low, high))
+            x = dict(self._labels)[i][int(self._flat[i])] if i in dict(self._labels) else x
             sides = " and ".join(np.compress(is_open, ["below", "above"]))
             text = "no interval" if low == "nan" else f"{low} to {high}"
             width, note = max(len(name) for _, name in names), f" (open {sides})" * bool(sides)

@@ -12,12 +12,13 @@ from qnstop_jax.methods.staged import Facts
 from qnstop_jax.space.box import Box
 
 FIT = {"residuals": 40, "has_value": False, "noisy": False}
-INTEGER, CHOICE, LATTICE = (
+INTEGER, CHOICE, LATTICE, LARGE = (
     {"lattice": Box.of(bounds).lattice}
     for bounds in (
         [qn.Integer(0, 9), (0, 1)],
         [qn.Choice(["a", "b"]), (0, 1)],
         [qn.Integer(0, 9)] * 2,
+        [qn.Integer(0, 99)] * 2,
     )
 )
 
@@ -56,6 +57,8 @@ def searches(p, setting=(), **facts):
         (2, CHOICE, {"evals": 2000, "work": 9}, ["mixed", "mirrored"]),
         (2, CHOICE | {"noisy": True}, {"evals": 2000}, ["mixed"]),
         (2, LATTICE, {"evals": 2000, "work": 9}, ["mixed"]),
+        (2, LARGE, {"evals": 2000}, ["mixed"]),
+        (2, LARGE, {"evals": 2000, "work": 9}, ["mirrored"]),
         (5, {"any_order": True}, {"evals": 1e6}, ["model"]),
         (80, {"noisy": True}, {"evals": 20_000}, ["subspace"]),
         (3000, {}, {"evals": 1e7}, ["subspace"]),
