@@ -22,7 +22,7 @@ class Fallback(enum.IntEnum):
     UNSHOWN = 3
 
 
-FALLBACKS = {
+FALLBACKS: dict[int, str] = {
     Fallback.SAFER: "The search's estimate was not shown to be feasible, so the run fell back to "
     "a safer point.",
     Fallback.START: "No better point was shown to be feasible, so the run fell back to its start.",

@@ -47,7 +47,9 @@ def draw_progress(
     panels = np.ravel(sides[-1].subplots(len(variables), sharex=True) if variables else [])
     for ax, (name, place) in zip(panels, variables.items(), strict=True):
         choice = result._layout.choice_at.get(place)
-        _draw_variable(ax, name, spent, points[:, place], answer[place], choice, result.noisy)
+        _draw_variable(
+            ax, name, spent, np.asarray(points)[:, place], answer[place], choice, result.noisy
+        )
     for ax in (failures, *panels[-1:]):
         ax.set(xlabel="evaluations" + f" of start {start}" * (count > 1), xlim=(0, None))
     for ax in figure.axes:
