@@ -28,6 +28,7 @@ from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.form import Form, surest
 from qnstop_jax.methods.protocol import Method
+from qnstop_jax.methods.staged import StagedMethod
 from qnstop_jax.methods.stateful import StatefulMethod
 from qnstop_jax.space.box import Box
 from qnstop_jax.warn import warn
@@ -326,12 +327,10 @@ class Ledger:
 
     @property
     def _reuses(self) -> bool:
-        """Whether points that come again are served. Only on a lattice are they common."""
-        on_host = (
-            isinstance(self.engine, SteppedEngine | JittedStates)
-            and not self.request.objective.traced
-        )
-        return self.noise.present is False and on_host and any(self.request.box.integer)
+        """Whether the default method is served the points that come again on a lattice."""
+        request = self.request
+        on_host = request.objective.traced is None and isinstance(self.engine.method, StagedMethod)
+        return self.noise.present is False and on_host and any(request.box.integer)
 
     def _keep_paid(self, batch: Batch) -> None:
         """Keep a batch's responses, and give them to the rows that repeat one of its own points."""

@@ -56,10 +56,9 @@ def box_and_points(
             "give bounds, a start x0, or both: nothing else tells what the variables are"
         )
     with naming_other_reading(bounds, may_be_start=example is None, fits=fits):
-        bounds, rest = (
-            bounds if bounds is None or isinstance(bounds, Bounds) else as_bounds(bounds),
-            None,
-        )
+        rest = None
+        if not (bounds is None or isinstance(bounds, Bounds)):
+            bounds = as_bounds(bounds)
         if not jax.tree.leaves(getattr(bounds, "choices", None)):  # Labels would pass for a model.
             example, rest = without_rest(example, bounded=bounds is not None)
         box = Box.of(bounds if rest is None else _of_variables(bounds, rest), example)

@@ -64,10 +64,8 @@ def along_limits(
             jnp.where(errors > 0, safety * errors, jnp.maximum(margins, way * lengths / 10))
             * ~equal
         )
-        rows, gaps = (
-            ratio(slopes, lengths[:, None]) * near[:, None],
-            ratio(wanted - margins, lengths),
-        )
+        rows = ratio(slopes, lengths[:, None]) * near[:, None]
+        gaps = ratio(wanted - margins, lengths)
         ridge = jnp.eye(len(point), dtype=point.dtype) / 1000
         z = linalg.solve_semidefinite(
             linalg.gram(rows) + ridge, matmul(gaps * near * (lengths > 0), rows)

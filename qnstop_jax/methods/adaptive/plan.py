@@ -39,6 +39,7 @@ def plan(setting: Setting, facts: Facts) -> tuple[Leg, ...]:
     only_model = setting.has_parts and model == "mixed" and p <= MOST_MODELED
     only_model |= 0 < evals <= 2 * modeled  # Too little would be left for another search.
     sweeps = setting.constrained and setting.tol is None and not setting.noisy
+    sweeps &= setting.lattice is None or bool(setting.lattice.real.any())
     if sweeps and 200 * size <= evals < math.inf:
         # Sweeps come between two legs of descents, of which the second polishes their best point.
         last = Leg(model, batch) if only_model else Leg("designed", given)

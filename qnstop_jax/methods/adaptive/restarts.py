@@ -268,11 +268,8 @@ class Restarts:
             # A run that has met `tol` may be resumed with a smaller one.
             ended = ended._replace(unfinished=info.unfinished | record.met)
             new = self._restart(state.key, record, ended, again)
-            search, waiting = (
-                self.search.following(state.search, new.search),
-                self._outdated(state.waiting),
-            )
-            return new._replace(search=search, margin=state.margin, waiting=waiting)
+            new = new._replace(search=self.search.following(state.search, new.search))
+            return new._replace(margin=state.margin, waiting=self._outdated(state.waiting))
 
         # A restart that has come back to a polished record would only polish it again.
         back = (self._distance(search.point, old) < 1) & (search.value >= old.value) & old.polished

@@ -12,27 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnstop_jax import linalg, loops
-from qnstop_jax.arrays import choose, ratio, typed_like
+from qnstop_jax import loops
+from qnstop_jax.arrays import choose, typed_like
 from qnstop_jax.linalg.shapes import Flag, Points, Scalar, Vector
 from qnstop_jax.methods import sampling
 from qnstop_jax.methods.adaptive import ellipsoid, stopping
-from qnstop_jax.methods.adaptive.mixed import moves, visited
-from qnstop_jax.methods.adaptive.mixed.outlook import Outlook, candidates, outlook
+from qnstop_jax.methods.adaptive.mixed import descents, moves, visited
+from qnstop_jax.methods.adaptive.mixed.outlook import candidates, outlook
 from qnstop_jax.methods.adaptive.mixed.state import ADAPTING, JOINT, LOOKING, MixedState, Shape
-from qnstop_jax.methods.adaptive.mixed.table import ADAPTED, POLISHED, TRIED, Table
-from qnstop_jax.methods.adaptive.model import integers, repeats
-from qnstop_jax.methods.adaptive.model.search import Model, ModelState
+from qnstop_jax.methods.adaptive.mixed.table import Table
+from qnstop_jax.methods.adaptive.model import repeats
+from qnstop_jax.methods.adaptive.model.search import Model
 from qnstop_jax.methods.adaptive.noise import Noise, difference
 from qnstop_jax.methods.adaptive.search import Info, Record, Responses, Search, Seed, design_size
 from qnstop_jax.methods.adaptive.sizing import Probe
 from qnstop_jax.methods.shortlist import Shortlist
 from qnstop_jax.space.lattice import Lattice
 
-# A descent is paused when it has only this share of the gap to its rival left to gain.
-DECIDED = 0.1
-# The shape of a smaller ellipsoid, as a share of the variables' sizes, may be that of a kink.
-SMALLEST = 1e-3
 # Under noise, the first descent gets this share of the budget, and the last one twice as much.
 JOINT_SHARE = 0.2
 # So many repeats that agree are enough to take the objective for exact.
@@ -54,15 +50,15 @@ class Mixed(Search):
         local = self._model.init(seed._replace(point=point, arms=arms), lattice.unordered)
         table = Table.empty(point, self.setting, lattice)
         waiting = 16 if self.setting.any_order else self.setting.batch_size or 1
-        brief = 3 * design_size(self.setting, len(point))  # It may have the wrong choices.
+        allowed = JOINT_SHARE * self._budget(point)
+        if lattice.unordered.any():  # It may have the wrong choices.
+            allowed = zero + descents.BRIEF * design_size(self.setting, len(point))
         return MixedState(
             stage=jnp.int32(JOINT),
             local=local,
             resumable=no,
             rival=zero + jnp.inf,
-            decided=zero,
-            allowed=zero
-            + (brief if lattice.unordered.any() else JOINT_SHARE * self._budget(point)),
+            allowed=allowed,
             shape=Shape(local.arms, local.descent.inverse, 0 * arms),
             table=table,
             queue=jnp.tile(point, (waiting, 1)),
@@ -130,7 +126,7 @@ class Mixed(Search):
             misses=(old.misses + looking * count) * ~move.any(),
             stride=stride * (old.stage != JOINT),
         )
-        state, ended = self._judge_descent(state, record, info, count)
+        state, ended = descents.judged(self._model, self._lattice, state, record, info)
 
         def go_on(now: tuple[MixedState, Flag]) -> tuple[MixedState, Flag]:
             return self._next(now[0], record._replace(noise=noise))
@@ -162,16 +158,12 @@ class Mixed(Search):
         return self._model.has_probed(state.local)
 
     def shortlist(self, state: MixedState, noise: Noise) -> Shortlist:
+        bare = Shortlist.of(state.point, len(state.table.sizes))
         if not self._has_reals:
-            return choose(
-                state.stage == JOINT,
-                Shortlist.of(state.point, len(state.table.sizes)),
-                state.listed,
-            )
+            return choose(state.stage == JOINT, bare, state.listed)
         own = self._model.shortlist(state.local, noise)
         own = own._replace(points=jnp.where(self._lattice.real, own.points, state.point))
         leads = state.table.matches(self._lattice, state.local.center)[state.table.best]
-        bare = Shortlist.of(state.point, len(state.table.sizes))
         return choose(leads & (state.stage == ADAPTING), own, bare)
 
     @property
@@ -224,54 +216,6 @@ class Mixed(Search):
         best = jnp.where(state.noisy & joint & descent.fitted, latest, table.best)
         return table._replace(best=best.astype(jnp.int32)).only_best(joint)
 
-    def _judge_descent(
-        self, state: MixedState, record: Record, info: Info, count: int
-    ) -> tuple[MixedState, Flag]:
-        """Return the state with what the descent has shown, and whether that has ended."""
-        local, descent, lattice = state.local, state.local.descent, self._lattice
-        running, joint, all_held = (
-            state.stage != LOOKING,
-            state.stage == JOINT,
-            self._all_held(local),
-        )
-        left, gap = (
-            stopping.left_to_gain(descent.promise, descent.length),
-            descent.value - state.rival,
-        )
-        # An infeasible descent may be behind, but it cannot yet be ahead.
-        decided = (left < DECIDED * jnp.abs(gap)) & jnp.isfinite(gap) & descent.fitted
-        decided &= (gap > 0) | jnp.isfinite(local.value)
-        state = state._replace(decided=jnp.where(decided, state.decided + count, 0))
-        paused = jnp.where(
-            state.noisy,
-            descent.spent >= state.allowed,
-            (state.decided > 0) & (descent.spent > descent.first + 1),
-        )
-        ended = running & (info.over | paused | (joint & all_held & ~descent.probing))
-        finished = info.over & ~info.unfinished
-        finished &= ~joint | info.converged | (descent.value > record.value)
-        effort = jnp.where(
-            finished, POLISHED, jnp.where((joint | info.unfinished) & ~state.noisy, TRIED, ADAPTED)
-        )
-        rows = ended & state.table.matches(lattice, self._model.estimate(local))
-        prospect = jnp.where(decided, left / DECIDED, 0)
-        table = state.table.with_effort(rows, effort.astype(jnp.int32), prospect)
-
-        leads = running & table.matches(lattice, descent.center)[table.best]
-        learned = Shape(descent.arms, descent.inverse, descent.model.hessian)
-        teaches = leads & all_held & descent.fitted & (self._share(descent.arms, state) > SMALLEST)
-        reach = integers.reach_in_cells(descent, lattice)
-        cells = jnp.where(state.noisy & jnp.isfinite(reach), jnp.maximum(reach / 4, 1), 1)
-        reason = jnp.where(ended, repeats.NONE, local.repeat.reason)
-        return state._replace(
-            resumable=all_held & ~info.over & running | (state.resumable & ~running),
-            local=local._replace(repeat=local.repeat._replace(reason=reason)),
-            table=table,
-            shape=choose(teaches, learned, state.shape),
-            cells=jnp.where(joint, cells, state.cells),
-            doubtful=jnp.where(leads & info.over & self._has_reals, info.doubtful, state.doubtful),
-        ), ended
-
     def _next(self, state: MixedState, record: Record) -> tuple[MixedState, Flag]:
         """Choose what follows a look or a descent. Also return whether the episode is over."""
         setting, lattice, table = self.setting, self._lattice, state.table
@@ -280,15 +224,13 @@ class Mixed(Search):
         seen = outlook(table, lattice, tried, state.cells, record.noise.sizes, state.noisy)
         seen = seen._replace(points=self.region.snap(seen.points))
         left = self._budget(state.point) - record.designs * size
-        neighbors = sum(
-            count - 1 if count else 2 for count in np.array(lattice.options)[~lattice.real]
-        )
+        neighbors = np.where(lattice.unordered, np.subtract(lattice.options, 1), 2 * ~lattice.real)
         move = moves.without_noise(
             setting,
             table,
             seen,
             fresh=~state.visited.has(lattice, seen.points),
-            weary=state.misses > 2 * neighbors,
+            weary=state.misses > 2 * neighbors.sum(),
             ending=left < jnp.minimum(15 * lattice.real.sum(), self._budget(state.point) / 4),
             leads=~(table.means[table.best, 0] >= record.value),
         )
@@ -306,37 +248,9 @@ class Mixed(Search):
         unsure = setting.may_be_noisy & ~state.noisy & (record.noise.clean < REPEATS)
         state = state._replace(repeats=unsure & ~move.descends & table.works.any())
         if self._has_reals:
-            adapting = self._adapting(state, seen, order[0], move.polishes)
+            adapting = descents.begun(self._model, lattice, state, seen, order[0], move.polishes)
             state = choose(move.descends, typed_like(state, adapting), state)
         return state, move.over & ~state.repeats
-
-    def _adapting(self, state: MixedState, seen: Outlook, row: Array, polishes: Flag) -> MixedState:
-        """Go on with the paused descent if it is this candidate's, and else begin one."""
-        setting, lattice, table = self.setting, self._lattice, state.table
-        point, (arms, inverse, hessian) = seen.points[row], state.shape
-        # The ellipsoid is to reach as far as the reals would move if they made up the whole gap.
-        gap = jnp.abs(seen.means[row, 0] - table.means[table.best, 0]) + seen.errors[row, 0]
-        share = self._share(arms, state)
-        factor = jnp.sqrt(ratio(gap, linalg.magnitude(hessian)))
-        factor = jnp.where(hessian.any(), factor, jnp.inf)
-        factor = jnp.clip(
-            factor, jnp.where(state.noisy, 1, SMALLEST / share), self.first_length / share
-        )
-        new = self._model.init(Seed(jnp.int32(0), point, arms), ~lattice.real)
-        model = new.descent.model._replace(hessian=factor**2 * hessian)
-        descent = new.descent._replace(arms=factor * arms, inverse=inverse / factor, model=model)
-        own, old = table.matches(lattice, point), state.local
-        resumes = state.resumable & ~lattice.differs(point, old.center).any()
-        local = choose(resumes, old, typed_like(old, new._replace(descent=descent)))
-        rivals = (table.efforts >= ADAPTED) & ~own & (table.violations(setting, table.means) == 0)
-        more = jnp.maximum(8 * seen.counts[row], 3 * design_size(setting, len(point)))
-        return state._replace(
-            local=local,
-            rival=jnp.min(table.means[:, 0], where=rivals & ~polishes, initial=jnp.inf),
-            decided=0 * state.decided,
-            allowed=jnp.where(polishes, jnp.inf, more),
-            misses=jnp.maximum(state.misses + jnp.where(seen.adjacent[row], -1, 1), 0),
-        )
 
     def _with_answer(self, state: MixedState, record: Record, count: int) -> MixedState:
         table, lattice = state.table, self._lattice
@@ -351,11 +265,3 @@ class Mixed(Search):
         age = state.progress.age + count / design_size(self.setting, len(state.point))
         progress = state.progress._replace(age=age)
         return state._replace(point=answer[0], value=answer[1], progress=progress)
-
-    def _all_held(self, local: ModelState) -> Flag:
-        return jnp.all(self._lattice.real | local.descent.held)
-
-    def _share(self, arms: Array, state: MixedState) -> Scalar:
-        """Return the farthest reach in a real variable, as a share of its size."""
-        shares = jnp.linalg.norm(arms, axis=0) / self.region.size(state.point)
-        return jnp.max(shares * self._lattice.real)

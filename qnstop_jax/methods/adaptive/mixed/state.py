@@ -32,8 +32,6 @@ class MixedState(NamedTuple):
     """Whether it moves the reals alone, and has not come to its own end."""
     rival: Scalar
     """The value that it is up against."""
-    decided: Scalar
-    """The evaluations for which it has had no prospect of changing places with that."""
     allowed: Scalar
     """Under noise, the evaluations that it gets."""
     shape: Shape

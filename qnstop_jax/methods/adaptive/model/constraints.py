@@ -221,14 +221,10 @@ class Constrained(NamedTuple):
             spare=feasibility.spare(self.equal, self.deviations, spent),
         )
         used, levels = regression.weights[:, None] > 0, new.models.level
-        above, below = (
-            jnp.max(a, axis=0, where=used, initial=0)
-            for a in (known.constraints, -known.constraints)
-        )
-        room, slopes = (
-            jnp.where(self.equal, jnp.minimum(above, below), above),
-            jnp.linalg.norm(models.slopes, axis=1),
-        )
+        above = jnp.max(known.constraints, axis=0, where=used, initial=0)
+        below = -jnp.min(known.constraints, axis=0, where=used, initial=0)
+        room = jnp.where(self.equal, jnp.minimum(above, below), above)
+        slopes = jnp.linalg.norm(models.slopes, axis=1)
         return new._replace(
             funnel=self.funnel.fitted(levels, new._beyond_noise(levels), slopes, room)
         )
