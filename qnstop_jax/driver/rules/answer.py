@@ -101,9 +101,6 @@ def _best_estimate(
 def _selected(tally: Tally, ranked: Ranked) -> Answer:
     """Return the best candidate that is shown to be feasible, with its mean from the ranking."""
     xp, picks = namespace(tally.value), ranked.picks(len(tally.value))
-    picks = xp.where(
-        ranked.is_done, picks, np.searchsorted(ranked.owners[ranked.owners >= 0], range(len(picks)))
-    )
     pairs = zip(ranked.scores, (tally.recent, tally.violation), strict=True)
     own = Score(*(xp.where(ranked.is_done, a[picks], b) for a, b in pairs))
     answer = _best_estimate(tally, ranked.points[picks], own, ranked.shown[picks])

@@ -80,6 +80,8 @@ class Averaging(NamedTuple):
         def error(part: AnyArray) -> AnyArray:
             axes = (..., *[None] * (part.ndim - worked.ndim))
             deviations = xp.where(worked[axes], part - average(part), 0)
+            # The mean of equal numbers may miss them by rounding.
+            deviations *= abs(deviations) > 8 * xp.finfo(part.dtype).eps * abs(average(part))
             # Scaled, since squares of a small or a large objective leave float32's range.
             scale = xp.maximum(abs(deviations).max(axis=0, initial=0), xp.finfo(self.dtype).tiny)
             squares = ((deviations / scale) ** 2).sum(axis=0)

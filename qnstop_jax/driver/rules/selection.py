@@ -44,7 +44,7 @@ class Ranked(NamedTuple):
         """Return each start's boldest candidate that is shown, or else that violates least."""
         xp, rows = namespace(self.shown), np.flatnonzero(self.owners >= 0).reshape(starts, -1)
         ranks = xp.where(self.shown, -1, self.scores.violation)[rows]
-        return rows[:, 0] + ranks.argmin(axis=1)
+        return rows[:, 0] + ranks.argmin(axis=1) * self.is_done
 
     def without(self, point: Float[AnyArray, " P"]) -> "Ranked":
         """Return the candidates after a measurement has refuted this one."""

@@ -50,9 +50,8 @@ def along_limits(
     The `margins` were measured at the `point`. Integers stay, and so do variables on a bound.
     """
     equal, reach = equalities(setting), region.size(point) / 3
-    free = (region.depth(point) > region.size(point) / 1000) & (
-        region.lattice is None or region.lattice.real
-    )
+    free = region.depth(point) > region.size(point) / 1000
+    free &= region.lattice is None or region.lattice.real
     slopes = normals * free * reach
     lengths = jnp.linalg.norm(slopes, axis=1)
 
@@ -60,16 +59,12 @@ def along_limits(
         near = equal | (margins < jnp.maximum(safety, 2 * SAFETY[1]) * errors + lengths / 100)
         # An exact inequality gives way a little, for its curvature.
         way = jnp.max(ratio(safety * errors * near, lengths) * (lengths > 0))
-        wanted = (
-            jnp.where(errors > 0, safety * errors, jnp.maximum(margins, way * lengths / 10))
-            * ~equal
-        )
+        exact = jnp.maximum(margins, way * lengths / 10)
+        wanted = jnp.where(errors > 0, safety * errors, exact) * ~equal
         rows = ratio(slopes, lengths[:, None]) * near[:, None]
-        gaps = ratio(wanted - margins, lengths)
+        gaps = ratio(wanted - margins, lengths) * near * (lengths > 0)
         ridge = jnp.eye(len(point), dtype=point.dtype) / 1000
-        z = linalg.solve_semidefinite(
-            linalg.gram(rows) + ridge, matmul(gaps * near * (lengths > 0), rows)
-        )
+        z = linalg.solve_semidefinite(linalg.gram(rows) + ridge, matmul(gaps, rows))
         return region.snap(point + free * reach * z / jnp.maximum(linalg.norm(z), 1))
 
     points = jax.vmap(moved)(jnp.asarray(SAFETY, point.dtype))

@@ -103,7 +103,7 @@ def under_noise(
     descends = jnp.asarray(_has_reals(setting))
     merits = jnp.where(is_best & (due | (last & descends)), jnp.inf, merits)
     move = Move(merits.astype(left.dtype), descends, last, ~table.works.any())
-    claims = seen.means[listed, 1:], seen.errors[listed, 1:]
+    claims = seen.means[listed, 1:], (seen.errors * (seen.variances > 0))[listed, 1:]
     return Shortlist(table.points[listed], *claims), best, move
 
 
