@@ -63,11 +63,15 @@ def judged(
     # An infeasible descent may be behind, but it cannot yet be ahead.
     decided &= (gap > 0) | jnp.isfinite(local.value)
     has_stepped = descent.spent > descent.first + 1
+    # Polishing a point that is far behind the record would be in vain.
+    over = info.over | (
+        has_stepped & ~state.noisy & (left < DECIDED**3 * (descent.value - record.value))
+    )
     paused = jnp.where(state.noisy, descent.spent >= state.allowed, decided & has_stepped)
-    ended = running & (info.over | paused | (joint & only_reals & ~descent.probing))
+    ended = running & (over | paused | (joint & only_reals & ~descent.probing))
 
     # The integers may have been what stalled the first descent.
-    finished = info.over & ~info.unfinished
+    finished = over & ~info.unfinished
     finished &= ~joint | info.converged | (descent.value > record.value)
     effort = jnp.where((joint | info.unfinished) & ~state.noisy, TRIED, ADAPTED)
     effort = jnp.where(finished, POLISHED, effort).astype(jnp.int32)
@@ -83,7 +87,7 @@ def judged(
     reason = jnp.where(ended, repeats.NONE, local.repeat.reason)
     return state._replace(
         local=local._replace(repeat=local.repeat._replace(reason=reason)),
-        resumable=jnp.where(running, only_reals & ~info.over, state.resumable),
+        resumable=jnp.where(running, only_reals & ~over, state.resumable),
         table=table,
         shape=choose(teaches, learned, state.shape),
         cells=jnp.where(joint, cells, state.cells),

@@ -38,13 +38,14 @@ def without_noise(
     fresh: Bool[Array, " n"],
     weary: Flag,
     ending: Flag,
-    leads: Flag,
+    record: Scalar,
 ) -> Move:
     """Return the first of these that is due.
 
     1. Look at a setting that the model cannot rule out, unless the search is `weary` of that.
     2. Adapt the reals to the best setting, and polish them if the budget is `ending`.
-    3. Adapt them to each neighbor, if the episode `leads`. A look does not do a neighbor justice.
+    3. Adapt them to each neighbor, which a look does not do justice. That is only worth it if a
+       step to a neighbor could make up the gap to the `record`.
     4. Polish the best.
     """
     feasible = table.violations(setting, table.means[table.best]) == 0
@@ -58,6 +59,10 @@ def without_noise(
     is_best = np.arange(len(chances)) == table.best
     effort, works = table.efforts[table.best], table.works.any()
     looks = fresh & (seen.efforts == UNTRIED) & ((likely & ~weary) | (seen.adjacent & ~works))
+    step = ratio(
+        jnp.sum(jnp.abs(gains), where=seen.adjacent), jnp.sum(seen.adjacent, dtype=gains.dtype)
+    )
+    leads = ~(table.means[table.best, 0] - step >= record)
     rivals = (seen.efforts < ADAPTED) & (seen.adjacent | (likely & ~weary)) & leads
     if not _has_reals(setting):
         wanted, no = looks | (rivals & fresh), jnp.asarray(False)

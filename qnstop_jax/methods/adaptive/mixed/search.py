@@ -232,7 +232,7 @@ class Mixed(Search):
             fresh=~state.visited.has(lattice, seen.points),
             weary=state.misses > 2 * neighbors.sum(),
             ending=left < jnp.minimum(15 * lattice.real.sum(), self._budget(state.point) / 4),
-            leads=~(table.means[table.best, 0] >= record.value),
+            record=record.value,
         )
         if setting.may_be_noisy:
             last = left < 2 * JOINT_SHARE * self._budget(state.point)
