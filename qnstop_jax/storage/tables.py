@@ -120,7 +120,8 @@ class Table:
         for i, place in enumerate(places):
             try:
                 if not math.isfinite(number(cells[place], place)) and i < self._layout.size:
-                    raise ValueError(f"a variable needs a number, and has {cells[place]!r}")
+                    kind = "value" if i in self._layout.choice_at else "number"
+                    raise ValueError(f"a variable needs a {kind}, and has {cells[place]!r}")
             except ValueError as error:
                 heading = f" ({self.header[place].strip()})" if self.first else ""
                 return _CellError(
