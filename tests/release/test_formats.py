@@ -105,6 +105,7 @@ MINIMA = {
     "batch-size": (0, {}),
     "second-leg": (0, {"max_evals": 1500}),
     "rebatched": (0, {}),
+    "mixed": (0, {}),
     "designed": (0.1125, {}),
     "optimizer-any-order": (0, None),
     "compiled-adaptive": (2.0257188, {"max_iters": 30}),

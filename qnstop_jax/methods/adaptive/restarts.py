@@ -212,7 +212,13 @@ class Restarts:
     def handover(self, state: AdaptiveState) -> Handover:
         noise, record = state.record.noise.size, state.record
         leads = self._leads(state.search, record) | jnp.isinf(record.value)
-        return Handover(record, self._episode(state, leads, stopping.is_heavy(noise, record)))
+        episode = self._episode(state, leads, stopping.is_heavy(noise, record))
+        if self.search.setting.constrained and self.search.explores:
+            # These values include a price for violations, so the best point is only a start.
+            point, unknown = jnp.where(leads, episode.point, record.point), record.value + jnp.inf
+            episode = episode._replace(kind=jnp.int32(SCAN), point=point, value=unknown)
+            episode = episode._replace(leads=jnp.asarray(True))
+        return Handover(record, episode)
 
     def take_over(self, key: Array, handover: Handover) -> AdaptiveState:
         """Go on with the other leg's episode if that was in the lead, and else restart."""
@@ -226,12 +232,6 @@ class Restarts:
             polished=old.polished & ~enters,
         )
         record = record._replace(sizes=old.sizes._replace(open=old.sizes.open & False))
-        if self.search.setting.constrained and not self.search.explores:
-            # A sweep's values include a price for violations, so its best point is only a start.
-            episode = episode._replace(
-                point=record.point, leads=jnp.asarray(True), kind=jnp.int32(SCAN)
-            )
-            record = record._replace(value=record.value + jnp.inf, polished=jnp.asarray(False))
         return self._restart(key, record, episode._replace(unfinished=episode.leads))
 
     def _follow(

@@ -75,4 +75,5 @@ def test_a_costly_run_begins_alike_whatever_its_budget_and_a_limit_that_hardly_b
         evals = round(share * (p + 2))
         for iters in (math.inf, evals, evals - 1):
             first = plan(Setting(**setting), Facts(int(p), evals, iters))[0]
-            assert first[:2] == ("model", 1) and first.iterations >= min(evals, 2 * p + 2)
+            assert first[:2] == ("mixed" if setting is INTEGER else "model", 1)
+            assert first.iterations >= min(evals, 2 * p + 2)
