@@ -50,5 +50,6 @@ class Funnel(NamedTuple):
         return jnp.any(found > most, axis=1) | farther
 
     def after_step(self, now: Margins, meant: Margins, found: Margins) -> "Funnel":
-        strike = jnp.any(self.far & (meant < now) & (found > 2 * now))
-        return self._replace(strikes=(self.strikes + 1) * strike)
+        growth = jnp.max(jnp.where(self.far & (meant < now), ratio(found, now), 0), initial=0)
+        # A violation that has grown a hundredfold spoils the models by itself.
+        return self._replace(strikes=(self.strikes + 1 + (growth > 100)) * (growth > 2))
