@@ -79,8 +79,7 @@ class Optimizer:
         run = self._run
         while run.proceed():
             # A batch may consist of known points.
-            served = run.request.known is not None or any(run.request.box.integer)
-            if not served or run.request.any_order or not run.ask().done.all():
+            if run.request.known is None or run.request.any_order or not run.ask().done.all():
                 return False
         return True
 

@@ -330,6 +330,8 @@ class Ledger:
         """Whether the default method is served the points that come again on a lattice."""
         request = self.request
         on_host = request.objective.traced is None and isinstance(self.engine.method, StagedMethod)
+        # A caller who asks for whole batches may rely on their size.
+        on_host &= request.task.fun is not None or request.any_order
         return self.noise.present is False and on_host and any(request.box.integer)
 
     def _keep_paid(self, batch: Batch) -> None:
