@@ -259,6 +259,41 @@ def log() -> None:
             )
 
 
+def names() -> None:
+    """What three named constraints and three extras add to a call that is written to a log."""
+
+    def plain(x: np.ndarray) -> float:
+        return float(x @ x)
+
+    def with_extras(x: np.ndarray) -> qn.Response:
+        return qn.Response(plain(x), extras={"area": x[3], "mass": x[4], "heat": x[5]})
+
+    def unnamed(x: np.ndarray) -> qn.Response:
+        return qn.Response(plain(x), inequalities=x[:3])
+
+    def named(x: np.ndarray) -> qn.Response:
+        limits = {"gain": x[0], "bw": x[1], "swing": x[2]}
+        extras = {"area": x[3], "mass": x[4], "heat": x[5]}
+        return qn.Response(plain(x), inequalities=limits, extras=extras)
+
+    def microseconds(fun: Any, log: Any) -> float:
+        options = {"cheap": True, "evaluation": "host", "noisy": False, "progress": False}
+        began = time.perf_counter()
+        result = qn.minimize(
+            fun, [(-1, 2)] * VARIABLES, starts=8, max_evals=count, log=log, **options
+        )
+        return (time.perf_counter() - began) * 1e6 / result.nfev
+
+    count, repeats = sized((20_000, 6), (1000, 1))
+    with tempfile.TemporaryDirectory() as folder:
+        for fun in sized((plain, with_extras, unnamed, named), (with_extras,)):
+            logs = ((False, Path(folder, f"{fun.__name__}{i}.csv")) for i in range(repeats))
+            bare, written = np.min(
+                [[microseconds(fun, log) for log in two] for two in logs], axis=0
+            )
+            print(f"{fun.__name__}: {bare:.1f} µs a call, and {written:.1f} µs with a file")
+
+
 KILLED = """
 import os, sys, time
 from concurrent.futures import ThreadPoolExecutor
@@ -268,7 +303,7 @@ from scipy.optimize import rosen
 def fun(x):
     time.sleep(0.05 * np.random.lognormal())
     os.write(calls, f"{time.time()} {x.tolist()}\\n".encode())
-    return rosen(x)
+    return qn.Response(rosen(x), extras={"sum": x.sum()})
 
 calls = os.open("calls", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
 mode = {"asynchronous": True} if sys.argv[1] == "asynchronous" else {"batch_size": 4}
@@ -306,7 +341,9 @@ def kills() -> None:
             )
 
 
-TABLES = {table.__name__: table for table in (busy, sooner, pending, known, guided, log, kills)}
+TABLES = {
+    table.__name__: table for table in (busy, sooner, pending, known, guided, log, names, kills)
+}
 
 if __name__ == "__main__":
     parser = new_parser(__doc__)

@@ -5,7 +5,7 @@ from .api.optimizer import Optimizer as Optimizer
 from .api.scipy_method import scipy_method as scipy_method
 from .api.search import Search as Search
 from .api.solve import solve as solve
-from .evaluation.command import Command as Command
+from .evaluation.programs.command import Command as Command
 from .evaluation.response import Response as Response
 from .methods.adaptive import AdaptiveQNSTOP as AdaptiveQNSTOP
 from .methods.annealing import Annealing as Annealing

@@ -258,7 +258,7 @@ def _with_form_guessed(request: Request, resumed: bool) -> Request:
         has_parts = known.form.residuals.size or not form.residuals.size
         is_honored = method.honors_equalities or not known.form.equalities
         if has_parts and is_honored and known.form.margins >= form.margins:
-            form = known.form._replace(known=False, counts=form.counts)
+            form = known.form._replace(known=False, counts=form.counts, extras=form.extras)
     objective = dataclasses.replace(request.objective, task=task)
     return dataclasses.replace(request, objective=objective).with_form(form)
 

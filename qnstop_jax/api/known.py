@@ -7,14 +7,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qnstop_jax.api.given import as_points, enter, frame_rows, indexed, unknown_choices
+from qnstop_jax.api.given import allowed, as_points, enter, frame_rows, indexed, unknown_choices
 from qnstop_jax.arrays import AnyArray, Arrays, is_traced
 from qnstop_jax.driver.known import scores_of
 from qnstop_jax.driver.rules.incumbent import best_of
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.form import Form, Structure
+from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.misfit import Misfit
-from qnstop_jax.evaluation.response import FlatResponse, Response
+from qnstop_jax.evaluation.response import PARTS, FlatResponse, Response
+from qnstop_jax.evaluation.structure import Structure
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.results.evaluations import Evaluations
 from qnstop_jax.results.result import Result
@@ -22,13 +23,13 @@ from qnstop_jax.space import names
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.choices import shown
 from qnstop_jax.space.labels import is_frame
-from qnstop_jax.storage import archive, columns
+from qnstop_jax.storage import archive
+from qnstop_jax.storage.log_file import is_blank
 from qnstop_jax.storage.tables import Table
 from qnstop_jax.warn import warn
 
 KnownLike: TypeAlias = Any
 """`(points, values)`, a `Result`, a DataFrame, the path of a file, or a list of these."""
-_YES = {"true", "yes", "y", "x", "1", "1.0", "wahr", "vrai", "verdadero", "vero"}
 
 
 def as_known(known: KnownLike, task: Task, box: Box, log: object = None) -> Batch | None:
@@ -38,10 +39,14 @@ def as_known(known: KnownLike, task: Task, box: Box, log: object = None) -> Batc
     if is_traced((known, box)):
         raise TypeError("known evaluations, and the bounds beside them, cannot be traced")
     several = isinstance(known, list | tuple) and all(map(_is_source, known))
-    sources = [one for one in (known if several else [known]) if not _is_new_log(one, log)]
+    sources = [
+        one
+        for one in (known if several else [known])
+        if not (is_same_file(one, log) and is_blank(one))
+    ]
     batches = [_batch(source, task, box) for source in sources]
     batches = [batch for batch in batches if len(batch.done)]
-    return Batch.joined(batches) if batches else None
+    return _joined(batches) if batches else None
 
 
 def as_resumed(known: KnownLike, saved: Batch | None, log: object) -> Batch | None:
@@ -71,11 +76,6 @@ def is_same_file(source: object, log: object) -> bool:
     return len({os.path.realpath(os.path.expanduser(name)) for name in (source, log)}) == 1
 
 
-def _is_new_log(source: Any, log: object) -> bool:
-    path = os.path.expanduser(source) if is_same_file(source, log) else None
-    return path is not None and not (os.path.exists(path) and os.path.getsize(path))
-
-
 def _batch(source: Any, task: Task, box: Box) -> Batch:
     if isinstance(source, list | tuple) and len(source) == 2:
         batch, values = Batch.at(as_points(box.layout, source[0], "known")), source[1]
@@ -85,44 +85,70 @@ def _batch(source: Any, task: Task, box: Box) -> Batch:
         bare = dataclasses.replace(task, constraints=(), weighting=weighting)
         enter(bare, batch, values, "known needs")
         points, response = batch.points, batch.response
+        titles = batch.form.flat_titles(response)
     else:
-        rows = _rows(source, box)
-        points, parts = rows["points"], {k: rows[k] for k in columns.PARTS if k in rows}
+        rows, titles = _rows(source, box)
+        points, parts = rows["points"], {k: rows[k] for k in PARTS if k in rows}
         value = task.sign * rows.get("value", np.full(len(points), np.nan)).ravel()
         if "residuals" in parts:
             value = np.where(np.isnan(value), Misfit().total(parts["residuals"]), value)
-        flags = rows.get("failed", [""] * len(value))
-        failed = [str(flag).strip().lower() in _YES for flag in flags]
-        response = FlatResponse(np.where(failed, np.nan, value), **parts)
+        response = FlatResponse(np.where(rows["failed"], np.nan, value), **parts)
 
     if lacking := unknown_choices(box.layout, points):
         warn(f"known rows are left out, as their value of {lacking} is not one of its choices")
-    inside = box.holds(points)
-    if not inside.any():
+    points, inside = allowed(box, np.asarray(points))
+    if len(points) and not inside.any():
         warn(f"none of the {len(points)} known points lies within the bounds, so none is used")
+    elif len(outside := points[~inside & (points[:, [*box.layout.choice_at]] >= 0).all(axis=1)]):
+        warn(
+            f"{len(outside)} of the {len(points)} known points are left out, as they are outside "
+            "the bounds, off an integer's values or against a linear constraint. The first is "
+            + reprlib.repr(box.layout.coded.unravel(outside[0]))
+        )
     points, response = points[inside], response.map(lambda part: part[inside].astype(float))
+    named = {
+        part: Structure.of_columns([t.partition(".")[2] for t in own if t.startswith(f"{part}.")])
+        for part, own in (dict.fromkeys(PARTS, ()) | titles).items()
+    }
     if task.constraints and len(points):
-        response = _with_present_constraints(response, points, task)
+        response = _with_present_constraints(response, named, points, task)
     if len(points) and not np.isfinite(response.value).any():
         warn(f"all {len(points)} known evaluations have failed, or have no value")
-    form, done = _form(response, task), np.ones(len(points), bool)
+    form, done = _form(response, named, task), np.ones(len(points), bool)
     return dataclasses.replace(Batch.at(points), response=response, form=form, done=done)
 
 
-def _with_present_constraints(old: FlatResponse, points: AnyArray, task: Task) -> FlatResponse:
+def _joined(batches: list[Batch]) -> Batch:
+    """Return the rows of all sources in the columns of the first, with the extras of any."""
+    extras = [*dict.fromkeys(name for batch in batches for name, _ in batch.form.extras.names)]
+    form = batches[0].form._replace(extras=Structure.of_columns(extras))
+    for i, batch in enumerate(batches):
+        batches[i], lacking = batch.in_form(form)
+        if lacking or batch.form.sizes != form.sizes:
+            raise ValueError(
+                f"the sources in known differ: one has {form}, and one {batch.form}, or other names"
+            )
+    return Batch.joined(batches)
+
+
+def _with_present_constraints(
+    old: FlatResponse, named: dict[str, Structure], points: AnyArray, task: Task
+) -> FlatResponse:
     """Return the rows with new first margins, since `constraints=` may have been others."""
     new = task.constrained(old._replace(inequalities=None, equalities=None), Form(), points)[0]
     for name in ("inequalities", "equalities"):
         if (stored := getattr(old, name)) is not None:
             own = stored[:, :0] if getattr(new, name) is None else getattr(new, name)
-            new = new._replace(**{name: np.hstack([own, stored[:, own.shape[1] :]])})
+            kept = stored[:, -named[name].size or own.shape[1] :]
+            new = new._replace(**{name: np.hstack([own, kept])})
     return new
 
 
-def _rows(source: Any, box: Box) -> Arrays:
+def _rows(source: Any, box: Box) -> tuple[Arrays, dict[str, list[str]]]:
     if isinstance(source, str | os.PathLike):
         if not archive.is_archive(source):
-            return Table(source, box.layout).read()
+            table = Table(source, box.layout)
+            return table.read(), table.columns.titles
         source = Result.load(source)
     if isinstance(source, Result) and (source := source.evaluations) is None:
         raise ValueError("that result has no evaluations to pass as known: its run needs log=True")
@@ -135,7 +161,8 @@ def _rows(source: Any, box: Box) -> Arrays:
         cells = list(rows["points"].T)
         for place, choice in source.layout.choice_at.items():
             cells[place] = shown(choice, cells[place])
-        return rows | {"points": indexed(box.layout, cells)}
+        parts = FlatResponse(rows["value"], None, *map(rows.get, PARTS))
+        return rows | {"points": indexed(box.layout, cells)}, source._form.flat_titles(parts)
     if not is_frame(source):
         raise TypeError(
             "known must be (points, values), a Result, a DataFrame or the path of a CSV file, got "
@@ -144,11 +171,14 @@ def _rows(source: Any, box: Box) -> Arrays:
     return frame_rows(source, box.layout, "the known DataFrame")
 
 
-def _form(response: FlatResponse, task: Task) -> Form:
+def _form(response: FlatResponse, named: dict[str, Structure], task: Task) -> Form:
     """Return the form that the objective probably has."""
-    count, above, equal = (0 if part is None else part.shape[1] for part in response[2:])
+    count, above, equal = (0 if part is None else part.shape[1] for part in response[2:5])
+    residuals, *others = named.values()
+    form = Form(Structure(), above, equal, True, True, (), *others)
     if response.residuals is None:
-        return Form(Structure(), above, equal, known=True)
+        return form
     worked = np.isfinite(response.value)
     summed = np.allclose(response.value[worked], Misfit().total(response.residuals)[worked], atol=0)
-    return Form(Structure(((count,),)), above, equal, not (summed or task.weighting), known=True)
+    residuals = residuals if residuals.size == count else Structure(((count,),))
+    return form._replace(residuals=residuals, has_value=not (summed or task.weighting))

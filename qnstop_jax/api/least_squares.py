@@ -16,11 +16,11 @@ from qnstop_jax.api.minimize import minimize
 from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.api.solve import solve
 from qnstop_jax.arrays import AnyArray, is_traced, is_transformed
-from qnstop_jax.evaluation.form import Structure
 from qnstop_jax.evaluation.inspection import Code
 from qnstop_jax.evaluation.misfit import Calibration, Weighting
 from qnstop_jax.evaluation.objective import as_task
 from qnstop_jax.evaluation.response import Response, as_numbers
+from qnstop_jax.evaluation.structure import Structure
 from qnstop_jax.losses import LOSSES, SQUARES, Loss
 from qnstop_jax.methods.protocol import check_choice, check_number
 from qnstop_jax.results.estimates import flat

@@ -144,7 +144,10 @@ class Optimizer:
             dispatch.give(run, batch, asked)
             self._starved = False
             run.latest *= points is not None  # An older point that is out may equal one of them.
-            run.proceed()
+            if not run.proceed() and run.log is not None:
+                run.log.close()
+            elif run.log is not None:
+                run.log.check()
 
     def result(self) -> Result:
         """Return the result so far."""

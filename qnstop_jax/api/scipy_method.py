@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from qnstop_jax.api.minimize import minimize
 from qnstop_jax.evaluation.constraints import ConstraintsLike
+from qnstop_jax.evaluation.inspection import parameters_of
 from qnstop_jax.methods.protocol import check_number
 from qnstop_jax.methods.registry import as_method
 from qnstop_jax.methods.staged import StagedMethod
@@ -107,7 +108,7 @@ def _has_settled(result: Result, tol: float) -> bool:
 
 
 def _call_as_scipy_does(callback: Callable[..., object], result: Result) -> object:
-    if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+    if set(parameters_of(callback)) == {"intermediate_result"}:
         return callback(intermediate_result=_as_scipy(result))
     return callback(_vector(result))
 

@@ -116,6 +116,7 @@ class Search:
                     f"tell got {form}, but the search expects {request.task.form}. "
                     "Give it one such response as qn.Search(..., like=qn.Response(...))."
                 )
+            request.task.form.check(form)
             return pure.tell(_single(state), rows, response)
 
     def restart(self, state: State, x0: PointLike | None = None) -> State:

@@ -1,5 +1,6 @@
 """The `qnstop` command."""
 
+import os
 import sys
 import textwrap
 import traceback
@@ -8,7 +9,7 @@ from collections.abc import Sequence
 import qnstop_jax
 from qnstop_jax.cli.arguments import parse
 
-FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+FAILED, MISTAKE, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 # A message may quote a point of hundreds of variables.
 LINE_LIMIT = 500
 
@@ -20,19 +21,35 @@ def main(argv: Sequence[str] | None = None) -> int:
         # JAX takes a second to import, which --help and a misspelled flag need not wait for.
         from qnstop_jax.cli.commands import COMMANDS
 
-        return COMMANDS[arguments.subcommand](arguments)
+        status = COMMANDS[arguments.subcommand](arguments)
+        sys.stdout.flush()
+        return status
     except KeyboardInterrupt:
         return INTERRUPTED
     except Exception as error:
+        if isinstance(error, BrokenPipeError) and _reader_has_gone():
+            return BROKEN_PIPE
         if arguments.traceback:
             raise
         print(f"qnstop: error: {_one_line(error)}", file=sys.stderr)
         return MISTAKE
 
 
+def _reader_has_gone() -> bool:
+    """As `head` does. The broken pipe may also be one of the objective's own."""
+    try:
+        print(flush=True)
+    except BrokenPipeError:
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # Python flushes at its exit.
+        return True
+    return False
+
+
 def _one_line(error: Exception) -> str:
     """Return the message and its notes, and the place if it arose in the user's own code."""
-    from qnstop_jax.evaluation.command import CommandError
+    from qnstop_jax.evaluation.programs.command import CommandError
 
     if isinstance(error, CommandError):  # The program's own lines are not to be joined.
         return str(error)

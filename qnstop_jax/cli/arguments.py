@@ -4,11 +4,12 @@ import argparse
 import contextlib
 import re
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
 import qnstop_jax as qn
+from qnstop_jax.cli import limits
 from qnstop_jax.space.bounds import Bounds, Integer, Real, Variable
 from qnstop_jax.space.choices import Choice
 
@@ -17,6 +18,8 @@ _OBJECTIVE = (
 )
 _METHOD = "a name, with options as in global:radius=0.2,gain=3, or FILE.py:NAME of your own"
 _MODES = ["adaptive", "global", "stochastic"]
+_OF_A_PROGRAM = {f"--{name}": name for name in ("template", "files", "results", "outputs", "limit")}
+_OF_A_PROGRAM |= {"--objective": "goal", "--folder": "folder"}
 _LIMITS = re.compile(r"([^:]*):([^:x]*)((?::(?:log|int))*)(?:x([1-9]\d*))?")
 
 
@@ -39,8 +42,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if arguments.subcommand == "run":
         if (arguments.objective is None) == (arguments.command is None):
             parser.error("run needs either an objective or --command")
-        if not arguments.command and (arguments.template or arguments.folder):
-            parser.error("--template and --folder go with --command")
+        given = [flag for flag, name in _OF_A_PROGRAM.items() if getattr(arguments, name)]
+        if given and not arguments.command:
+            parser.error(f"{' and '.join(given)} can only go with --command")
+        if (arguments.limit or len(arguments.outputs or ()) > 1) and not arguments.goal:
+            parser.error("say with --objective which output is to be minimized")
     return arguments
 
 
@@ -56,8 +62,31 @@ def _parser() -> _Parser:
     add = run.add_argument
     add("objective", nargs="?", help=_OBJECTIVE)
     add("--command", help='a program in its place, as in "./simulate --rate {rate} {seed}"')
-    add("--template", metavar="FILE", help="an input file with such fields, for each call")
-    add("--folder", help="keep each call's folder in this one")
+    several: Any = {"action": "extend", "nargs": "+"}
+    add("--template", **several, metavar="FILE", help="input files with such fields, for each call")
+    add(
+        "--files",
+        **several,
+        metavar="FILE",
+        help="files or folders that each call gets as they are",
+    )
+    add("--results", metavar="FILE", help="read this file of the program's, not what it prints")
+    add(
+        "--objective",
+        dest="goal",
+        type=limits.output_name,
+        metavar="NAME",
+        help="the output to minimize, from a line such as NAME = 1.5",
+    )
+    add("--limit", **several, type=limits.limits, help="on an output, in quotes: 'gain>=60'")
+    add(
+        "--outputs",
+        **several,
+        type=limits.output,
+        metavar="NAME[=PATTERN]",
+        help="more outputs to log, or how to find one: 'gain=G: (\\S+)'",
+    )
+    add("--folder", help="keep each call's folder in this one, numbered as in the log")
     add("--timeout", type=float, metavar="SECONDS", help="end a call after this, as failed")
     add("--asynchronous", action="store_true", help="give a free worker a new point at once")
     add("--log", metavar="FILE.csv", help="append every evaluation to this file")
@@ -70,11 +99,13 @@ def _parser() -> _Parser:
     add("--max-time", type=float, metavar="SECONDS")
     add("--target", type=float, metavar="VALUE", help="stop on reaching this value")
     add("--tol", type=float, help="stop at the first descent with no more than this to gain")
+    add("--noisy", action=argparse.BooleanOptionalAction, help="whether a point's values vary")
+    add("--constraint-tol", type=float, metavar="TOL", help="the violation that counts as none")
     add("--cheap", action=argparse.BooleanOptionalAction, help="save time, or else evaluations")
     add("--maximize", action="store_true")
     add("--float64", action="store_true", help="run a JAX objective in double precision")
     add("--checkpoint", metavar="FILE", help="written as the run goes; resumed from if it exists")
-    add("--output", metavar="FILE.npz", help="save the result, for qnstop_jax.Result.load")
+    add("--output", "--out", metavar="FILE.npz", help="save the result, for qnstop_jax.Result.load")
     add("--plot", metavar="FILE.png", help="draw each start's progress")
 
     add = plot.add_argument
@@ -121,6 +152,9 @@ class _Version(argparse.Action):
 
 
 def _count(text: str) -> int:
+    if re.fullmatch(r"\s*\d{1,3}([.,]\d{3})+\s*", text):
+        plain = re.sub(r"\D", "", text)
+        raise argparse.ArgumentTypeError(f"{text!r} is unclear: write {plain} if that is meant")
     numbers = _numbers(text)
     if len(numbers) != 1 or not numbers[0].is_integer() or numbers[0] < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
@@ -185,5 +219,5 @@ def _limits(part: str) -> list[tuple[float, float, bool, bool]]:
             f"expected LOW:HIGH for each variable, as in -1:1,0:5, or NAME=A|B|C, got {part!r}"
         )
     low, high, flags, repeats = match.groups()
-    limits = _numbers(low or "-inf")[0], _numbers(high or "inf")[0]
-    return [(*limits, "log" in flags, "int" in flags)] * int(repeats or 1)
+    sides = _numbers(low or "-inf")[0], _numbers(high or "inf")[0]
+    return [(*sides, "log" in flags, "int" in flags)] * int(repeats or 1)

@@ -1,10 +1,12 @@
 """What `qnstop problems`, `run`, `compare` and `plot` do."""
 
 import contextlib
+import ctypes
 import json
 import os
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ import qnstop_jax as qn
 from qnstop_jax.cli import FAILED, INTERRUPTED
 from qnstop_jax.cli.loading import by_name, load_method, load_problem, load_target
 from qnstop_jax.results.plots.canvas import matplotlib
+from qnstop_jax.space.key_order import key_order, with_key_order
 from qnstop_jax.study.comparison import aligned
 
 
@@ -52,19 +55,21 @@ def run(arguments: Namespace) -> int:
             **_shared_options(arguments),
             **_named(arguments, "seed", "batch_size", "max_iters", "max_time", "target", "tol"),
             **_named(arguments, "cheap", "maximize", "asynchronous", "timeout"),
-            **_named(arguments, "checkpoint", "log", "known"),
+            **_named(arguments, "checkpoint", "log", "known", "noisy", "constraint_tol"),
         )
     minimum = None if arguments.maximize else problem.minimum
-    if arguments.json:
-        _print_json({"problem": problem.name, **_report(result)})
-    else:
-        print(result)
-        if minimum is not None:
-            print(f"The known minimum of {problem.name} is {minimum:.6g}.")
-    if arguments.output:
-        result.save(arguments.output)
-    if arguments.plot:
-        result.plot(arguments.plot, **({} if minimum is None else {"minimum": minimum}))
+    try:
+        if arguments.json:
+            _print_json({"problem": problem.name, **_report(result)})
+        else:
+            print(result)
+            if minimum is not None:
+                print(f"The known minimum of {problem.name} is {minimum:.6g}.")
+    finally:  # Whoever reads stdout may have gone.
+        if arguments.output:
+            result.save(arguments.output)
+        if arguments.plot:
+            result.plot(arguments.plot, **({} if minimum is None else {"minimum": minimum}))
     if result.status == qn.Status.INTERRUPTED:
         return INTERRUPTED
     return 0 if result.success else FAILED
@@ -79,12 +84,12 @@ def compare(arguments: Namespace) -> int:
             **_shared_options(arguments),
             **_named(arguments, "seeds", "max_evals", "random_x0"),
         )
+    if arguments.output and comparison.trials:
+        comparison.to_csv(arguments.output)
     if arguments.json:
         _print_json(comparison.records())
     else:
         print(comparison.table(arguments.measure or "value"))
-    if arguments.output and comparison.trials:
-        comparison.to_csv(arguments.output)
     if arguments.plot and comparison.trials:
         comparison.plot(arguments.plot, measure=arguments.measure)
     if arguments.profile and comparison.trials:
@@ -107,6 +112,8 @@ def _report(result: qn.Result) -> dict[str, Any]:
     report = {"status": result.status.name.lower(), **_named(result, "x", "fun", "fun_stderr")}
     report |= _named(result, "nfev", "nit", "nfailed", "success", "message")
     report |= _named(result, "evaluation", "agreements")
+    if result.extras is not None:
+        report["extras"] = result.extras
     if result.residuals is not None:
         report |= _named(result, "x_stderr", "covariance", "residuals")
     if result.constraints is not None:
@@ -124,9 +131,19 @@ def _named(source: Any, *names: str) -> dict[str, Any]:
     return {name: getattr(source, name) for name in names}
 
 
-def _quiet_stdout(arguments: Namespace) -> Any:
+@contextlib.contextmanager
+def _quiet_stdout(arguments: Namespace) -> Iterator[None]:
     """With --json, what the user's code prints goes to stderr, so that stdout can be parsed."""
-    return contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout)
+    with contextlib.ExitStack() as undo:
+        if arguments.json:
+            # Workers, and libraries in C, write to the descriptor itself.
+            undo.callback(os.close, saved := os.dup(1))
+            undo.callback(os.dup2, saved, 1)
+            if os.name == "posix":
+                undo.callback(ctypes.CDLL(None).fflush, None)
+            os.dup2(2, 1)
+            undo.enter_context(contextlib.redirect_stdout(sys.stderr))
+        yield
 
 
 def _check_outputs(files: list[str | None], plots: list[str | None]) -> None:
@@ -146,7 +163,11 @@ def _check_outputs(files: list[str | None], plots: list[str | None]) -> None:
 
 
 def _print_json(content: Any) -> None:
-    print(json.dumps(jax.tree.map(_plain, content), allow_nan=False))
+    print(
+        json.dumps(
+            with_key_order(jax.tree.map(_plain, content), key_order(content)), allow_nan=False
+        )
+    )
 
 
 def _plain(leaf: Any) -> Any:

@@ -15,7 +15,8 @@ import cloudpickle
 import numpy as np
 
 from qnstop_jax import problems
-from qnstop_jax.evaluation.command import Command
+from qnstop_jax.cli.limits import Goal
+from qnstop_jax.evaluation.programs.command import Command
 from qnstop_jax.methods.registry import METHODS, method_class
 from qnstop_jax.problems import Problem
 
@@ -26,7 +27,7 @@ def load_target(arguments: Namespace) -> Problem:
     if word is not None and not (isinstance(bounds, dict) or isinstance(x0, dict)):
         return load_problem(word, bounds, x0)
     if word is None:
-        fun = Command(arguments.command, template=arguments.template, folder=arguments.folder)
+        fun = _command(arguments)
     elif ":" not in word or isinstance(fun := _load(word), Problem):
         raise ValueError(f"the variables of {word} have no names")
     if bounds is None and x0 is None and arguments.known:
@@ -34,6 +35,17 @@ def load_target(arguments: Namespace) -> Problem:
     if bounds is None and x0 is None:
         raise ValueError("--command needs bounds, as in --bounds rate=0:1, or a start: --x0 rate=2")
     return Problem(word or arguments.command, fun, bounds, by_name(x0, bounds))
+
+
+def _command(arguments: Namespace) -> Command:
+    limits = [limit for some in arguments.limit or () for limit in some]
+    used = filter(None, [arguments.goal, *(limit.output for limit in limits)])
+    return Command(
+        arguments.command,
+        outputs=dict.fromkeys(used) | dict(arguments.outputs or ()),
+        response=Goal(arguments.goal, limits).response if arguments.goal else None,
+        **{name: getattr(arguments, name) for name in ("template", "files", "results", "folder")},
+    )
 
 
 def by_name(numbers: list[float] | dict[str, float] | None, like: Any) -> Any:

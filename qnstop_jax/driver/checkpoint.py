@@ -26,6 +26,7 @@ from qnstop_jax.space.coordinates import following_start
 from qnstop_jax.status import Status
 from qnstop_jax.storage import archive, forms, identity
 from qnstop_jax.storage.archive import Content
+from qnstop_jax.warn import warn
 
 # Writing takes at most this share of the run's time. Writes within an iteration leave half of it
 # to those at an iteration's end.
@@ -155,13 +156,20 @@ class Checkpoint:
         self._spent, self._inherited, self._first_step = 0.0, run.spent(), time.monotonic()
         self._next_look = dict.fromkeys((False, True), self._first_step)
 
-    def write(self) -> None:
+    def write(self, *, last: bool = False) -> None:
+        """A file that another program holds gets the next write, or else a spare gets the last."""
         began, content = time.monotonic(), snapshot(self._run)
-        if devices.leads(self._run.request.mesh):
-            archive.write(self._path, content)
+        is_written = not devices.leads(self._run.request.mesh)
+        with archive.unless_busy(self._path):
+            if not is_written:
+                archive.write(self._path, content)
+                is_written = True
+        if last and not is_written:
+            archive.write(spare := archive.spare(self._path), content)
+            warn(f"another program holds {self._path}, so the last checkpoint is {spare}")
         self._last = time.monotonic() - began
         self._spent, self._saved = self._spent + self._last, self._run.spent()
-        self._has_form = self._run.form.known
+        self._has_form = self._run.form.known and is_written
 
     def write_if_due(self, workers: int, *, between_iterations: bool) -> None:
         now, mesh = time.monotonic(), self._run.request.mesh

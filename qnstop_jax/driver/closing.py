@@ -19,8 +19,9 @@ from qnstop_jax.driver.rules.incumbent import Tally
 from qnstop_jax.driver.rules.measurement import Averaging, Sampler
 from qnstop_jax.driver.rules.noise import Noisiness
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.form import Form, Structure
+from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.misfit import Misfit
+from qnstop_jax.evaluation.structure import Structure
 from qnstop_jax.methods.shortlist import LISTED
 from qnstop_jax.results.evaluations import Evaluations
 from qnstop_jax.results.history import History
@@ -158,6 +159,7 @@ class Closing(NamedTuple):
             matrix = np.array(report.matrix, x.dtype).reshape(-1, len(x))
             constraints = feasibility.described(report.rows, report.form, judged, matrix, x)
             violation = xp.fmax(constraints.violation.max(), violation).astype(fun.dtype)
+        extras = answer.extras(tally)
         counts = tally.nfev.copy(), tally.nit.copy(), tally.nfailed.copy()
         return Result(
             x=report.layout.coded.unravel(answer.x[winner].copy()),
@@ -176,6 +178,8 @@ class Closing(NamedTuple):
             maximize=report.sign < 0,
             constraints=constraints,
             evaluations=evaluations,
+            extras=None if extras is None else report.form.extras.unravel(extras),
+            _sides=self.box.sides(x),
             agreements=_plain(self.findings.agreements[winner]),
             _fallback=_plain(xp.asarray(answer.fallback, np.int32)),
             _unconverged=_plain(self.findings.unconverged.all()),

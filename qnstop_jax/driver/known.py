@@ -33,17 +33,15 @@ class Known:
 
     def __init__(self, given: Batch, task: Task, box: Box) -> None:
         form, self._box = task.form, box
-        self._batch = batch = Batch.at(box.snap(given.points), form)
-        response = given.response.within(batch.response)
-        parts = zip(FlatResponse._fields, response, batch.response, strict=True)
-        self.lacking = [name for name, part, blank in parts if part is blank is not None]
+        batch, self.lacking = given.in_form(form)
         """The parts of a response that the run has and the rows do not."""
+        self._batch, batch.points, response = batch, box.snap(given.points), batch.response
         if response.residuals is not None and not (form.has_value or self.lacking):
             # The weights may be others than those of the earlier run.
             response = response._replace(
                 value=task.misfit().total(response.residuals) + 0 * response.value
             )
-        batch.response, batch.done = response, ~batch.done
+        batch.response = response
         self._scores = scores_of(batch, box.dtype)
 
     def __len__(self) -> int:

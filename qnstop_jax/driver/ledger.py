@@ -231,7 +231,12 @@ class Ledger:
         if guess.known or not form.known:
             return False
         request = self.request.with_form(form)
-        if self.engine.uses_parts and (form.sizes != guess.sizes or guess.residuals.size):
+        # Known rows have been matched with the constraints by the names that were guessed.
+        renamed = request.earlier is not None and (
+            form.own_inequalities.names or form.own_equalities.names
+        )
+        other = form.sizes != guess.sizes or guess.residuals.size or renamed
+        if (self.engine.uses_parts and other) or form.extras.size != guess.extras.size:
             self._begin_again(request, first)
             return True
         self.request = dataclasses.replace(self.request, objective=request.objective)
@@ -272,7 +277,7 @@ class Ledger:
         if request.task.form.known and request.known and request.known.lacking:
             warn(
                 f"the known evaluations lack this problem's {' and '.join(request.known.lacking)}, "
-                "so the search can only take its start from them"
+                "or have them under other names, so the search can only take its start from them"
             )
 
     def _budget(self) -> Budget:

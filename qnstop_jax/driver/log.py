@@ -11,14 +11,14 @@ import numpy as np
 from qnstop_jax.arrays import Arrays
 from qnstop_jax.driver.interrupts import deferred
 from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.form import UNKNOWN
 from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.results.evaluations import Evaluations, rows_of
 from qnstop_jax.results.growing import Growing
 from qnstop_jax.space.layout import Layout
 from qnstop_jax.storage import archive
-from qnstop_jax.storage.columns import PARTS
 from qnstop_jax.storage.log_file import LogFile
-from qnstop_jax.storage.numerals import Notation
+from qnstop_jax.warn import warn
 
 # Evaluations that are faster than the first are written together, within the second.
 FAST_SECONDS = 0.002
@@ -35,6 +35,10 @@ class Log:
         """The points that the file has and the memory lacks. They are not written again."""
         self._file: LogFile | None = None
         self._written, self._due, self._looked = 0, 0.0, 0.0
+        self._unwritten: list[Arrays] = []
+        """Rows that wait for a file which is busy, or for room on its disk."""
+        self._failure: Exception | None = None
+        self._form = UNKNOWN
         self._open: tuple[Batch, np.ndarray, list[int]] | None = None
         self._rows = Growing(self._columns(Batch.at(np.zeros((0, layout.size)))))
 
@@ -44,15 +48,17 @@ class Log:
 
     def evaluations(self) -> Evaluations:
         self._catch_up(write=True)
-        return Evaluations.of(self._rows.arrays(), self._layout)
+        return Evaluations.of(self._rows.arrays(), self._layout, self._form)
 
     def restore(self, saved: Evaluations, number: int) -> None:
-        self._rows, self.number = Growing(saved.rows()), number
+        rows = {"folder": np.full(len(saved), "", object)} | saved.rows()
+        self._rows, self.number, self._form = Growing(rows), number, saved._form
 
     def attach(self, path: archive.Path) -> Arrays:
         """Append to a file from now on. Return the rows of this run that only the file has."""
-        self._file = file = LogFile(path, self._layout)
-        earlier, file.earlier = file.earlier, {}
+        self._file, earlier = LogFile(path, self._layout), Arrays()
+        with archive.unless_busy(path):
+            earlier, self._titles = self._file.read()
         runs = _whole_numbers(earlier.get("run", np.zeros(len(earlier.get("points", ())), object)))
         own, kept = _rows(earlier, runs == self.number), self._rows.arrays()["points"]
         # A spreadsheet may have rounded the points, so their number has the last word.
@@ -72,11 +78,10 @@ class Log:
     def as_batch(self, rows: Mapping[str, np.ndarray], blank: Batch) -> Batch:
         """Fill `blank` with rows from `attach`."""
         blank.owners, blank.errors = _whole_numbers(rows["start"]), rows["error"]
-        blank.seconds = np.array([Notation((), ";").number(text) for text in rows["seconds"]])
+        blank.seconds = np.array([_seconds(text) for text in rows["seconds"]])
+        blank.folders = rows.get("folder", blank.folders)
         blank.response.value[:] = self._sign * rows["value"][:, 0]
-        for name in PARTS:
-            if (part := getattr(blank.response, name)) is not None and name in rows:
-                part[:] = rows[name][:, : part.shape[1]]
+        blank.fill_parts({part: (titles, rows[part]) for part, titles in self._titles.items()})
         blank.done[:] = True
         return blank
 
@@ -110,6 +115,23 @@ class Log:
             now = time.monotonic()
         self._looked = now
 
+    def check(self) -> None:
+        """Raise what has kept rows from the file. They are still in memory, and are tried again."""
+        failure, self._failure = self._failure, None
+        if failure is not None:
+            raise failure
+
+    def close(self) -> None:
+        """Write the last rows, to a spare file if another program still holds the log."""
+        self._catch_up(write=True)
+        self.check()
+        if self._file is not None and self._unwritten:
+            spare = LogFile(archive.spare(self._file.path), self._layout)
+            spare.read()
+            while self._unwritten:
+                spare.append(self.number, self._unwritten.pop(0), self._form)
+            warn(f"another program holds {self._file.path}, so its last rows are in {spare.path}")
+
     def _catch_up(self, *, write: bool) -> None:
         with deferred():
             if self._open is not None:
@@ -126,19 +148,36 @@ class Log:
     def _columns(self, batch: Batch) -> Arrays:
         # Until a response has shown its parts, their sizes are guesses.
         response = batch.response if batch.form.known else FlatResponse(batch.response.value)
+        self._form = batch.form if batch.form.known and not self._form.known else self._form
         rows = rows_of(batch.points, response, batch.owners, self._sign)
-        return rows | {"seconds": batch.seconds, "error": batch.errors}
+        return rows | {"seconds": batch.seconds, "error": batch.errors, "folder": batch.folders}
 
     def _write(self) -> None:
-        if self._file is not None and self._written < len(self._rows):
-            self._written *= not self._file.is_gone()
-            rows = self._rows.arrays(self._written)
-            if self._ahead:
-                rows = _rows(rows, _beyond(rows["points"], self._ahead))
-                self._ahead = +self._ahead
-            if len(rows["points"]):
-                self._file.append(self.number, rows)
-            self._written = len(self._rows)
+        """No fault of the file is raised here, where it would keep a response from the search."""
+        if self._file is None or not (self._written < len(self._rows) or self._unwritten):
+            return
+        self._queue()
+        try:
+            with archive.unless_busy(self._file.path):
+                if self._file.is_gone():
+                    self._written, self._unwritten = 0, []
+                    self._queue()
+                while self._unwritten:
+                    self._file.append(self.number, self._unwritten[0], self._form)
+                    del self._unwritten[0]
+                self._failure = None
+        except (OSError, ValueError) as error:
+            error.add_note(f"The log {self._file.path} could not be written.")
+            self._failure = error
+
+    def _queue(self) -> None:
+        rows, self._written = self._rows.arrays(self._written), len(self._rows)
+        new = (
+            _beyond(rows["points"], self._ahead) if self._ahead else np.arange(len(rows["points"]))
+        )
+        self._ahead = +self._ahead
+        if len((rows := _rows(rows, new))["points"]):  # A copy, since the rows in memory may move.
+            self._unwritten.append(rows)
 
 
 def _rows(table: Arrays, which: np.ndarray) -> Arrays:
@@ -152,6 +191,12 @@ def _beyond(points: np.ndarray, counts: collections.Counter[bytes]) -> np.ndarra
         if counts[key]:
             beyond[row], counts[key] = False, counts[key] - 1
     return beyond
+
+
+def _seconds(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        return float(text.replace(",", "."))
+    return np.nan
 
 
 def _whole_numbers(texts: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from qnstop_jax.driver import dispatch
 from qnstop_jax.driver.checkpoint import Checkpoint
 from qnstop_jax.driver.closing import Phase
 from qnstop_jax.driver.engines.pointwise import PointwiseEngine
+from qnstop_jax.driver.failures import Failures
 from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.progress import Progress
 from qnstop_jax.driver.run import Run
@@ -17,13 +18,9 @@ from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.evaluator import Evaluator
 from qnstop_jax.evaluation.host.workers import Job, Workers
 from qnstop_jax.evaluation.objective import CANNOT_SKIP
-from qnstop_jax.results.estimates import flat, missing_data
 from qnstop_jax.results.result import Result
 from qnstop_jax.status import Status
 from qnstop_jax.warn import warn
-
-# Residuals that are NaN in this many evaluations for each variable are taken for missing data.
-GAP_EVALS = 15
 
 
 class Loop:
@@ -38,8 +35,7 @@ class Loop:
         self._progress = Progress(run, progress)
         self._shown, self._workers = self._iterations() if callback else 0, 1
         self._has_form = run.request.task.form.known
-        self._gaps: list[np.ndarray] | None = []
-        """The NaNs among the residuals of each evaluation, for as long as all have failed."""
+        self._failures = Failures(run)
 
     def finish(self, evaluator: Evaluator) -> Result:
         """Return the result. An exception carries the result so far as `partial_result`."""
@@ -50,7 +46,7 @@ class Loop:
                 self._warn_of_idle_workers(evaluator)
                 while run.proceed():
                     self._step(evaluator)
-                self._refuse_missing_residuals()
+                self._failures.conclude()
         except KeyboardInterrupt:
             run.stop = Status.INTERRUPTED
         except BaseException as error:
@@ -60,7 +56,7 @@ class Loop:
                     error.partial_result = run.result()  # type: ignore[attr-defined]
                 self._save()
             except Exception as failure:
-                error.add_note(f"Keeping the run so far failed too: {failure!r}")
+                error.add_note(f"Not all of the run so far could be written: {failure!r}")
             raise
         finally:
             run.engine.close()
@@ -72,15 +68,6 @@ class Loop:
             error.partial_result = result  # type: ignore[attr-defined]
             raise
         return result
-
-    def _refuse_missing_residuals(self) -> None:
-        """Residuals that never work are more likely a gap in the data than a hard problem."""
-        run = self._run
-        if run.request.task.form.residuals.size and not (run.tally().value < np.inf).any():
-            result = run.result(history=False)
-            missing = result.residuals is None or not np.isfinite(flat(result.residuals)).all()
-            if result.status == Status.NO_FINITE_VALUE and missing:
-                raise ValueError(result.message)
 
     def _warn_of_idle_workers(self, evaluator: Evaluator) -> None:
         """The batch size is not adjusted, since the result must not depend on the workers."""
@@ -113,22 +100,8 @@ class Loop:
             batch = run.ask()
             with run.log.following(batch) if run.log else contextlib.nullcontext():
                 evaluator.fill(batch, run.deadline(), self._report_within_batch)
-            self._note_gaps(batch)
+            self._failures.note(batch)
             run.tell()
-
-    def _note_gaps(self, batch: Batch) -> None:
-        """Refuse missing data early, if the same few residuals are NaN wherever the search goes."""
-        run, table = self._run, batch.response.residuals
-        if self._gaps is None or table is None:
-            return
-        if not batch.response.failed[batch.done].all():
-            self._gaps = None
-            return
-        self._gaps += list(np.isnan(run.request.task.misfit(batch.form).kept(table[batch.done])))
-        if len(self._gaps) >= GAP_EVALS * run.request.box.dimension:
-            gaps, self._gaps = np.unique([row for row in self._gaps if not row.all()], axis=0), None
-            if len(gaps) == 1 and 0 < gaps[0].mean() <= 0.5:
-                raise ValueError(missing_data(batch.form.residuals, gaps[0]))
 
     def _stream(self, engine: PointwiseEngine, workers: Workers) -> None:
         """Give each worker a new point as soon as it returns one, until the stage ends."""
@@ -140,7 +113,7 @@ class Loop:
 
         def give(_: np.ndarray, done: Batch) -> None:
             dispatch.give(run, done)
-            self._note_gaps(done)
+            self._failures.note(done)
 
         def look() -> None:
             tend()
@@ -159,6 +132,7 @@ class Loop:
             self._run.check_form()
         if self._run.log is not None:
             self._run.log.update(self._workers)
+            self._run.log.check()
         self._progress.update()
         if self._checkpoint is not None:
             self._checkpoint.write_if_due(self._workers, between_iterations=False)
@@ -166,6 +140,8 @@ class Loop:
     def _report(self) -> None:
         """Show and save what is new."""
         run = self._run
+        if run.log is not None:
+            run.log.check()
         self._progress.update()
         if self._checkpoint is not None:
             self._checkpoint.write_if_due(self._workers, between_iterations=True)
@@ -182,7 +158,9 @@ class Loop:
         broke_off = self._run.stop in (Status.ERROR, Status.INTERRUPTED)
         alone = broke_off and devices.process_count(self._run.request.mesh) > 1
         if self._checkpoint is not None and not alone:
-            self._checkpoint.write()
+            self._checkpoint.write(last=True)
+        if self._run.log is not None:
+            self._run.log.close()
 
 
 def _says_stop(callback: Callable[[Result], object], result: Result) -> bool:

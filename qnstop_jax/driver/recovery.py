@@ -10,8 +10,8 @@ from qnstop_jax.driver.hardware import devices
 from qnstop_jax.driver.run import Run
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.form import PLAIN
+from qnstop_jax.evaluation.response import PARTS
 from qnstop_jax.storage.archive import Path
-from qnstop_jax.storage.columns import PARTS
 
 
 def attach_log(run: Run, log: object) -> None:

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qnstop_jax.evaluation.form import UNKNOWN, Form, surest
-from qnstop_jax.evaluation.response import FlatResponse
+from qnstop_jax.evaluation.response import PARTS, FlatResponse
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int, UInt32
 
     from qnstop_jax.arrays import AnyArray, Arrays
 
-_COLUMNS = ("points", "seeds", "owners", "done", "seconds", "errors")
-_STORED_PARTS = ("value", "gradient", "residuals", "inequalities", "equalities")
-_UNTIMED, _NO_ERROR = np.array([np.nan]), np.array([""], object)
+_COLUMNS = ("points", "seeds", "owners", "done", "seconds", "errors", "folders")
+_STORED_PARTS = ("value", "gradient", "residuals", "inequalities", "equalities", "extras")
+_UNTIMED, _NO_TEXT = np.array([np.nan]), np.array([""], object)
 
 
 @dataclasses.dataclass
@@ -38,6 +38,8 @@ class Batch:
     """NaN where no call was timed."""
     errors: np.ndarray
     """Why an evaluation failed, if that is known, and else an empty text."""
+    folders: np.ndarray
+    """Where a program's call has been kept, and else an empty text."""
     form: Form = UNKNOWN
     units: Float[np.ndarray, "n p"] | None = None
     """The points as their method named them, if it needs that to recognize their responses."""
@@ -45,7 +47,7 @@ class Batch:
     @classmethod
     def of(cls, points: AnyArray, seeds: AnyArray, owners: AnyArray, form: Form = UNKNOWN) -> Batch:
         count = len(points)
-        notes = _UNTIMED.repeat(count), _NO_ERROR.repeat(count)
+        notes = _UNTIMED.repeat(count), _NO_TEXT.repeat(count), _NO_TEXT.repeat(count)
         return cls(
             points, seeds, owners, form.failed((count,)), np.zeros(count, bool), *notes, form
         )
@@ -74,6 +76,8 @@ class Batch:
             for own, new in zip(self.adopt(form).response, response, strict=True):
                 if own is not None:
                     own[rows] = new
+        elif self.form.known and self.response.extras is not None and response.extras is not None:
+            self.response.extras[rows] = response.extras
         self.done[rows] = True
 
     def fail(self, rows: np.ndarray | slice, error: str, seconds: float = np.nan) -> None:
@@ -82,7 +86,29 @@ class Batch:
     def take(self, rows: np.ndarray | slice, finished: Batch) -> None:
         """Fill the rows with all that is known of the same points in another batch."""
         self.seconds[rows], self.errors[rows] = finished.seconds, finished.errors
+        self.folders[rows] = finished.folders
         self.fill(rows, finished.response, finished.form)
+
+    def fill_parts(self, parts: Mapping[str, tuple[list[str], np.ndarray]]) -> list[str]:
+        """Fill all rows from tables with titled columns. Return the parts that these lack."""
+        lacking = []
+        for name in PARTS:
+            if (own := getattr(self.response, name)) is not None:
+                titles, table = parts.get(name, ([], own[:, :0]))
+                places = np.array(self.form.places_among(titles, name, own.shape[1]))
+                if name != "extras" and (places.min() < 0 or len(places) != len(titles)):
+                    lacking.append(name)
+                else:
+                    own[:, places >= 0] = table[:, places[places >= 0]]
+        return lacking
+
+    def in_form(self, form: Form) -> tuple[Batch, list[str]]:
+        """Return the finished rows with their columns matched by name, and the parts they lack."""
+        new, titles = self.blank(form), self.form.flat_titles(self.response)
+        new.response.value[:], new.done[:] = self.response.value, True
+        return new, new.fill_parts(
+            {k: (own, getattr(self.response, k)) for k, own in titles.items()}
+        )
 
     def hand_over(self, other: Batch) -> Batch:
         """Fill the rows of `other` that this batch has evaluated, and return what is left of it."""

@@ -1,84 +1,22 @@
 """The parts and shapes of an objective's responses. Workers load this, so it imports no JAX."""
 
-from __future__ import annotations
-
-import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnstop_jax.evaluation.response import (
-    BadValueError,
-    FlatResponse,
-    Response,
-    as_numbers,
-    as_values,
-)
+from qnstop_jax.evaluation.response import PARTS, BadValueError, FlatResponse, Response, as_values
+from qnstop_jax.evaluation.structure import Structure
 
-if TYPE_CHECKING:
-    from jaxtyping import Float, PyTree
-
-    from qnstop_jax.arrays import AnyArray
-    from qnstop_jax.space.labels import Labels
-    from qnstop_jax.space.layout import Layout
-
-
-class Structure(NamedTuple):
-    """How the numbers of an array or a pytree stand in one vector."""
-
-    shapes: tuple[tuple[int, ...], ...] = ()
-    layout: Layout | None = None
-    """None for a plain array."""
-    labels: tuple[tuple[Labels, ...], ...] = ()
-    """If a `sigma` is to be matched by them: for each leaf, those of its axes in pandas."""
-
-    @classmethod
-    def of(
-        cls, tree: PyTree, name: str, rows: int | None = None, xp: ModuleType = np
-    ) -> tuple[Structure, Float[AnyArray, "rows size"]]:
-        """Return the structure of one point's numbers, and a row of them for each point."""
-        if rows is not None and isinstance(tree, list) and len(tree) == rows:
-            structures, tables = zip(*(cls.of(row, name, None, xp) for row in tree), strict=True)
-            if len(shapes := {str(structure) for structure in structures}) > 1:
-                raise BadValueError(f"the points' {name} differ in shape: {sorted(shapes)}")
-            return structures[0], xp.concatenate(tables)
-        (layout, leaves), lead = with_leaves(tree), () if rows is None else (rows,)
-        arrays = [as_numbers(leaf, name, xp, len(lead)) for leaf in leaves]
-        own = tuple(array.shape[len(lead) :] for array in arrays)
-        if any(array.shape[: len(lead)] != lead for array in arrays):
-            found = cls(tuple(array.shape for array in arrays))
-            raise BadValueError(f"{name} need one row for each of {rows} points, but have {found}")
-        flat = [array.reshape(rows or 1, -1) for array in arrays] or [xp.zeros((rows or 1, 0))]
-        layout = layout and dataclasses.replace(layout, shapes=own)
-        return cls(own, layout), xp.concatenate(flat, axis=1)
-
-    @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
-
-    def unravel(self, table: AnyArray, each: Callable[[Any], PyTree] = lambda a: a[()]) -> PyTree:
-        """Split the first axis into the leaves, and apply `each` to them."""
-        ends = np.cumsum([0, *map(math.prod, self.shapes)])
-        parts = zip(ends, ends[1:], self.shapes, strict=False)
-        leaves = [each(table[a:b].reshape(shape + table.shape[1:])) for a, b, shape in parts]
-        return self.layout.assemble(leaves) if self.layout else leaves[0]
-
-    def name(self, index: int, root: str) -> str:
-        if self.layout:
-            return root + self.layout.name(index).removeprefix("x")
-        return f"{root}{[int(i) for i in np.unravel_index(index, self.shapes[0])] or ''}"
-
-    def __str__(self) -> str:
-        return f"shape{'s' * (len(self.shapes) > 1)} {', '.join(map(str, self.shapes))}"
+_NONE = Structure()
 
 
 class Form(NamedTuple):
     """What each response of a run holds."""
 
-    residuals: Structure = Structure()
+    residuals: Structure = _NONE
     inequalities: int = 0
     equalities: int = 0
     has_value: bool = True
@@ -87,27 +25,69 @@ class Form(NamedTuple):
     """A Python objective's form is a guess until one of its calls has answered."""
     counts: tuple[int, ...] = ()
     """How many values each separate constraint gives."""
+    own_inequalities: Structure = _NONE
+    own_equalities: Structure = _NONE
+    """Those of the `Response`, which follow the separate ones. Formats 1 and 2 lack these."""
+    extras: Structure = _NONE
 
     @property
     def sizes(self) -> tuple[int, int, int]:
+        """Of the parts that a method may use."""
         return self.residuals.size, self.inequalities, self.equalities
 
     @property
     def margins(self) -> int:
         return self.inequalities + self.equalities
 
+    @property
+    def structures(self) -> dict[str, Structure]:
+        own = self.residuals, self.own_inequalities, self.own_equalities, self.extras
+        return dict(zip(PARTS, own, strict=True))
+
+    def titles(self, part: str, width: int) -> dict[str, int]:
+        """Return the places of a part's numbers in the user's order, by titles such as
+        inequalities[0] and inequalities.gain."""
+        names = self.structures[part].names
+        first = width - len(names)
+        numbered = {f"{part}[{i}]": i for i in range(first)}
+        return numbered | {f"{part}.{name}": first + place for name, place in names}
+
+    def flat_titles(self, response: FlatResponse) -> dict[str, list[str]]:
+        """Return those of the columns of each part that the response has."""
+        tables = ((part, getattr(response, part)) for part in PARTS)
+        own = {part: self.titles(part, a.shape[-1]) for part, a in tables if a is not None}
+        return {part: sorted(titles, key=titles.__getitem__) for part, titles in own.items()}
+
+    def places_among(self, titles: Sequence[str], part: str, width: int) -> list[int]:
+        """Return which of a table's columns holds each number of a part, or -1.
+
+        A numbered column stands for the number at its place, whatever that is called now.
+        """
+        theirs = {title: i for i, title in enumerate(titles)}
+        own = sorted((place, title) for title, place in self.titles(part, width).items())
+        return [theirs.get(title, theirs.get(f"{part}[{place}]", -1)) for place, title in own]
+
     def failed(self, shape: tuple[int, ...]) -> FlatResponse:
         """Return NaN in every part, for an array of points of this shape."""
-        parts = (np.full((*shape, size), np.nan) if size else None for size in self.sizes)
+        sizes = *self.sizes, self.extras.size
+        parts = (np.full((*shape, size), np.nan) if size else None for size in sizes)
         return FlatResponse(np.full(shape, np.nan), None, *parts)
 
-    def check(self, new: Form) -> None:
+    def check(self, new: "Form") -> None:
         """Refuse a response of another form."""
-        if new is not self and str(new) != str(self):
+        if new is self or new == self:
+            return
+        if str(new) != str(self):
             raise BadValueError(
                 f"every response must have the same shapes, but after {self} came {new}. "
                 "NaN marks an evaluation that has failed."
             )
+        for (part, old), own in zip(self.structures.items(), new.structures.values(), strict=True):
+            if old.names and own.names and old.described != own.described:
+                raise BadValueError(
+                    f"every response must have the same names, but after {part} of "
+                    f"{old.described} came some of {own.described}"
+                )
         if self.residuals.labels and new.residuals.labels not in ((), self.residuals.labels):
             raise BadValueError("the residuals must have the same labels, in one order, every time")
 
@@ -117,6 +97,7 @@ class Form(NamedTuple):
             f"residuals of {self.residuals}": self.residuals.size,
             f"{self.inequalities} inequalities": self.inequalities,
             f"{self.equalities} equalities": self.equalities,
+            f"extras of {self.extras.described}": self.extras.size,
         }
         return " and ".join(text for text, present in parts.items() if present)
 
@@ -130,59 +111,37 @@ def surest(forms: Iterable[Form]) -> Form:
 
 
 def flattened(
-    returned: object, rows: int | None, demand: str, xp: ModuleType = np
+    returned: object, rows: int | None, demand: str, xp: ModuleType = np, like: Form = UNKNOWN
 ) -> tuple[FlatResponse, Form | None]:
     """Return what an objective gave for so many `rows`, or for one point, with a row a point.
 
-    Its value does not yet include the residuals. A bare failure has no form.
+    Its value does not yet include the residuals. A bare failure has no form, and keeps its extras
+    only if they are `like` the run's.
     """
     if not isinstance(returned, Response):
         value = as_values(returned, rows or 1, demand, xp)
         return FlatResponse(value), PLAIN if xp is not np or np.isfinite(value).any() else None
-    structures, tables = {}, {}
-    for name in ("residuals", "inequalities", "equalities"):
+    structures, widths = [_NONE] * 4, [0] * 4
+    tables: list[Any] = [None] * 4
+    for i, name in enumerate(PARTS):
         if (part := getattr(returned, name)) is not None:
             structure, table = Structure.of(part, f"the {name}", rows, xp)
-            if structure.size:
-                structures[name], tables[name] = structure, table
+            if table.shape[1]:
+                structures[i], tables[i], widths[i] = structure, table, table.shape[1]
             elif name == "residuals":
                 raise BadValueError(f"there are no residuals: they have {structure}")
-    residuals = structures.pop("residuals", Structure())
-    has_value = returned.value is not None or not residuals.size
+    residuals, above, equal, extras = structures
+    if widths[3] and not (extras.keys or extras.names):
+        raise BadValueError(f"extras need names, as in {{'area': area}}, but have {extras}")
+    has_value = returned.value is not None or not widths[0]
     given = xp.zeros(rows or 1) if returned.value is None else returned.value
     value = as_values(given, rows or 1, "the value of a Response must be", xp)
-    counts: dict[str, Any] = {name: structure.size for name, structure in structures.items()}
-    form = Form(residuals, has_value=has_value, known=True)._replace(**counts)
-    parts = {"value": value, **tables}.values()
+    form = Form(residuals, widths[1], widths[2], has_value, True, (), above, equal, extras)
+    response = FlatResponse(value, None, *tables)
     # One NaN, where there are usually many numbers, is the natural way to report a failure.
-    bare = xp is np and all(a.ndim == 1 or a.shape[1] == 1 for a in parts) and residuals.size < 2
-    response = FlatResponse(value, **tables)
-    failed = bare and (response.failed | ~np.isfinite(np.ravel(tables.get("residuals", 0)))).all()
-    return response, None if failed else form
-
-
-def with_leaves(tree: PyTree) -> tuple[Layout | None, list[Any]]:
-    if _is_array(tree):
-        return None, [tree]
-    from qnstop_jax.space.layout import Layout  # Only now does a worker need JAX.
-
-    return Layout.with_leaves(tree)
-
-
-def labels_of(leaf: Any) -> tuple[Labels, ...]:
-    """Return those of a Series or a DataFrame, as numbers and texts that a file can hold."""
-    axes = leaf.axes if hasattr(leaf, "iloc") else ()
-    return tuple(tuple(a if isinstance(a, int) else str(a) for a in axis) for axis in axes)
-
-
-def residual_labels(tree: PyTree, rows: int | None) -> tuple[tuple[Labels, ...], ...]:
-    """Return those of each leaf of one point's residuals."""
-    if rows is not None and isinstance(tree, list) and len(tree) == rows:
-        return residual_labels(tree[0], None)
-    return tuple(labels_of(leaf)[rows is not None :] for leaf in with_leaves(tree)[1])
-
-
-def _is_array(tree: object) -> bool:
-    if type(tree) in (list, tuple):
-        return all(np.ndim(item) == 0 and _is_array(item) for item in tree)  # type: ignore[attr-defined]
-    return tree is None or hasattr(tree, "__array__") or np.isscalar(tree)
+    if xp is not np or max(widths[:3]) > 1 or (not any(widths[:3]) and math.isfinite(value[0])):
+        return response, form
+    if not (response.failed | ~np.isfinite(np.ravel(tables[0] if widths[0] else 0))).all():
+        return response, form
+    is_like = extras.described == like.extras.described
+    return response._replace(extras=tables[3] if is_like else None), None

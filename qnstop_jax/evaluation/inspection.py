@@ -8,7 +8,7 @@ import numbers
 import random
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,13 +35,22 @@ _MAX_OBJECTS = 2000
 _MAX_ITEMS = 50
 
 
+def parameters_of(fun: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
+    """Read a user's signature. Its annotations may name what only a type checker imports."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        return inspect.signature(fun, annotation_format=Format.FORWARDREF).parameters
+    return inspect.signature(fun).parameters
+
+
 def random_parameter(fun: Callable[..., object], arg_count: int) -> tuple[str | None, int | None]:
     """Return "key" or "rng" if `fun` wants one, and its place among `args` if a name won't do.
 
     One that the user supplies, through `args` or `functools.partial`, is left to the user.
     """
     try:
-        parameters = inspect.signature(fun).parameters
+        parameters = parameters_of(fun)
     except (TypeError, ValueError):  # Some built-in functions have no signature.
         return None, None
     names = [n for n in ("key", "rng") if n in parameters and _may_be_source(parameters[n].default)]

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from qnstop_jax.evaluation.form import Structure, labels_of, with_leaves
 from qnstop_jax.evaluation.response import BadValueError
+from qnstop_jax.evaluation.structure import Structure, labels_of, with_leaves
 from qnstop_jax.losses import SQUARES, Loss
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ class Calibration(NamedTuple):
 
 def _whitener(sigma: PyTree, residuals: Structure, missing: Any) -> Float[AnyArray, "*m m"]:
     mismatch = f"sigma does not match the residuals, which have {residuals}"
-    layout, shape = residuals.layout, getattr(sigma, "shape", None)
+    layout, shape = residuals.tree_layout(), getattr(sigma, "shape", None)
     flat = shape in ((residuals.size,), (residuals.size,) * 2) and (shape,) != residuals.shapes
     if flat and not (layout and hasattr(sigma, "axes") and len(shape or ()) == 1):
         sigma = _by_label(sigma, sum(residuals.labels, ()) * len(shape or ()) * (not layout))

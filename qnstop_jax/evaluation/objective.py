@@ -13,11 +13,12 @@ from jax.typing import DTypeLike
 
 from qnstop_jax.arrays import is_key, is_opaque, is_traced, usual_promotion
 from qnstop_jax.evaluation import inspection, work
-from qnstop_jax.evaluation.command import Command
 from qnstop_jax.evaluation.constraints import ConstraintsLike, as_constraints
-from qnstop_jax.evaluation.form import Form, Structure
+from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.misfit import Calibration
+from qnstop_jax.evaluation.programs.command import Command
 from qnstop_jax.evaluation.response import BadValueError
+from qnstop_jax.evaluation.structure import Structure
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.evaluation.tracing import Traced, trace
 from qnstop_jax.methods.protocol import check_choice, check_number

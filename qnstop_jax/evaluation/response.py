@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
     from qnstop_jax.arrays import AnyArray
 
+PARTS = ("residuals", "inequalities", "equalities", "extras")
+"""What a response may have beside its value."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Response:
@@ -29,8 +32,10 @@ class Response:
         residuals: An array of any shape, or a pytree of arrays.
         inequalities: Numbers that are at least 0 at a feasible point.
         equalities: Numbers that are 0 at a feasible point.
+        extras: A dict of further numbers or arrays, which go to the log and the result.
 
-    For several points at once, each part has one row a point.
+    The keys of a dict name its numbers wherever they are shown. For several points at once,
+    each part has one row a point.
     """
 
     value: ArrayLike | None = None
@@ -38,6 +43,7 @@ class Response:
     residuals: PyTree = None
     inequalities: PyTree = None
     equalities: PyTree = None
+    extras: PyTree = None
 
 
 class FlatResponse(NamedTuple):
@@ -48,6 +54,7 @@ class FlatResponse(NamedTuple):
     residuals: Float[AnyArray, "*points residuals"] | None = None
     inequalities: Float[AnyArray, "*points inequalities"] | None = None
     equalities: Float[AnyArray, "*points equalities"] | None = None
+    extras: Float[AnyArray, "*points extras"] | None = None
 
     @property
     def margins(self) -> Float[AnyArray, "*points C"] | None:
@@ -91,6 +98,8 @@ class BadValueError(TypeError, ValueError):
 
 def as_values(given: object, count: int, demand: str, xp: ModuleType = np) -> Float[AnyArray, " n"]:
     """Return `count` values as a vector, or refuse with `demand`, as in "tell needs"."""
+    if count == 1 and xp is np and isinstance(given, float):
+        return np.array([given])
     array = _real_array(given, xp)
     if array is None or not count == array.size in (1, *array.shape):
         wanted = "one real number" if count == 1 else f"{count} real numbers, one for each point"

@@ -11,11 +11,13 @@ from typing import Any, cast
 
 import numpy as np
 
+from qnstop_jax.evaluation import folders
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.constraints import Constraint, Margins, guessed, margins, with_margins
-from qnstop_jax.evaluation.form import PLAIN, UNKNOWN, Form, flattened, residual_labels
+from qnstop_jax.evaluation.form import PLAIN, UNKNOWN, Form, flattened
 from qnstop_jax.evaluation.misfit import Misfit, Weighting
 from qnstop_jax.evaluation.response import BadValueError, FlatResponse, Response
+from qnstop_jax.evaluation.structure import residual_labels
 
 # A vectorized objective draws all its rows from one generator, so its calls cannot depend on the
 # number of workers. It gets this many rows at a time.
@@ -78,16 +80,21 @@ class Task:
         return self.fun(x, *self.args[: self.position], source, *self.args[self.position :])
 
     def read(
-        self, returned: object, rows: int | None, demand: str, xp: ModuleType = np
+        self,
+        returned: object,
+        rows: int | None,
+        demand: str,
+        xp: ModuleType = np,
+        like: Form = UNKNOWN,
     ) -> tuple[FlatResponse, Form | None]:
         """Return what `fun` gave as `flattened` does, with the whole value to minimize."""
         if self.weighting is not None and not isinstance(returned, Response):
             if returned is None:
                 raise BadValueError(f"{demand} residuals, but got None")
             returned = Response(residuals=returned)
-        response, form = flattened(returned, rows, demand, xp)
+        response, form = flattened(returned, rows, demand, xp, like)
         if form is None or response.residuals is None:
-            return response._replace(value=self.sign * response.value), form
+            return response if self.sign > 0 else response._replace(value=-response.value), form
         if self.sign < 0:
             raise BadValueError("maximize=True cannot go with residuals, which are made small")
         if self.weighting is not None and self.weighting.has_labels:
@@ -123,8 +130,10 @@ class Task:
         for rows in self.split(batch, len(waiting)) if self.vectorized else singles:
             if not deadline.allows_call():
                 return
-            began = time.perf_counter()
+            began, folders.latest.path = time.perf_counter(), ""
             self._respond(batch, rows)
+            if folders.latest.path:
+                batch.folders[rows] = folders.latest.path
             # A vectorized call's time is shared among its points.
             count = len(batch.done[rows]) if self.vectorized else 1
             batch.seconds[rows] = (time.perf_counter() - began) / count
@@ -154,7 +163,7 @@ class Task:
         demand: str,
     ) -> None:
         """Fill rows with what `fun` gave for them, and with their separate constraints."""
-        response, form = self.read(returned, count, demand)
+        response, form = self.read(returned, count, demand, np, batch.form)
         if self.constraints:
             response, form = self.constrained(response, form, np.asarray(batch.points[rows]))
         batch.fill(rows, response, form)

@@ -23,14 +23,15 @@ from qnstop_jax import loops, meshes
 from qnstop_jax.arrays import is_key, is_opaque, is_traced, usual_promotion
 from qnstop_jax.evaluation.constraints import margins, with_margins
 from qnstop_jax.evaluation.form import Form
-from qnstop_jax.evaluation.response import BadValueError, FlatResponse, Response
+from qnstop_jax.evaluation.response import PARTS, BadValueError, FlatResponse, Response
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.methods import sampling
 from qnstop_jax.space.choices import INDEX
 from qnstop_jax.space.key_order import key_order, with_key_order
+from qnstop_jax.space.nodes import ordered_pytree
 
 # So that users can jit and vmap an objective that returns one.
-jax.tree_util.register_dataclass(Response)
+ordered_pytree(shaped=PARTS, any_order=True)(Response)
 
 
 class Program:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from qnstop_jax.arrays import AnyArray
+from qnstop_jax.results.estimates import measured
 
 # A printed table has at most this many rows, the violated and the active ones first.
 MOST_ROWS = 20
@@ -36,7 +37,7 @@ class Constraints:
     """One entry for each value of each constraint, followed by those of the `Response`."""
 
     name: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    """Such as "constraints[1][0]" or "inequalities[2]"."""
+    """The user's, or else such as "constraints[1][0]" or "inequalities[2]"."""
     value: Float[AnyArray, " k"]
     """Under noise, a mean of evaluations that took no part in choosing the answer."""
     stderr: Float[AnyArray, " k"]
@@ -72,7 +73,7 @@ def remarks(constraints: Constraints | None) -> list[str]:
 
 def _state(constraints: Constraints, i: int) -> str:
     lower, upper, error = constraints.lower[i], constraints.upper[i], constraints.stderr[i]
-    text = f"{constraints.value[i]:.6g}" + f" ± {error:.2g}" * bool(error > 0)
+    text = measured(float(constraints.value[i]), float(error))
     if lower == upper:
         text += f" = {lower:.6g}"
     elif np.isfinite(upper):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from qnstop_jax.arrays import namespace
-from qnstop_jax.evaluation.form import Structure
+from qnstop_jax.evaluation.structure import Structure
 from qnstop_jax.results.protocols import ResultLike
 from qnstop_jax.space.names import columns
 
@@ -56,6 +56,7 @@ def flat(tree: PyTree) -> Any:
 def names(structure: Structure) -> list[tuple[int, str]]:
     """Return each variable's index in a flat point, and its name, in the user's order."""
     numbered = structure.unravel(np.arange(structure.size), lambda leaf: leaf[None])
+    structure = structure._replace(layout=structure.tree_layout(), keys=())
     return [(i := int(column[0]), structure.name(i, "x")) for _, column in columns(numbered)]
 
 
@@ -130,17 +131,28 @@ def missing_data(structure: Structure, missing: np.ndarray) -> str:
     return text + remedy
 
 
+def measured(value: float, error: float) -> str:
+    """Return a number, with its standard error if it has one."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.6g}"
+    return f"{_to_its_error(value, error) if value else 0} ± {error:#.2g}".rstrip(".")
+
+
+def _to_its_error(value: float, error: float) -> str:
+    """Show an estimate to the place of its error's second digit."""
+    digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+    return f"{value:#.{min(max(digits, 2), 10)}g}".rstrip(".")
+
+
 def _rounded(one: Estimate) -> tuple[str, str]:
-    """Show two digits of the error, and the estimate to the same place."""
     if not (0 < one.error < math.inf and one.value):
         return f"{one.value:.6g}", f"({one.reason})" if one.reason else f"± {one.error:.2g}"
-    digits = 2 + math.floor(math.log10(abs(one.value))) - math.floor(math.log10(one.error))
-    value, error = f"{one.value:#.{min(max(digits, 2), 10)}g}", f"± {one.error:#.2g}"
+    value, error = _to_its_error(one.value, one.error), f"± {one.error:#.2g}"
     # A log-scaled variable's error is one of its logarithm, which only a small one can pass for.
     if one.is_log and one.error > one.value / 4:
         factor = math.exp(min(one.error / one.value, 700))
         error = f"({one.value / factor:.2g} to {one.value * factor:.2g})"
-    return value.rstrip("."), error.rstrip(".") + f" ({one.reason})" * bool(one.reason)
+    return value, error.rstrip(".") + f" ({one.reason})" * bool(one.reason)
 
 
 def _listed(names: list[str]) -> str:

@@ -10,19 +10,22 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from qnstop_jax.arrays import AnyArray, Arrays, namespace, nested, part
-from qnstop_jax.evaluation.response import FlatResponse
-from qnstop_jax.results.nodes import ordered_pytree
+from qnstop_jax.evaluation.form import UNKNOWN, Form
+from qnstop_jax.evaluation.response import PARTS, FlatResponse
 from qnstop_jax.space import names
 from qnstop_jax.space.choices import Choices, decoded, shown
 from qnstop_jax.space.key_order import key_order, with_key_order
 from qnstop_jax.space.layout import Layout
-from qnstop_jax.storage import columns, pytrees
+from qnstop_jax.space.nodes import ordered_pytree
+from qnstop_jax.storage import forms, headings, pytrees
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_FIELDS = {"extras": "_extras"}
 
-@ordered_pytree(shaped=("x", "_indices"), static=("_choices",))
+
+@ordered_pytree(shaped=("x", "_indices"), static=("_choices", "_form"))
 @dataclasses.dataclass(frozen=True, eq=False)
 class Evaluations:
     """One row for each call of the objective."""
@@ -42,14 +45,30 @@ class Evaluations:
     inequalities: Float[AnyArray, "n k"] | None = None
     """Those of `constraints=` first, as margins that are at least 0 where they hold."""
     equalities: Float[AnyArray, "n e"] | None = None
+    folder: np.ndarray | None = None
+    """Where each call of a `Command` has been kept, if it keeps them."""
+    _extras: Float[AnyArray, "n extras"] | None = None
+    _form: Form = UNKNOWN
     _indices: PyTree = None
     _choices: Choices = ()
     """These two are as in `Result`."""
 
     @classmethod
-    def of(cls, rows: Mapping[str, Any], layout: Layout) -> "Evaluations":
-        others = {name: column for name, column in rows.items() if name != "points"}
-        return cls(layout.bare.coded.unravel(rows["points"]), **others)
+    def of(cls, rows: Mapping[str, Any], layout: Layout, form: Form) -> "Evaluations":
+        others = {_FIELDS.get(k, k): column for k, column in rows.items() if k != "points"}
+        if not any(others.get("folder", ())):
+            others["folder"] = None
+        return cls(layout.bare.coded.unravel(rows["points"]), **others, _form=form)
+
+    @property
+    def extras(self) -> PyTree:
+        """Like `result.extras`, with a leading axis in every leaf."""
+        if self._extras is None:
+            return None
+        xp, lead = namespace(self._extras), range(self._extras.ndim - 1)
+        last = [axis - len(lead) for axis in lead]
+        table = xp.moveaxis(self._extras, -1, 0)
+        return self._form.extras.unravel(table, lambda leaf: xp.moveaxis(leaf, last, list(lead)))
 
     def with_choices(self, choices: Choices) -> "Evaluations":
         x = decoded(self.x, choices)
@@ -81,12 +100,17 @@ class Evaluations:
             raise ImportError("to_frame needs pandas: pip install 'qnstop-jax[pandas]'") from error
         named, choices = dict(names.columns(self.coded)), names.choices(self.layout)
         named |= {name: shown(choice, named[name]) for name, choice in choices.items()}
-        variables = {columns.title(name): column for name, column in named.items()}
+        variables = {headings.of_variable(name): column for name, column in named.items()}
         table: dict[str, Any] = {"start": self.start, **variables, "value": self.value}
-        for name in columns.PARTS:
-            if (array := getattr(self, name)) is not None:
-                table |= zip(columns.part_titles(name, array.shape[1]), array.T, strict=True)
-        notes = {"seconds": self.seconds, "failed": self.failed, "error": self.error}
+        for name, array in self._columns().items():
+            titles = self._form.titles(name, array.shape[1]) if name in PARTS else {}
+            table |= {headings.of_part(t, variables): array[:, i] for t, i in titles.items()}
+        notes = {
+            "folder": self.folder,
+            "seconds": self.seconds,
+            "failed": self.failed,
+            "error": self.error,
+        }
         return pd.DataFrame({k: np.asarray(a) for k, a in (table | notes).items() if a is not None})
 
     def rows(self) -> Arrays:
@@ -97,22 +121,25 @@ class Evaluations:
 
     def _columns(self) -> Arrays:
         own = {k: a for k, a in vars(self).items() if k != "x" and not k.startswith("_")}
+        own["extras"] = self._extras
         return {k: np.asarray(a) for k, a in own.items() if a is not None}
 
 
 def rows_of(points: AnyArray, response: FlatResponse, owners: AnyArray, sign: float) -> Arrays:
     """Return the columns that every log has, for values that are to be minimized."""
     xp = namespace(points, response.value)
-    parts = {name: part for name in columns.PARTS if (part := getattr(response, name)) is not None}
+    parts = {name: part for name in PARTS if (part := getattr(response, name)) is not None}
     own = {"points": points, "value": sign * response.value, "start": xp.maximum(owners, 0)}
     return own | parts | {"failed": xp.asarray(response.failed)}
 
 
 def pack(log: Evaluations, arrays: Arrays) -> dict[str, Any]:
     """Put the log into `arrays`, and return its part of the header."""
-    own = {k: a for k, a in log._columns().items() if k != "error"}
+    own = {k: a for k, a in log._columns().items() if a.dtype != object}
     arrays |= nested("evaluations/columns", own)
     header: dict[str, Any] = {"x": pytrees.pack(log.coded, "evaluations/x", arrays), "errors": None}
+    header["form"] = forms.pack(log._form, arrays, "evaluations/form")
+    header["folders"] = None if log.folder is None else log.folder.tolist()
     if log.error is not None:
         rows = np.flatnonzero(own["failed"])
         header["errors"] = [(int(row), log.error[row]) for row in rows if log.error[row]]
@@ -121,7 +148,12 @@ def pack(log: Evaluations, arrays: Arrays) -> dict[str, Any]:
 
 def unpack(header: Mapping[str, Any], arrays: Arrays) -> Evaluations:
     own: Any
-    own, error = part("evaluations/columns", arrays), None
+    own, error = (
+        {_FIELDS.get(k, k): a for k, a in part("evaluations/columns", arrays).items()},
+        None,
+    )
+    own |= {"_form": forms.unpack(header["form"], arrays)} if "form" in header else {}
+    own |= {"folder": np.array(header["folders"], object)} if header.get("folders") else {}
     if header["errors"] is not None:
         error = np.full(len(own["value"]), "", object)
         for row, text in header["errors"]:

@@ -10,15 +10,14 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from qnstop_jax.arrays import AnyArray, Arrays, is_traced, namespace, nested, part
-from qnstop_jax.results import batches, constraints, estimates, evaluations
+from qnstop_jax.results import batches, constraints, estimates, evaluations, printing
 from qnstop_jax.results.constraints import Constraints
 from qnstop_jax.results.evaluations import Evaluations
 from qnstop_jax.results.history import History, side_by_side
-from qnstop_jax.results.nodes import ordered_pytree
 from qnstop_jax.results.plots import plot_result
-from qnstop_jax.space.choices import Choice, Choices, decoded
-from qnstop_jax.space.key_order import key_order, with_key_order
+from qnstop_jax.space.choices import Choices, decoded
 from qnstop_jax.space.layout import Layout, without_rest
+from qnstop_jax.space.nodes import ordered_pytree
 from qnstop_jax.status import Status, is_success
 from qnstop_jax.storage import archive, pytrees
 from qnstop_jax.storage import choices as stored_choices
@@ -32,6 +31,7 @@ _OF_ENDING = ("code", "agreements", "_unconverged", "_fallback")
 _NUMBERS = ("fun", "fun_stderr", "constraint_violation", *_COUNTS, *_OF_ENDING)
 _FACTS = ("method", "evaluation", "noisy", "maximize")
 _OF_A_FIT = ("residuals", "jacobian", "covariance", "x_stderr", "weighted_residuals", "_notes")
+_TREES = (*_OF_A_FIT, "extras", "_sides")
 _OF_STARTS = ("fun", *_COUNTS, "status")
 
 
@@ -51,7 +51,7 @@ class Starts:
         return np.shape(self.fun)[-1]
 
 
-@ordered_pytree(shaped=("x", "_indices", *_OF_A_FIT), static=(*_FACTS, "_choices"))
+@ordered_pytree(shaped=("x", "_indices", *_TREES), static=(*_FACTS, "_choices"))
 @dataclasses.dataclass(frozen=True, eq=False)
 class Result:
     """A pytree, so that `solve` can return it under jit and vmap. Its numbers are then arrays."""
@@ -93,6 +93,10 @@ class Result:
     """How many restarts of the default method ended at the answer again."""
     weighted_residuals: PyTree = None
     """The residuals after `sigma`, and NaN where they have no weight."""
+    extras: PyTree = None
+    """Those of the `Response` at `x`; under noise, their means."""
+    _sides: Int[AnyArray, " P"] | None = None
+    """-1 for a variable on its lower bound, and 1 on its upper one."""
     _notes: Int[AnyArray, " P"] | None = None
     """For a fit, each variable's `Note`."""
     _unconverged: bool = False
@@ -157,7 +161,7 @@ class Result:
     def __repr__(self) -> str:
         if not isinstance(self.code, int | np.number | AnyArray) or is_traced(self.code):
             return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.code!r})"
-        return _aligned(batches.rows(self._coded) if np.ndim(self.code) else self._coded._rows())
+        return printing.aligned((batches if np.ndim(self.code) else printing).rows(self._coded))
 
     @property
     def _coded(self) -> "Result":
@@ -174,33 +178,6 @@ class Result:
         layout = Layout.with_leaves(without_rest(self._coded.x)[0])[0]
         shapes = tuple(shape[np.ndim(self.code) :] for shape in layout.shapes)
         return dataclasses.replace(layout, shapes=shapes, choices=self._choices)
-
-    def _rows(self) -> Mapping[str, object]:
-        variables = without_rest(self.x)[0]
-        with np.printoptions(precision=6, threshold=12, linewidth=80):
-            leaves, treedef = jax.tree.flatten(variables)
-            texts = jax.tree.unflatten(
-                treedef, map(_text, leaves, self._choices or [()] * len(leaves))
-            )
-        x = estimates.table(self) or str(with_key_order(texts, key_order(variables)))
-        message = self._ending if self.success else self.message  # The tables tell the rest.
-        rows = {
-            "status": f"{self.status.name}: {message}",
-            "success": self.success,
-            "fun": f"{self.fun:.10g}",
-            "x": x,
-            "limits": self.constraints and constraints.table(self.constraints),
-            "violation": f"{self.constraint_violation:.3g}" if self.constraint_violation else None,
-            "nfev": f"{self.nfev:,}" + (f" ({self.nfailed:,} failed)" if self.nfailed else ""),
-            "nit": f"{self.nit:,}",
-            "starts": f"{len(self.starts):,}",
-            "method": f"{self.method} ({self.evaluation} objective{', noisy' * self.noisy})",
-        }
-        if self.noisy:
-            rows["fun"] = f"{self.fun:.6g} ± {self.fun_stderr:.2g}"
-        elif np.isnan(self.fun_stderr) and np.isfinite(self.fun):
-            rows["fun"] = f"{self.fun:.10g} (the best draw, if there is noise)"
-        return rows
 
     @property
     def _ending(self) -> str:
@@ -243,27 +220,6 @@ def without_spare_rows(result: Result) -> Result:
     return dataclasses.replace(result, evaluations=log)
 
 
-def _aligned(rows: Mapping[str, object]) -> str:
-    lines = (f"{name:>9}: {text}" for name, text in rows.items() if text is not None)
-    return "\n".join(line.replace("\n", "\n" + " " * 11) for line in lines)
-
-
-class _Text(str):
-    """Shows an array inside a dict as it prints alone."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def _text(leaf: AnyArray, choices: tuple[tuple[int | None, Choice], ...]) -> _Text:
-    if not choices:
-        return _Text(np.asarray(leaf))
-    texts = [f"{number:.6g}" for number in np.ravel(leaf)]
-    for place, choice in choices:
-        texts[place or 0] = choice.labels[int(np.ravel(leaf)[place or 0])]
-    return _Text(f"[{' '.join(texts)}]" if np.ndim(leaf) else texts[0])
-
-
 def content_of(
     result: Result, histories: Sequence[tuple[Mapping[str, AnyArray], int]]
 ) -> archive.Content:
@@ -278,7 +234,7 @@ def content_of(
     starts_x = result.starts.x if rest is None else rest.variables(result.starts.x)
     header["x"] = pytrees.pack(x, "result/x", arrays)
     header["starts"] = pytrees.pack(starts_x, "result/starts/x", arrays)
-    header |= {k: pytrees.pack(getattr(result, k), f"result/{k}", arrays) for k in _OF_A_FIT}
+    header |= {k: pytrees.pack(getattr(result, k), f"result/{k}", arrays) for k in _TREES}
     if result.constraints is not None:
         header["constraints"] = result.constraints.name
         arrays |= _stored("result/constraints", result.constraints, constraints.ARRAYS)
@@ -308,6 +264,6 @@ def _result_in(content: archive.Content) -> Result:
         history=side_by_side(histories) if histories else None,
         **{name: array if array.ndim else array.item() for name, array in numbers.items()},
         **{name: header[name] for name in _FACTS},
-        **{name: pytrees.unpack(header.get(name), arrays) for name in _OF_A_FIT},
+        **{name: pytrees.unpack(header.get(name), arrays) for name in _TREES},
     )
     return with_choices(result, stored_choices.unpack(header.get("choices")))

@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 from numpy.typing import DTypeLike
 
 from qnstop_jax.arrays import AnyArray, is_traced, namespace
@@ -141,6 +141,17 @@ class Box(Generic[LimitT]):
         moved = abs(self.admit(x) - x) > slack * abs(x).max(axis=1, keepdims=True, initial=0)
         outside = (x < self.lower) | (x > self.upper)
         return (inside & (outside | ~moved)).all(axis=1)
+
+    @np.errstate(invalid="ignore")
+    def sides(self, x: Float[AnyArray, " P"]) -> Int[AnyArray, " P"]:
+        """Return -1 for a free variable on its lower bound, 1 on its upper one, and else 0."""
+        xp = namespace(x, self.lower)
+        # Within the six digits that are printed. No point is near an infinite bound.
+        low, high = (
+            (x == side) | (abs(x - side) < 1e-6 * xp.minimum(self.upper - self.lower, abs(side)))
+            for side in (self.lower, self.upper)
+        )
+        return xp.where(np.array(self.free), high.astype(np.int8) - low.astype(np.int8), 0)
 
     @property
     def walls(self) -> Walls | None:

@@ -19,6 +19,8 @@ from qnstop_jax.storage.migrations import FORMAT_VERSION, migrate
 _SIGNATURE = "qnstop-jax"
 # No write takes this long, so an older draft is what a kill has left behind.
 _STALE_SECONDS = 600
+# A virus scanner or a reader holds a file for a moment.
+_RETRY_SECONDS = 0.01, 0.05, 0.2
 
 Path = str | os.PathLike[str]
 
@@ -49,9 +51,36 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        _rename(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _rename(draft: pathlib.Path, target: pathlib.Path) -> None:
+    for seconds in _RETRY_SECONDS:
+        with unless_busy(target):
+            return os.replace(draft, target)
+        time.sleep(seconds)
+    os.replace(draft, target)
+
+
+@contextlib.contextmanager
+def unless_busy(path: Path) -> Iterator[None]:
+    """Leave the block if another program has the file open, which on Windows forbids writing."""
+    try:
+        yield
+    except PermissionError:
+        target = pathlib.Path(path).expanduser()
+        if not (
+            target.is_file() and os.access(target, os.W_OK) and os.access(target.parent, os.W_OK)
+        ):
+            raise
+
+
+def spare(path: Path) -> pathlib.Path:
+    """Return a new path beside a file that has stayed busy to the end of a run."""
+    target = pathlib.Path(path).expanduser()
+    return target.with_stem(f"{target.stem}-{uuid.uuid4().hex[:6]}")
 
 
 def remove_stale_drafts(path: Path) -> None:

@@ -9,27 +9,38 @@ from jaxtyping import PyTree
 
 from qnstop_jax.arrays import Arrays
 from qnstop_jax.evaluation.constraints import Constraint
-from qnstop_jax.evaluation.form import PLAIN, Form, Structure
+from qnstop_jax.evaluation.form import PLAIN, Form
 from qnstop_jax.evaluation.misfit import Weighting
+from qnstop_jax.evaluation.structure import Structure
 from qnstop_jax.storage import pytrees
 
 _FIELDS = ("inequalities", "equalities", "has_value", "known")
+_STRUCTURES = ("residuals", "own_inequalities", "own_equalities", "extras")
 
 
 def pack(form: Form, arrays: Arrays, name: str = "form") -> dict[str, Any]:
-    size = form.residuals.size
-    blank = form.residuals.unravel(np.zeros(size, bool)) if size else None
-    fields = {field: getattr(form, field) for field in (*_FIELDS, "counts")}
-    fields["labels"] = form.residuals.labels
-    return fields | {"residuals": pytrees.pack(blank, f"{name}/residuals", arrays)}
+    header = {field: getattr(form, field) for field in (*_FIELDS, "counts")}
+    header |= {"labels": form.residuals.labels, "keys": {}}
+    for field in _STRUCTURES:
+        own = getattr(form, field)
+        blank = own.unravel(np.zeros(own.size, bool)) if own.size and not own.keys else None
+        header[field] = pytrees.pack(blank, f"{name}/{field}", arrays)
+        header["keys"][field] = own.keys and (own.shapes, own.keys)
+    return header
 
 
 def unpack(header: dict[str, Any], arrays: Arrays) -> Form:
-    blank = pytrees.unpack(header["residuals"], arrays)
-    structure = Structure() if blank is None else Structure.of(blank, "the residuals")[0]
+    fields = {name: header[name] for name in _FIELDS}
+    fields["counts"] = (*header["counts"],)
+    for field in _STRUCTURES:
+        if keyed := header.get("keys", {}).get(field):
+            shapes, keys = (tuple(map(tuple, entries)) for entries in keyed)
+            fields[field] = Structure(shapes, keys=keys)
+        elif (blank := pytrees.unpack(header.get(field), arrays)) is not None:
+            fields[field] = Structure.of(blank, field)[0]
     labels = tuple(tuple(map(tuple, axes)) for axes in header.get("labels", ()))
-    structure = structure._replace(labels=labels)
-    form = Form(structure, **{name: header[name] for name in _FIELDS}, counts=(*header["counts"],))
+    form = Form(**fields)
+    form = form._replace(residuals=form.residuals._replace(labels=labels))
     return PLAIN if form == PLAIN else form
 
 

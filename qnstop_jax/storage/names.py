@@ -21,7 +21,7 @@ ITERATION = table(
 )
 _START = (
     table("number origin unit_origin unit_x", field="0/")
-    | table(_TALLY, field="0/tally/")
+    | table(f"{_TALLY} extras", field="0/tally/")
     | table("margins sizes tolerances floors nearby", "standing/", "0/tally/feasibility/")
     | table(
         "noisy glitches unconverged agreements difference_steps size_factors",

@@ -1,70 +1,75 @@
 """Numbers as spreadsheets and people write them."""
 
+import functools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 # What stands for a missing value, besides a spreadsheet's errors such as #N/A.
 _GAPS = {"", "-", "–", "—", "?", "na", "n/a", "n.a.", "null", "none", "<na>", "failed", "error"}
-_NUMBER = re.compile(r"([+-]?)([\d.,]*\d[.,]?)(?:[ed]([+-]?\d+))?(%?)")
-_GROUPED = {
-    mark: re.compile(rf"[1-9]\d{{0,2}}(?:\d?[{mark}]\d\d)*(?:[{mark}]\d{{3}})+") for mark in ".,"
-}
+_NUMBER = re.compile(r"([+-]?)([\d.,]*\d[.,]?)(?:[ed]([+-]?\d{1,9}))?(%?)")
+_GROUPED = {m: re.compile(rf"[1-9]\d{{0,2}}(?:\d?[{m}]\d\d)*(?:[{m}]\d{{3}})+") for m in ".,"}
 _OTHER = {".": ",", ",": "."}
 
 
 class Notation:
     """What the numbers of a file show of its decimal mark. A column's own numbers count first."""
 
-    def __init__(self, cells: Iterable[tuple[int, str]], delimiter: str) -> None:
-        self._columns: dict[int, set[str]] = {}
-        self._groups, self._delimiter = False, delimiter
-        for column, cell in cells:
-            if (match := _NUMBER.fullmatch(_tidy(cell))) and (mark := _decimal_mark(match)):
-                self._columns.setdefault(column, set()).add(mark)
-                self._groups |= _OTHER[mark] in match[2]
-        self._marks = set[str]().union(*self._columns.values())
+    def __init__(self, cells: Callable[[], Iterable[tuple[int, str]]], delimiter: str) -> None:
+        self._cells, self._delimiter = cells, delimiter
 
     @property
     def has_decimal_commas(self) -> bool:
-        return self._marks == {","} or (not self._marks and self._delimiter == ";")
+        marks = self._evidence[0].get(-1)
+        return marks == {","} or (not marks and self._delimiter == ";")
 
     def number(self, cell: str, column: int = 0) -> float:
         """Return NaN for a gap. Raise a ValueError that says what is wrong with anything else."""
         text = _tidy(cell)
-        if text in _GAPS or text.startswith("#"):
+        if text in _GAPS or re.fullmatch(r"#+|#[^\W\d][\w/!?¡¿ ]*", text):
             return math.nan
-        if text.lstrip("+-") in ("nan", "inf", "infinity"):
+        if re.fullmatch(r"[+-]?(nan|inf|infinity)", text):
             return float(text)
         if match := _NUMBER.fullmatch(text):
             sign, digits, exponent, percent = match.groups()
-            mark = _decimal_mark(match) or self._likely_mark(digits, cell, column)
-            whole, _, fraction = digits.partition(mark)
-            other = _OTHER[mark]
-            if (fraction or "0").isdigit() and (
-                other not in whole or _GROUPED[other].fullmatch(whole)
-            ):
+            mark = _decimal_mark(match) or self._likely_mark(digits, column)
+            (whole, _, fraction), other = digits.partition(mark), _OTHER[mark]
+            is_grouped = other not in whole or _GROUPED[other].fullmatch(whole)
+            if (fraction or "0").isdigit() and is_grouped:
                 power = int(exponent or 0) - 2 * bool(percent)
                 return float(f"{sign}{whole.replace(other, '')}.{fraction}e{power}")
-        raise ValueError(f"{cell.strip()[:60]!r} is not a number")
+        raise ValueError(f"{cell.strip()[:60]!r} is not a number. Write it as in 1.5e3")
 
-    def _likely_mark(self, digits: str, cell: str, column: int) -> str:
+    @functools.cached_property
+    def _evidence(self) -> tuple[dict[int, set[str]], bool]:
+        """Each column's marks, with those of all as -1, and whether thousands are marked."""
+        marks, groups = dict[int, set[str]](), False
+        for column, cell in self._cells():
+            if (match := _NUMBER.fullmatch(_tidy(cell))) and (mark := _decimal_mark(match)):
+                marks.setdefault(column, set()).add(mark)
+                groups |= _OTHER[mark] in match[2]
+        return marks | {-1: set[str]().union(*marks.values())}, groups
+
+    def _likely_mark(self, digits: str, column: int) -> str:
         """Return the decimal mark for digits such as 1,234, which do not tell it themselves."""
         if digits.isdigit():
             return "."
-        own, marks = digits[-4], self._columns.get(column, self._marks)
-        if marks == {own} or (not marks and (own == "." or self._delimiter == ";")):
+        (columns, groups), own = self._evidence, digits[-4]
+        marks = columns.get(column, columns[-1])
+        if marks == {own} or (not marks and (own == ",") == (self._delimiter == ";")):
             return own
-        if marks == {_OTHER[own]} and (self._groups or own == self._delimiter):
+        if marks == {_OTHER[own]} and (groups or own == self._delimiter):
             return _OTHER[own]
         raise ValueError(
-            f"{cell.strip()!r} may be {digits.replace(own, '')} or a number below 1000. Write it "
+            f"{digits!r} may be {digits.replace(own, '')} or a number below 1000. Write it "
             "without a mark for thousands, or with another decimal"
         )
 
 
 def _tidy(cell: str) -> str:
+    if len(cell) > 400 or any(unicodedata.category(sign) == "No" for sign in cell):
+        return "not a number"  # Normalizing would make 103 of 10³.
     text = unicodedata.normalize("NFKC", cell).strip().lower().replace("−", "-")
     text = re.sub(r"^'|^=\"(.*)\"$", r"\1", text)  # Two ways to keep a spreadsheet from rounding.
     text = re.sub(r"^\((.*\d)\)$|^(.*\d)-$", r"-\1\2", text)  # Accountants' minus signs.

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnstop_jax.methods.protocol import check_choice, check_number
+from qnstop_jax.storage.headings import as_text
 from qnstop_jax.study.plots import plot_comparison
 from qnstop_jax.study.trials import QUARTILES, Trials, quartiles
 
@@ -119,7 +120,8 @@ class Comparison:
         with open(path, "w", newline="", encoding="utf-8") as file:
             writer = csv.DictWriter(file, _COLUMNS)
             writer.writeheader()
-            writer.writerows(self.records(curves=curves))
+            for row in self.records(curves=curves):
+                writer.writerow(row | {name: as_text(str(row[name])) for name in _COLUMNS[:2]})
 
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
         """Draw median curves with quartile bands, or with `kind="profile"` the data profile."""

@@ -1,13 +1,13 @@
 """Another library's optimizer, held to the same budget and judged in the same way."""
 
 import contextlib
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qnstop_jax.evaluation.inspection import parameters_of
 from qnstop_jax.study.scoring import Scorer, Trajectory
 
 # Keeps the noise apart from the numbers that a peer draws from the same seed.
@@ -58,7 +58,7 @@ def _call(peer: Callable[..., Any], offered: dict[str, Any]) -> Any:
     in_order = list(offered.values())
     args: list[Any] = []
     keywords = {}
-    for place, (name, parameter) in enumerate(inspect.signature(peer).parameters.items()):
+    for place, (name, parameter) in enumerate(parameters_of(peer).items()):
         positional = parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
         if parameter.kind == parameter.VAR_POSITIONAL:
             args += in_order[place:] if len(args) == place else []

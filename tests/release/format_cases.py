@@ -166,7 +166,7 @@ class OnHost(Case):
             if stop(points):
                 raise KeyboardInterrupt
             marks.append(mark(*points[-1], draw if declared else 0))
-            return exact(x) + 0.1 * draw
+            return exact(x) + 0.1 * draw if draw else exact(x)
 
         fun = {
             None: lambda x: evaluate(x),
@@ -315,6 +315,9 @@ CASES = {
     "polish": OnHost({"polish": "pattern", "noisy": False}, after(105)),
     "constraints": OnHost({"method": "surrogate", "constraints": LIMITS}, after(15)),
     "named": OnHost({"bounds": NAMED, "x0": {"n": 7, "k": np.ones(2)}}, after(46), named_bowl),
+    "extras": OnHost(
+        {"log": True}, after(46), lambda x: qn.Response(bowl(x), extras={"z": x, "a": x[0]})
+    ),
     "named-pairs": OnHost(
         {"bounds": {"n": (1, 9), "k": (-1, 2)}, "x0": None}, after(46), named_bowl
     ),

@@ -58,6 +58,13 @@ def test_a_saved_result_keeps_its_named_variables(path):
     assert result.noisy and result.maximize and result.fun_stderr > 0
 
 
+@samples(lambda name: name == "extras")
+def test_a_checkpoint_keeps_its_extras(path):
+    result = qn.Result.load(path)
+    assert list(result.extras) == ["z", "a"] and (result.extras["z"] == result.x).all()
+    np.testing.assert_array_equal(result.evaluations.extras["z"], result.evaluations.x)
+
+
 @samples(lambda name: CASES[name].resume)
 def test_a_sample_goes_on_from_where_it_was(path, tmp_path):
     case, record, before = CASES[path.stem], recorded(path), qn.Result.load(path)

@@ -65,7 +65,7 @@ def test_the_entries_of_a_vector(content, tmp_path):
         (CLEAN.replace("2.125", "2-Jan"), r"line 3, column 2 \(größe\): '2-Jan' is not a number"),
         (CLEAN.replace("0.25", ""), r"line 2, column 1 \(rate\): a variable needs a number"),
         (CLEAN.replace("value", "value,Rate,RATE").replace("rate,", ""), "could both be 'rate'"),
-        (CLEAN.replace("value", "misfit"), "in line 1, no column is headed 'value'"),
+        (CLEAN.replace("value", "misfit,time"), "in line 1, no column is headed 'value'"),
         ('rate,größe,value,note\n1,2,3,"a\n1,2,3,b\n', "quotation mark"),
         (b"PK\x03\x04", "Save it as CSV"),
         ("", "needs a header"),

@@ -93,12 +93,13 @@ def _answer_jvp(primals: tuple[Problem, Result], tangents: Any) -> tuple[Result,
 
     def outputs(problem: Problem) -> tuple[Array, Any]:
         x = _point(problem, minimum).x
-        return x, problem.response(x).residuals
+        response = problem.response(x)
+        return x, {"residuals": response.residuals, "extras": response.extras}
 
     # At a minimum the value does not change with the point, so it needs none of its derivatives.
     point = _point(problem, minimum)
     value = _jvp(lambda problem: problem.lagrangian(point, minimum.active), problem, change)
-    x, residuals = _jvp(outputs, problem, change)
+    x, parts = _jvp(outputs, problem, change)
     value *= jnp.where(is_smooth, -1 if result.maximize else 1, jnp.nan)
     moves = jnp.where(is_smooth & minimum.is_isolated, 1, jnp.nan)
 
@@ -110,9 +111,11 @@ def _answer_jvp(primals: tuple[Problem, Result], tangents: Any) -> tuple[Result,
         jax.tree.map(unknown, result),
         x=_shaped(x * moves, result.x),
         fun=value,
-        residuals=None
-        if result.residuals is None
-        else _shaped(residuals * moves, result.residuals),
+        **{
+            name: _shaped(part * moves, getattr(result, name))
+            for name, part in parts.items()
+            if getattr(result, name) is not None
+        },
     )
 
 

@@ -118,6 +118,7 @@ class HostStates(PointwiseEngine):
         arrays = self._history_arrays()
         for index, start in enumerate(self._started()):
             own = stored(start.tally, names.TALLY) | stored(start.iteration, names.ITERATION)
+            own |= {} if start.tally.extras is None else {"extras": np.array(start.tally.extras)}
             arrays |= nested(str(index), own | nested("state", start.state.arrays()))
         return arrays
 
@@ -125,7 +126,7 @@ class HostStates(PointwiseEngine):
         self._restore_history(arrays)
         for index, start in enumerate(self._started()):
             own = part(str(index), arrays)
-            start.tally = Tally(**fields(own, names.TALLY))
+            start.tally = Tally(**fields(own, names.TALLY), extras=own.get("extras"))
             start.iteration = Iteration(**fields(own, names.ITERATION))
             start.state.restore(part("state", own))
         return True
@@ -205,7 +206,8 @@ class HostStates(PointwiseEngine):
             worked = np.isfinite(values := np.asarray(recalled.response.value, float))
             state.recall(self.to_unit(np.asarray(recalled.points))[worked], values[worked])
         iteration = Iteration(origin, math.inf, origin, began_at=state.iterations)
-        return _Start(state, Tally.at(origin, _FLOAT64), iteration)
+        tally = Tally.at(origin, _FLOAT64, extras=self.request.task.form.extras.size)
+        return _Start(state, tally, iteration)
 
     def _with_room(self) -> list[_Start]:
         return [self._starts[index] for index in np.flatnonzero(self._rooms(self.pending()))]

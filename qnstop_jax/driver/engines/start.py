@@ -55,6 +55,7 @@ class Setup:
     """Whether points need seeds. Only a JAX objective without a key is known not to."""
     lists: bool = dataclasses.field(metadata={"static": True})
     """Whether the tally has a shortlist."""
+    extras: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(
@@ -74,7 +75,8 @@ class Setup:
         follows = history.is_followed(followed, box.layout.size)
         seeded = request.objective.traced is None or request.task.randomness is not None
         kept = request.feasibility, request.history, request.logs, recalled, follows, seeded
-        return cls(method, box, streams[0], streams[1], misfit, *kept, request.listed > 1)
+        tallied = request.listed > 1, request.task.form.extras.size
+        return cls(method, box, streams[0], streams[1], misfit, *kept, *tallied)
 
     @property
     def in_subspace(self) -> bool:
@@ -143,7 +145,7 @@ def begin(setup: Setup, number: Int[Array, ""], origin: Float[Array, " P"]) -> S
             number == 0, lambda state: setup.method.recall(state, units, values, **extras), state
         )
     status = jnp.where(number < 0, Status.CONVERGED.value, jnp.int32(0))
-    tally = Tally.at(origin, origin.dtype, setup.feasibility)._replace(status=status)
+    tally = Tally.at(origin, origin.dtype, setup.feasibility, setup.extras)._replace(status=status)
     if setup.lists and setup.feasibility is not None:
         tally = tally._replace(shortlist=Shortlist.of(origin, len(setup.feasibility.sizes)))
     return Start(state, number, origin, unit, unit, tally, Findings.of(state, setup.box))

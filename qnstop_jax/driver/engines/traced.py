@@ -213,4 +213,4 @@ def _evaluations(batches: list[Batch], report: Report) -> Evaluations:
     done = rows.pop("done")
     rows |= {"start": jnp.where(done, rows["start"], -1), "failed": done & rows["failed"]}
     rows |= {"value": jnp.where(done, rows["value"], jnp.nan), "seconds": rows["value"] * jnp.nan}
-    return Evaluations.of(rows, report.layout)
+    return Evaluations.of(rows, report.layout, report.form)

@@ -47,6 +47,16 @@ class Answer(NamedTuple):
         )
         return own._replace(margins=margins), errors
 
+    def extras(self, tally: Tally) -> Float[AnyArray, " extras"] | None:
+        """Return those of the run's point. Under noise they are means, or NaN until measured."""
+        if tally.extras is None:
+            return None
+        xp, own = namespace(self.value), tally.extras[self.winner]
+        own = xp.where((self.x == tally.x)[self.winner].all(), own, np.nan)
+        if self.mean is None or self.mean.extras is None:
+            return own
+        return xp.where(self.mean.value < xp.inf, self.mean.extras, own).astype(own.dtype)
+
     def put(self, start: ArrayLike, x: AnyArray, found: Score, only_if: ArrayLike) -> "Answer":
         """Make `x` the answer of a start, and that start the winner."""
         xp = namespace(self.value)

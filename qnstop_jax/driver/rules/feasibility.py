@@ -96,8 +96,11 @@ def rows_of(task: Task) -> tuple[Row, ...]:
         for name, low, high in zip(one.names(len(one.lower)), one.lower, one.upper, strict=True):
             rows, place = [*rows, Row(name, low, high, place, place)], place + 1
     rows.sort(key=lambda row: int(row.name.split("[")[1][:-1]))
-    for name, most, left in (("inequalities", np.inf, places[0]), ("equalities", 0, places[1])):
-        rows += [Row(f"{name}[{i}]", 0, most, place, place) for i, place in enumerate(left)]
+    twice = dict(form.own_inequalities.names).keys() & dict(form.own_equalities.names)
+    for part, most, left in (("inequalities", np.inf, places[0]), ("equalities", 0, places[1])):
+        for title, i in form.titles(part, len(left)).items():
+            name = title if twice else title.removeprefix(f"{part}.")
+            rows.append(Row(name, 0, most, left[i], left[i]))
     return tuple(rows)
 
 

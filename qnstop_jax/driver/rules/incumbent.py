@@ -35,14 +35,23 @@ class Tally(NamedTuple):
     """With constraints."""
     shortlist: Shortlist | None = None
     """Like `estimate`, if the method lists candidates."""
+    extras: Float[AnyArray, "*starts extras"] | None = None
+    """The incumbent's, if the responses have any."""
 
     @classmethod
     def at(
-        cls, origin: Float[AnyArray, " P"], dtype: np.dtype, feasibility: Feasibility | None = None
+        cls,
+        origin: Float[AnyArray, " P"],
+        dtype: np.dtype,
+        feasibility: Feasibility | None = None,
+        extras: int = 0,
     ) -> "Tally":
         xp = namespace(origin)
         none, zero = xp.full((), xp.inf, dtype), xp.zeros((), int if xp is np else np.int32)
-        return cls(origin, none, none, origin, none, zero, zero, zero, zero, feasibility)
+        blank = xp.full(extras, xp.nan, dtype) if extras else None
+        return cls(
+            origin, none, none, origin, none, zero, zero, zero, zero, feasibility, None, blank
+        )
 
 
 class Score(NamedTuple):
@@ -129,6 +138,10 @@ def count_and_pick(
 
     if feasibility is not None and margins is not None:
         feasibility = feasibility._replace(margins=pick(margins, feasibility.margins))
+    if tally.extras is not None and response.extras is not None:
+        with np.errstate(over="ignore"):
+            extras = response.extras.astype(tally.extras.dtype)
+        tally = tally._replace(extras=pick(extras, tally.extras))
     return tally._replace(
         feasibility=feasibility,
         x=pick(points, tally.x),

@@ -2,13 +2,13 @@
 
 import dataclasses
 import pickle
-import platform
 import time
 import traceback
 
 import cloudpickle
 
 from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.host import settings
 from qnstop_jax.evaluation.task import Deadline, Task
 
 
@@ -24,6 +24,15 @@ class Outcome:
         return _unpack_outcome, (self.batch, _pack_error(self.error), self.seconds)
 
 
+def load(data: bytes) -> Task:
+    """Return the task in a worker. The objective's imports already have the parent's settings."""
+    jax_settings, prepare, task = pickle.loads(data)
+    settings.adopt(jax_settings)
+    if prepare is not None:
+        prepare()
+    return pickle.loads(task)
+
+
 def run(task: Task, batch: Batch, deadline: Deadline) -> Outcome:
     """Fill the batch up to the first exception, which is returned and not raised."""
     outcome, began = Outcome(batch), time.perf_counter()
@@ -33,11 +42,6 @@ def run(task: Task, batch: Batch, deadline: Deadline) -> Outcome:
         outcome.error = error
     outcome.seconds = time.perf_counter() - began
     return outcome
-
-
-def scratch_prefix(pid: int) -> str:
-    """Return how a process's temporary folders begin, so that they can be removed after a kill."""
-    return f"qnstop-{platform.node()}-{pid}-"
 
 
 def _unpack_outcome(batch: Batch, error: bytes, seconds: float) -> Outcome:

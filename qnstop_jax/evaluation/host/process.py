@@ -4,22 +4,24 @@ import contextlib
 import math
 import multiprocessing
 import os
-import pickle
 import shutil
 import signal
 import sys
 import tempfile
 import threading
 import time
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
+from qnstop_jax.evaluation import folders
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.host import jobs
 from qnstop_jax.evaluation.task import Deadline
 
 # A forked child of the objective may hold the pipe open, so a death has to be looked for.
 POLL_SECONDS = 0.5
+# An idle worker has this long to exit by itself, which writes out the files that it has open.
+EXIT_SECONDS = 10.0
 
 _starting = threading.Lock()
 
@@ -57,8 +59,11 @@ class Process:
                 self._answers_within(math.inf)
                 self._task = self._pipe.recv()
             self._pipe.send((batch, deadline))
-            if self._answers_within(timeout):
-                return self._pipe.recv()
+            end = time.monotonic() + timeout
+            while self._answers_within(end - time.monotonic()):
+                if not isinstance(message := self._pipe.recv(), str):
+                    return message
+                batch.folders[:] = message
         except (EOFError, OSError):
             self.end()
             raise WorkerDiedError(f"its exit status was {self._process.exitcode}") from None
@@ -66,7 +71,7 @@ class Process:
         batch.fail(slice(None), f"TimeoutError: no answer within {timeout:g} s", timeout)
         return jobs.Outcome(batch, seconds=timeout)
 
-    def end(self) -> None:
+    def end(self, *, is_idle: bool = False) -> None:
         import psutil
 
         with self._ending:
@@ -75,6 +80,10 @@ class Process:
             self.alive, family = False, []
             with contextlib.suppress(psutil.Error):
                 family = psutil.Process(self._process.pid).children(recursive=True)
+            if is_idle and self._task is None:
+                with contextlib.suppress(OSError):
+                    self._pipe.send(None)
+                    wait([self._process.sentinel], EXIT_SECONDS)
             _kill_group(self._process.pid)
             for member in family:  # Some may have left the group.
                 with contextlib.suppress(psutil.Error):
@@ -82,7 +91,7 @@ class Process:
             with contextlib.suppress(psutil.Error):
                 psutil.Process(self._process.pid).kill()
             self._process.join()
-            prefix = jobs.scratch_prefix(self._process.pid)
+            prefix = folders.scratch_prefix(self._process.pid)
             for left in Path(tempfile.gettempdir()).glob(f"{prefix}*"):
                 shutil.rmtree(left, ignore_errors=True)
 
@@ -107,12 +116,12 @@ def _serve(pipe: Connection, lifeline: Connection) -> None:
     with contextlib.suppress(EOFError, ConnectionError):
         data, task, error = pipe.recv_bytes(), None, None
         try:
-            task = pickle.loads(data)
+            task = jobs.load(data)
         except Exception as failure:
             error = failure
         pipe.send(None)
-        while True:
-            batch, deadline = pipe.recv()
+        folders.latest.listener = pipe.send
+        for batch, deadline in iter(pipe.recv, None):
             outcome = jobs.run(task, batch, deadline) if task else jobs.Outcome(batch, error)
             for stream in filter(None, (sys.stdout, sys.stderr)):
                 stream.flush()

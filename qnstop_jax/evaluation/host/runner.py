@@ -2,13 +2,15 @@
 
 import functools
 import math
-import pickle
+import sys
 import threading
+from collections.abc import Callable
+from concurrent import futures
 
 import cloudpickle
 
 from qnstop_jax.evaluation.batch import Batch
-from qnstop_jax.evaluation.host import jobs
+from qnstop_jax.evaluation.host import jobs, settings
 from qnstop_jax.evaluation.host.process import Process, WorkerDiedError
 from qnstop_jax.evaluation.task import Deadline, Task
 
@@ -22,8 +24,14 @@ class Runner:
     With an `environment` or a timeout, the calls are made in processes of its own.
     """
 
-    def __init__(self, task: Task, environment: dict[str, str] | None = None) -> None:
-        self._task, self._environment = task, environment
+    def __init__(
+        self,
+        task: Task,
+        environment: dict[str, str] | None = None,
+        prepare: Callable[[], object] | None = None,
+    ) -> None:
+        self._task, self._environment, self._prepare = task, environment, prepare
+        self._settings = settings.current() if "jax" in sys.modules else {}
         self._all: list[Process] = []
         self._idle: dict[Process, threading.Timer | None] = {}
         self._lock, self._closed, self._remote = threading.Lock(), False, False
@@ -45,8 +53,9 @@ class Runner:
     def close(self) -> None:
         with self._lock:
             self._closed = True
-        for process in self._all:
-            process.end()
+            idle = set(self._idle)
+        with futures.ThreadPoolExecutor(max(len(self._all), 1)) as threads:
+            list(threads.map(lambda process: process.end(is_idle=process in idle), self._all))
 
     def __reduce__(self) -> tuple[object, ...]:
         return _unpack, (self._data,)
@@ -54,7 +63,7 @@ class Runner:
     @functools.cached_property
     def _data(self) -> bytes:
         try:
-            return cloudpickle.dumps(self._task)
+            return cloudpickle.dumps((self._settings, self._prepare, cloudpickle.dumps(self._task)))
         except Exception as error:
             error.add_note(
                 "Worker processes, which a timeout uses too, need an objective and args that can "
@@ -87,11 +96,11 @@ class Runner:
     def _retire(self, process: Process) -> None:
         with self._lock:
             if self._idle.pop(process, None) is not None:
-                process.end()
+                process.end(is_idle=True)
 
 
 @functools.lru_cache(maxsize=1)
 def _unpack(data: bytes) -> Runner:
-    runner = Runner(pickle.loads(data))
+    runner = Runner(jobs.load(data))
     runner._data, runner._remote = data, True
     return runner

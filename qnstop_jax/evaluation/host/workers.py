@@ -8,6 +8,7 @@ import queue
 import time
 from collections.abc import Callable
 from concurrent import futures
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +19,7 @@ from qnstop_jax.evaluation.host.cluster import Cluster
 from qnstop_jax.evaluation.host.process import WorkerDiedError
 from qnstop_jax.evaluation.host.runner import Runner
 from qnstop_jax.evaluation.task import NEVER, Deadline, Task
+from qnstop_jax.warn import warn
 
 # A point is given up after this many workers have died while evaluating it.
 MAX_DEATHS = 3
@@ -62,16 +64,9 @@ class Workers:
         self._own = not hasattr(given, "submit")
         self._cluster = Cluster.of(given)
         self._size: int | None
+        self._executor: Any
         if self._own:
-            self._size = int(given) if given > 0 else _cores()
-            # Every BLAS heeds this variable, and gives way to its own if the user has set that.
-            threads = str(max(1, _cores() // self._size))
-            # A worker whose objective uses JAX would else take most of an accelerator's memory.
-            defaults = {"OMP_NUM_THREADS": threads, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-            self._runner = Runner(task, {k: os.environ.get(k, v) for k, v in defaults.items()})
-            # The processes start now, while the method compiles. A thread waits for each.
-            self._runner.start(self._size)
-            self._executor: Any = futures.ThreadPoolExecutor(self._size, "qnstop-worker")
+            self._start(int(given) if given > 0 else _cores())
         else:
             self._runner, self._executor = Runner(task), self._cluster or given
             # Executors have no public attribute for their size.
@@ -132,6 +127,35 @@ class Workers:
         if self._own:
             self._executor.shutdown()
 
+    def _start(self, size: int, prepare: Callable[[], object] | None = None) -> None:
+        """Start processes of our own now, while the method compiles. A thread waits for each."""
+        # Every BLAS heeds this variable, and gives way to its own if the user has set that.
+        threads = str(max(1, _cores() // size))
+        # A worker whose objective uses JAX would else take most of an accelerator's memory.
+        defaults = {"OMP_NUM_THREADS": threads, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        environment = {name: os.environ.get(name, text) for name, text in defaults.items()}
+        self._runner, self._size, self._own = Runner(self._task, environment, prepare), size, True
+        self._runner.start(size)
+        self._executor = futures.ThreadPoolExecutor(size, "qnstop-worker")
+
+    def _replaces_broken_pool(self, error: BaseException) -> bool:
+        """One death breaks a pool of local processes for good, and fails all of its jobs."""
+        if not isinstance(error, BrokenProcessPool):
+            return False
+        if not self._own:
+            warn("a worker has died and broken the pool, so new processes take its place")
+            begin, args = (getattr(self._executor, k, None) for k in ("_initializer", "_initargs"))
+            self._start(self.size, begin and functools.partial(begin, *args or ()))
+        return True
+
+    def _submit(self, job: Job, deadline: Deadline) -> futures.Future[jobs.Outcome]:
+        try:
+            return self._executor.submit(functools.partial(self._runner, job.batch, deadline))
+        except Exception as error:
+            if not self._replaces_broken_pool(error):
+                raise
+        return self._submit(job, deadline)
+
     def _top_up(self, take: Callable[[], Job | None], deadline: Deadline, fixed: bool) -> None:
         scaling = self._cluster is not None and self._cluster.scales
         room = self.size + (self.size if scaling else self._reserve(fixed))
@@ -141,7 +165,7 @@ class Workers:
                 return
             if (job := self._retries.popleft() if self._may_retry() else take()) is None:
                 return
-            future = self._executor.submit(functools.partial(self._runner, job.batch, its_deadline))
+            future = self._submit(job, its_deadline)
             self._running[future] = job
             future.add_done_callback(self._finished.put)
 
@@ -194,6 +218,8 @@ class Workers:
             deaths = job.deaths + MAX_DEATHS - 1  # Dask has itself tried several times.
         elif isinstance(error, WorkerDiedError):
             deaths = job.deaths + 1
+        elif self._replaces_broken_pool(error):
+            deaths = job.deaths
         else:
             return error
         if deaths < MAX_DEATHS:

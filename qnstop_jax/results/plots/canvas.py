@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from qnstop_jax.results import constraints
 from qnstop_jax.results.history import History
 from qnstop_jax.results.protocols import ResultLike
 
@@ -40,6 +41,14 @@ def new_figure(path: Path, width: float, height: float) -> "Figure":
     # A figure bound for a file stays out of pyplot, which would keep it open and need a display.
     make = matplotlib("pyplot").figure if path is None else matplotlib("figure").Figure
     return make(figsize=(width, height), layout="constrained")
+
+
+def list_constraints(figure: "Figure", result: Any) -> None:
+    """Make room under the figure for the constraints at the answer, by their names."""
+    if result.constraints is not None:
+        text = f"Constraints at the answer\n{constraints.table(result.constraints)}"
+        figure.set_figheight(figure.get_figheight() + 0.15 * len(text.splitlines()))
+        figure.supxlabel(text, family="monospace", size="small", ma="left", parse_math=False)
 
 
 def figure_of(ax: "Axes") -> "Figure":

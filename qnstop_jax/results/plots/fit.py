@@ -3,12 +3,12 @@
 import textwrap
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from qnstop_jax.results import estimates
 from qnstop_jax.results.plots import canvas
 from qnstop_jax.results.protocols import ResultLike
+from qnstop_jax.space import names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,18 +27,19 @@ def draw_fit(fit: ResultLike, path: canvas.Path) -> "Figure":
     canvas.check_single(fit.fun)
     # A file of an earlier release has no weighted ones.
     weighted = fit.residuals if fit.weighted_residuals is None else fit.weighted_residuals
-    leaves = [
-        (jax.tree_util.keystr(keys, simple=True, separator=" "), np.squeeze(leaf))
-        for keys, leaf in jax.tree.leaves_with_path(weighted)
-    ]
-    if len(leaves) > MOST_PANELS:
-        leaves = [("", np.asarray(estimates.flat(weighted)))]
+    leaves = [(name, np.squeeze(leaf)) for name, leaf in names.leaves(weighted)]
+    ticks = [name for name, leaf in leaves if not leaf.ndim]
+    if len(leaves) > MOST_PANELS or len(ticks) == len(leaves) > 1:
+        leaves = [("", np.concatenate([leaf.ravel() for _, leaf in leaves]))]
     figure = canvas.new_figure(path, 10, max(4, 1.5 * len(leaves)))
     grid = figure.add_gridspec(len(leaves), 2, width_ratios=[3, 2])
     panels = [figure.add_subplot(grid[row, 0]) for row in range(len(leaves))]
     correlations = figure.add_subplot(grid[:, 1])
     for ax, (name, values) in zip(panels, leaves, strict=True):
         _draw_residuals(ax, name, values)
+    if 1 < len(ticks) == leaves[0][1].size <= MOST_NAMED and len(leaves) == 1:
+        panels[0].set_xticks(range(len(ticks)), ticks, rotation=45, ha="right", parse_math=False)
+        panels[0].set_xlabel("")
     panels[0].set(title="Weighted residuals")
     _draw_correlations(correlations, fit)
     return figure
@@ -76,13 +77,13 @@ def _draw_correlations(ax: "Axes", fit: ResultLike) -> None:
     ax.set(title="Correlations of the estimates", facecolor="lightgray")
     canvas.figure_of(ax).colorbar(ax.imshow(table, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.8)
     if len(variables) <= MOST_NAMED:
-        names = [canvas.short(one.name) for one in variables]
-        ax.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
+        own = [canvas.short(one.name) for one in variables]
+        ax.set_xticks(range(len(own)), own, rotation=45, ha="right", rotation_mode="anchor")
         notes = (
             "\n" + textwrap.fill(f"({one.reason})", 28) if one.reason else "" for one in variables
         )
-        labels = [name + note for name, note in zip(names, notes, strict=True)]
-        ax.set_yticks(range(len(names)), labels, fontsize="small")
+        labels = [name + note for name, note in zip(own, notes, strict=True)]
+        ax.set_yticks(range(len(own)), labels, fontsize="small")
     if len(variables) <= MOST_NUMBERED:
         for y, x in np.argwhere(np.isfinite(table)):
             color = "white" if abs(table[y, x]) > 0.6 else "black"

@@ -39,6 +39,7 @@ def draw_progress(
 
     rows = max(len(variables), 4)
     figure = canvas.new_figure(path, 10 if variables else 6.4, max(6, 0.85 * rows))
+    canvas.list_constraints(figure, result)
     sides = figure.subfigures(1, 1 + bool(variables), squeeze=False)[0]
     value, radius, failures = sides[0].subplots(3, sharex=True, height_ratios=[5, 2.5, 1.3])
     _draw_values(value, spent, own, result, minimum)

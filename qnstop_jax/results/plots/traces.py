@@ -44,6 +44,7 @@ def draw_traces(
     if ax is None and history.violation is not None:
         ax, below = canvas.new_figure(path, 6.4, 5.5).subplots(2, sharex=True, height_ratios=[3, 2])
         _draw_violation(below, iterations, np.asarray(history.violation)[:, colored])
+        canvas.list_constraints(canvas.figure_of(ax), result)
     ax = ax or canvas.new_figure(path, 6.4, 4).add_subplot()
     sites, centers = _scale_axis(ax, np.stack([sites, centers]))
 

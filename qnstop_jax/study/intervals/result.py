@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from qnstop_jax.arrays import AnyArray, is_traced
-from qnstop_jax.evaluation.form import Structure
+from qnstop_jax.evaluation.structure import Structure
 from qnstop_jax.results import estimates
-from qnstop_jax.results.nodes import ordered_pytree
 from qnstop_jax.results.plots import canvas
+from qnstop_jax.space.nodes import ordered_pytree
 from qnstop_jax.study.intervals import plots
 
 if TYPE_CHECKING:
