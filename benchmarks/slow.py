@@ -263,7 +263,7 @@ def names() -> None:
     """What three named constraints and three extras add to a call that is written to a log."""
 
     def plain(x: np.ndarray) -> float:
-        return float(x @ x)
+        return float(x @ x) + 1e3 * float(x[0]) % 1  # Rough, so that the run uses its budget.
 
     def with_extras(x: np.ndarray) -> qn.Response:
         return qn.Response(plain(x), extras={"area": x[3], "mass": x[4], "heat": x[5]})

@@ -105,7 +105,8 @@ def _parser() -> _Parser:
     add("--maximize", action="store_true")
     add("--float64", action="store_true", help="run a JAX objective in double precision")
     add("--checkpoint", metavar="FILE", help="written as the run goes; resumed from if it exists")
-    add("--output", "--out", metavar="FILE.npz", help="save the result, for qnstop_jax.Result.load")
+    add("--output", metavar="FILE.npz", help="save the result, for qnstop_jax.Result.load")
+    add("--out", dest="output", help=argparse.SUPPRESS)  # Else it could be short for --outputs.
     add("--plot", metavar="FILE.png", help="draw each start's progress")
 
     add = plot.add_argument

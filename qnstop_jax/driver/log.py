@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import secrets
+import threading
 import time
 from collections.abc import Iterator, Mapping
 
@@ -38,7 +39,7 @@ class Log:
         self._unwritten: list[Arrays] = []
         """Rows that wait for a file which is busy, or for room on its disk."""
         self._failure: Exception | None = None
-        self._form = UNKNOWN
+        self._form, self._writing = UNKNOWN, threading.Lock()
         self._open: tuple[Batch, np.ndarray, list[int]] | None = None
         self._rows = Growing(self._columns(Batch.at(np.zeros((0, layout.size)))))
 
@@ -89,6 +90,14 @@ class Log:
         with deferred():
             self._rows.append(self._columns(finished))
             self._write()
+
+    def write_ahead(self, finished: Batch) -> None:
+        """Write rows from any thread, since the one that will `add` them may be compiling."""
+        with self._writing, contextlib.suppress(OSError, ValueError):  # `add` tries again.
+            if self._file is not None and len(finished.done) and self._file.is_as_left():
+                rows = self._columns(finished) | {"points": finished.points.astype(float)}
+                self._file.append(self.number, rows, self._form)
+                self._ahead.update(map(np.ndarray.tobytes, rows["points"]))
 
     @contextlib.contextmanager
     def following(self, batch: Batch) -> Iterator[None]:
@@ -156,19 +165,20 @@ class Log:
         """No fault of the file is raised here, where it would keep a response from the search."""
         if self._file is None or not (self._written < len(self._rows) or self._unwritten):
             return
-        self._queue()
-        try:
-            with archive.unless_busy(self._file.path):
-                if self._file.is_gone():
-                    self._written, self._unwritten = 0, []
-                    self._queue()
-                while self._unwritten:
-                    self._file.append(self.number, self._unwritten[0], self._form)
-                    del self._unwritten[0]
-                self._failure = None
-        except (OSError, ValueError) as error:
-            error.add_note(f"The log {self._file.path} could not be written.")
-            self._failure = error
+        with self._writing:
+            self._queue()
+            try:
+                with archive.unless_busy(self._file.path):
+                    if self._file.is_gone():
+                        self._written, self._unwritten, self._ahead = 0, [], collections.Counter()
+                        self._queue()
+                    while self._unwritten:
+                        self._file.append(self.number, self._unwritten[0], self._form)
+                        del self._unwritten[0]
+                    self._failure = None
+            except (OSError, ValueError) as error:
+                error.add_note(f"The log {self._file.path} could not be written.")
+                self._failure = error
 
     def _queue(self) -> None:
         rows, self._written = self._rows.arrays(self._written), len(self._rows)

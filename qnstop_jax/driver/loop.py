@@ -122,7 +122,8 @@ class Loop:
 
         try:
             with engine.in_background() as tend:
-                workers.run(take, give, run.deadline(), look, fixed=False)
+                ahead = run.log.write_ahead if run.log is not None and run.log.has_file else None
+                workers.run(take, give, run.deadline(), look, fixed=False, on_arrival=ahead)
         finally:
             run.forget_out()
 

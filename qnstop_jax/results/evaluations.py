@@ -54,7 +54,7 @@ class Evaluations:
     """These two are as in `Result`."""
 
     @classmethod
-    def of(cls, rows: Mapping[str, Any], layout: Layout, form: Form) -> "Evaluations":
+    def of(cls, rows: Mapping[str, Any], layout: Layout, form: Form = UNKNOWN) -> "Evaluations":
         others = {_FIELDS.get(k, k): column for k, column in rows.items() if k != "points"}
         if not any(others.get("folder", ())):
             others["folder"] = None

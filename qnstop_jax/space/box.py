@@ -142,7 +142,7 @@ class Box(Generic[LimitT]):
         outside = (x < self.lower) | (x > self.upper)
         return (inside & (outside | ~moved)).all(axis=1)
 
-    @np.errstate(invalid="ignore")
+    @np.errstate(all="ignore")
     def sides(self, x: Float[AnyArray, " P"]) -> Int[AnyArray, " P"]:
         """Return -1 for a free variable on its lower bound, 1 on its upper one, and else 0."""
         xp = namespace(x, self.lower)

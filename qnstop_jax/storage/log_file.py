@@ -58,6 +58,9 @@ class LogFile:
             self._size = self._size_on_disk()
         return rows, self._columns.titles
 
+    def is_as_left(self) -> bool:
+        return self._size_on_disk() == self._size
+
     def is_gone(self) -> bool:
         """Catch up with a file that somebody has saved or deleted, and say if it is now empty."""
         size, busy = self._size_on_disk(), time.monotonic() - self._last < SLOW_SECONDS
@@ -211,9 +214,13 @@ class LogFile:
         self.read()
 
     def _replace(self, text: str, old: Table | None) -> None:
-        """Excel takes a file for UTF-8 only if it begins with a byte-order mark."""
+        """A byte-order mark stays, since Excel knows UTF-8 only by that."""
         with archive.replacing(self.path) as file:
-            file.write(text.encode("utf-8-sig" if old and old.encoding != "utf-8" else "utf-8"))
+            file.write(
+                text.encode(
+                    "utf-8-sig" if old and old.encoding not in ("utf-8", "cp1252") else "utf-8"
+                )
+            )
 
 
 def is_blank(path: archive.Path) -> bool:

@@ -99,7 +99,7 @@ def test_everything_has_the_users_structure_and_order(tmp_path, same):
     assert f"x['size']     {x[0]:.3f} ± {covariance[0, 0] ** 0.5:.3f}" in str(result)
     result.save(tmp_path / "fit.npz")
     assert same(qn.Result.load(tmp_path / "fit.npz"), result)
-    early, late, correlations = result.plot(tmp_path / "fit.png").axes[:3]
+    late, early, correlations = result.plot(tmp_path / "fit.png").axes[:3]
     np.testing.assert_allclose(early.lines[1].get_ydata(), result.residuals["early"] / ERRORS[:4])
     np.testing.assert_allclose(
         [a.get_ydata() for a in late.lines[1:]], result.residuals["late"] * 10

@@ -5,7 +5,9 @@ import codecs
 import errno
 import io
 import os
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -97,9 +99,29 @@ def test_files_that_are_open_elsewhere_on_windows(released, run, tmp_path, monke
         warnings.simplefilter("always")
         result = run(lambda x: calls.append(x) or fun(x), checkpoint=tmp_path / "run.npz")
     assert result.success and len(caught) == 2 * (not released)
-    rows = pd.concat(map(table, sorted(tmp_path.glob("runs*.csv"), reverse=True)))
+    logs = sorted(tmp_path.glob("runs*.csv"), reverse=True)
+    rows = pd.concat(table(path) for path in logs if path.stat().st_size)
     np.testing.assert_array_equal(rows.value, result.evaluations.value)
     assert max(qn.Result.load(path).nfev for path in tmp_path.glob("run*.npz")) == result.nfev
+
+
+def test_a_result_reaches_the_log_while_the_search_is_busy(tmp_path):
+    path, calls, seen = tmp_path / "runs.csv", [], []
+
+    def slow(x):
+        calls.append(time.sleep(0.05 * (1 + len(calls) % 3) * np.random.rand()))
+        return x[0]
+
+    def busy(result):
+        time.sleep(0.5)
+        seen.append((len(calls), len(table(path)), result.nfev))
+        return len(seen) == 3
+
+    with ThreadPoolExecutor(3) as workers:
+        options = {"workers": workers, "log": path, "callback": busy, "max_evals": 99}
+        result = qn.minimize(slow, [(0, 1)] * 3, method="pattern", asynchronous=True, **options)
+    assert all(made == logged for made, logged, _ in seen) and any(a > b for a, _, b in seen)
+    assert sorted(table(path).value) == sorted(result.evaluations.value)
 
 
 def test_a_byte_order_mark_stays_when_the_log_gains_columns(run, tmp_path):

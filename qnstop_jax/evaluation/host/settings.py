@@ -10,16 +10,17 @@ _SHARED = """enable_x64 default_matmul_precision default_prng_impl threefry_part
 
 
 def current() -> dict[str, object]:
-    config = sys.modules["jax"].config
-    return {name: getattr(config, name, None) for name in (f"jax_{n}" for n in _SHARED.split())}
+    """Return plain values. Loading one of JAX's enums would import it."""
+    names = (f"jax_{name}" for name in _SHARED.split())
+    values = {name: getattr(sys.modules["jax"].config, name, None) for name in names}
+    return {name: getattr(value, "value", value) for name, value in values.items()}
 
 
 def adopt(settings: dict[str, object]) -> None:
     """JAX reads the environment when it is imported, so a worker without it pays nothing."""
-    for name, value in settings.items():
-        if "jax" not in sys.modules:
-            os.environ.update(
-                {} if value is None else {name.upper(): str(getattr(value, "value", value))}
-            )
-        elif getattr(sys.modules["jax"].config, name, value) != value:
-            sys.modules["jax"].config.update(name, value)
+    if "jax" not in sys.modules:
+        os.environ.update({k.upper(): str(a) for k, a in settings.items() if a is not None})
+        return
+    for name, value in current().items():
+        if settings.get(name, value) != value:
+            sys.modules["jax"].config.update(name, settings[name])

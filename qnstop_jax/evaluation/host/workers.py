@@ -87,13 +87,16 @@ class Workers:
         notify: Callable[[], object],
         *,
         fixed: bool,
+        on_arrival: Callable[[Batch], object] | None = None,
     ) -> None:
         """Run the jobs that `take` gives, until none is under way and it has no more.
 
         `deliver` gets finished points with their labels. After an exception or the
         deadline no job begins, and those under way finish, as they are paid for. `fixed` says that
         the jobs do not depend on earlier responses, so that taking them early does no harm.
+        `on_arrival` gets finished points first, in whichever thread learns of them.
         """
+        self._on_arrival = on_arrival
         error: BaseException | None = None
         notified = time.monotonic()
         try:
@@ -167,7 +170,15 @@ class Workers:
                 return
             future = self._submit(job, its_deadline)
             self._running[future] = job
-            future.add_done_callback(self._finished.put)
+            future.add_done_callback(self._arrive)
+
+    def _arrive(self, future: futures.Future[jobs.Outcome]) -> None:
+        try:
+            if self._on_arrival and not (future.cancelled() or future.exception()):
+                batch = future.result().batch
+                self._on_arrival(batch.rows(batch.done))
+        finally:
+            self._finished.put(future)
 
     def _reserve(self, fixed: bool) -> int:
         """Return how many jobs are to wait in the executor's queue."""
