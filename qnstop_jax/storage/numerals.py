@@ -27,7 +27,7 @@ class Notation:
     def number(self, cell: str, column: int = 0) -> float:
         """Return NaN for a gap. Raise a ValueError that says what is wrong with anything else."""
         text = _tidy(cell)
-        if text in _GAPS or re.fullmatch(r"#+|#[^\W\d][\w/!?¡¿ ]*", text):
+        if text in _GAPS or re.fullmatch(r"#(?![\s\d.,+-]).*", text):
             return math.nan
         if re.fullmatch(r"[+-]?(nan|inf|infinity)", text):
             return float(text)

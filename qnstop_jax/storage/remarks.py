@@ -10,7 +10,7 @@ from qnstop_jax.storage.headings import key
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|average|mean|median):?", re.I)
 _SUMMARY = re.compile(
     rf"{_TOTAL.pattern}|(avg|min|max|m[ií]nim|m[aá]xim|st(d|dev|andard)|s\.?[de]|var(iance)?|count"
-    r"|range|summe|somme|suma|gesamt|mittel(wert)?|moyenne|media|promedio|[écart -]{6}type|σ|∑|ø)"
+    r"|range|summe|somme|suma|gesamt|mittel(wert)?|moyenne|media|promedio|[ée]cart.type|σ|∑|ø)"
     r"(um|o)?([ .:_(].*)?",
     re.I,
 )
@@ -30,10 +30,6 @@ def is_spaced_row(line: str) -> bool:
     return not re.search(r"[;\t|]|,\D", line[:1000]) and any(map(is_numeric, line[:1000].split()))
 
 
-def fits_under(line: str, header: list[str], delimiter: str) -> bool:
-    return line.count(delimiter) >= len(header) - 1 and bool(re.search(r"\d", line))
-
-
 def is_remark(cells: list[str], places: list[int], header: list[str]) -> bool:
     """Return whether a row that is no evaluation is prose, and not a broken one."""
     filled = [cells[place] for place in places if cells[place].strip()]
@@ -42,11 +38,13 @@ def is_remark(cells: list[str], places: list[int], header: list[str]) -> bool:
     return is_prose or cells == header or not numbers
 
 
-def may_head_a_table(cells: list[str], header: list[str], *, is_first: bool) -> bool:
+def may_head_a_table(
+    cells: list[str], places: list[int], header: list[str], *, is_first: bool
+) -> bool:
     """Rows under such a remark may have other columns. Units stand right under the header."""
     own, theirs = ([key(cell) for cell in row if key(cell)] for row in (cells, header))
-    is_note = is_first or cells[0].startswith("#")
-    return own != theirs and len(own) > 1 and (len({*own} & {*theirs}) > 1 or not is_note)
+    is_note = is_first or cells[0].startswith("#") or len(own) < len(places)
+    return own != theirs and (len({*own} & {*theirs}) > 1 or not is_note)
 
 
 def doubt(
@@ -66,11 +64,12 @@ def doubt(
             text = label.strip()
             is_wordy = bool(text) and not re.search(r"\d", text)
             is_hashed = text[:1] == "#" and not place and (is_numbered or not text[1:].isdecimal())
-            is_summary = (
-                (leads or counts[label] == 1) and len(text) < 40 and _SUMMARY.fullmatch(text)
-            )
+            stands_out = leads or (counts[label] == 1 and text.count(" ") < 2)
+            is_summary = stands_out and _SUMMARY.fullmatch(text[:40])
             if is_hashed or is_summary or (is_numbered and is_wordy):
-                cause = f"its label {text[:60]!r} marks a {'comment' if is_hashed else 'summary'}"
+                cause = (
+                    f"its label {text[:60]!r} may mark a {'comment' if is_hashed else 'summary'}"
+                )
                 return lines[column.index(label)], f"{cause}. {remedy}"
         for row in last if leads else ():
             apart[row] |= not re.search(r"\d", column[row])

@@ -51,9 +51,8 @@ class Table:
             lambda: ((i, row[i]) for _, row in self.rows() for i in self._places), self.delimiter
         )
         commas = r'"[^",\n]*+,\d+[^",\n]*"' if self.delimiter == "," else r"\d,\d"
-        self._is_plain = self.delimiter != ";" and not re.search(
-            rf"{commas}|\.\d{{3}}\.", self.text
-        )
+        has_marks = self.delimiter == ";" or re.search(rf"{commas}|\.\d{{3}}\.", self.text)
+        self._is_plain = not has_marks
 
     def read(self) -> Arrays:
         """Return an (n, k) array for each entry of `columns.numbers`, and each note as n texts."""
@@ -71,10 +70,14 @@ class Table:
             except ValueError:
                 if not remarks.is_remark(cells, self._places, self.header):
                     raise self._fault(line, cells) from None
-                strays += [line] * remarks.may_head_a_table(cells, self.header, is_first=not lines)
+                if remarks.may_head_a_table(cells, self._places, self.header, is_first=not lines):
+                    strays.append(line)
                 continue
             if strays:
-                raise self._error(strays[0], "it may head another table. Give each its own file")
+                raise self._error(
+                    strays[0],
+                    "it may head another table. Split the file there, or begin a note with #",
+                )
             numbers.extend(row + [self._extra(cells[place]) for place in extras])
             lines.append(line)
             for place, column in texts.items():
@@ -166,9 +169,9 @@ class Table:
             try:
                 return number, delimiter, cells, columns.find(cells, self._layout)
             except MissingColumnError as error:
-                if (
-                    found := error.found + 0.5 * remarks.fits_under(below, cells, delimiter)
-                ) > closest:
+                # Of two lines that lack as much, the one with a full row below is the header.
+                found = error.found + 0.5 * (below.count(delimiter) >= len(cells) - 1)
+                if found > closest:
                     closest, cause = found, f"in line {number}, {error}"
             except ValueError as error:
                 raise self._error(number, str(error)) from None
@@ -178,12 +181,8 @@ class Table:
             is_data = all(re.fullmatch(r"[-+\d.,eE]+|nan|inf", cell) for cell in cells)
             counts = [[*map(str, range(i, i + len(cells)))] for i in (0, 1)]  # As pandas heads it.
             if len(cells) == size + 1 and is_data and cells not in counts:
-                return (
-                    0,
-                    delimiter,
-                    cells,
-                    Columns({"points": [*range(size)], "value": [size]}, {}, {}),
-                )
+                plain = Columns({"points": [*range(size)], "value": [size]}, {}, {})
+                return 0, delimiter, cells, plain
         wanted = ", ".join([*map(headings.of_variable, [*names.places(self._layout)][:8]), "value"])
         raise ValueError(f"{self._path} needs a header that names the columns {wanted}: {cause}")
 

@@ -91,7 +91,10 @@ def test_a_sample_goes_on_from_where_it_was(path, tmp_path):
 
     if not case.noise and marks:
         assert marks[0] == record["next"] or not record["next is stored"]
-    if not rounded:
+    if before.method == "surrogate":
+        # It evaluates its center again after each rejected step, and rounding decides how often.
+        assert len(set(record["done"].split()) & set(marks)) <= min(record["repeats"], 1)
+    elif not rounded:
         assert repeats(record["done"].split(), marks) <= record["repeats"]
     # The closing under noise is free to improve, and so is the default's path, tested below.
     if not marks:

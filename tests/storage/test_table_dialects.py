@@ -63,8 +63,8 @@ def test_a_value_is_not_guessed(header, tmp_path):
             (f"{TABLE}{label},1,0.58,2.08\n", "line 6: its label")
             for label in ("Std dev", "Min", "Best")
         ),
-        (TABLE.replace("\n3,", "\n#3,"), "line 4: its label '#3' marks a comment"),
-        (TABLE.replace("\n1,", "\n# 1,"), "line 2: its label '# 1' marks a comment"),
+        (TABLE.replace("\n3,", "\n#3,"), "line 4: its label '#3' may mark a comment"),
+        (TABLE.replace("\n1,", "\n# 1,"), "line 2: its label '# 1' may mark a comment"),
         ("rate,temp,value\n0.5,1,2\n#0.5,1,3\n", r"line 3, column 1 \(rate\)"),
         (TABLE + "id,temp,rate,value\n5,20,0.5,1\n", "line 6: it may head another table"),
         (TABLE + "no,a,b,c\n5,20,0.5,1\n", "line 6: it may head another table"),
