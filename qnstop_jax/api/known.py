@@ -62,6 +62,9 @@ def with_best_start(known: Batch | None, given: AnyArray, box: Box) -> AnyArray:
     if known is None or len(given):
         return given
     value, violation = scores_of(known, box.dtype)
+    if value.min() == np.inf:  # Each row may lack the columns of another run in the same log.
+        filled = known.response.map(np.nan_to_num)._replace(value=known.response.value)
+        value, violation = scores_of(dataclasses.replace(known, response=filled), box.dtype)
     return known.points[best_of(value, violation)][None] if value.min() < np.inf else given
 
 

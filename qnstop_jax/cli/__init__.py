@@ -4,6 +4,7 @@ import os
 import sys
 import textwrap
 import traceback
+import warnings
 from collections.abc import Sequence
 
 import qnstop_jax
@@ -17,6 +18,7 @@ LINE_LIMIT = 500
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
+    warnings.formatwarning = lambda message, *_, **__: f"qnstop: warning: {message}\n"
     try:
         # JAX takes a second to import, which --help and a misspelled flag need not wait for.
         from qnstop_jax.cli.commands import COMMANDS

@@ -35,7 +35,13 @@ class Known:
         form, self._box = task.form, box
         batch, self.lacking = given.in_form(form)
         """The parts of a response that the run has and the rows do not."""
-        self._batch, batch.points, response = batch, box.snap(given.points), batch.response
+        if sum(given.form.sizes) > sum(form.sizes) and not self.lacking:
+            # A log that runs with other names have shared. Their rows are no failures of this one.
+            parts = np.hstack(
+                [part for part in batch.response[2:5] if part is not None] or [batch.points]
+            )
+            batch = batch.rows(~(np.isnan(parts).any(axis=1) & np.isfinite(batch.response.value)))
+        self._batch, batch.points, response = batch, box.snap(batch.points), batch.response
         if response.residuals is not None and not (form.has_value or self.lacking):
             # The weights may be others than those of the earlier run.
             response = response._replace(
@@ -122,7 +128,7 @@ def scores_of(batch: Batch, dtype: np.dtype) -> incumbent.Score:
     feasibility, margins = Feasibility.of(batch.form, None, dtype), batch.response.margins
     if feasibility is None or margins is None:
         return incumbent.score(batch.response, dtype)
-    sizes = _magnitudes(margins).max(axis=0)
+    sizes = _magnitudes(margins).max(axis=0, initial=0)
     return incumbent.score(
         batch.response, dtype, True, feasibility._replace(sizes=sizes).allowances
     )

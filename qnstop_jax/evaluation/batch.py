@@ -96,7 +96,9 @@ class Batch:
             if (own := getattr(self.response, name)) is not None:
                 titles, table = parts.get(name, ([], own[:, :0]))
                 places = np.array(self.form.places_among(titles, name, own.shape[1]))
-                if name != "extras" and (places.min() < 0 or len(places) != len(titles)):
+                # Numbered columns can be told apart only if they are as many.
+                is_unclear = len(places) != len(titles) and not self.form.structures[name].names
+                if name != "extras" and (places.min() < 0 or is_unclear):
                     lacking.append(name)
                 else:
                     own[:, places >= 0] = table[:, places[places >= 0]]

@@ -85,8 +85,8 @@ class Form(NamedTuple):
         for (part, old), own in zip(self.structures.items(), new.structures.values(), strict=True):
             if old.names and own.names and old.described != own.described:
                 raise BadValueError(
-                    f"every response must have the same names, but after {part} of "
-                    f"{old.described} came some of {own.described}"
+                    f"every response must have the same names, but after {part} "
+                    f"{old.described} came some {own.described}"
                 )
         if self.residuals.labels and new.residuals.labels not in ((), self.residuals.labels):
             raise BadValueError("the residuals must have the same labels, in one order, every time")
@@ -97,7 +97,7 @@ class Form(NamedTuple):
             f"residuals of {self.residuals}": self.residuals.size,
             f"{self.inequalities} inequalities": self.inequalities,
             f"{self.equalities} equalities": self.equalities,
-            f"extras of {self.extras.described}": self.extras.size,
+            f"extras {self.extras.described}": self.extras.size,
         }
         return " and ".join(text for text, present in parts.items() if present)
 

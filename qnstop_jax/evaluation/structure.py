@@ -83,7 +83,8 @@ class Structure(NamedTuple):
     def described(self) -> str:
         """The shapes and the names, in words that do not depend on the order of the keys."""
         keys = sorted(dict(self.keys) or {name.split("[")[0] for name, _ in self.names})
-        return f"{self}{' named ' * bool(keys)}{', '.join(keys)}"
+        shapes = f" of {self}" * (any(self.shapes) or not keys)
+        return f"{' named ' * bool(keys)}{', '.join(keys)}{shapes}".lstrip()
 
     def unravel(self, table: AnyArray, each: Callable[[Any], PyTree] = lambda a: a[()]) -> PyTree:
         """Split the first axis into the leaves, and apply `each` to them."""

@@ -1,5 +1,7 @@
 """The user's names and further outputs, wherever numbers are shown or kept."""
 
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,13 +57,17 @@ def test_known_rows_are_matched_by_name(sized, source):
     assert later.constraints.value.tolist() == [*meant.inequalities.values()]
 
 
-def test_known_rows_of_other_constraints_are_not_taken_for_these(sized):
+def test_known_rows_of_other_constraints_are_not_taken_for_these(sized, tmp_path):
     def other(x):
         return qn.Response(design(x).value, inequalities={"gain": x["a"] - 1, "area": x["b"] - 1})
 
+    options = {"known": (path := shutil.copy(sized[1], tmp_path)), "evaluation": "host"}
     with pytest.warns(UserWarning, match="under other names"):
-        result = qn.minimize(other, BOX, max_evals=50, known=sized[1], evaluation="host")
+        result = qn.minimize(other, BOX, max_evals=50, log=path, **options)
     assert result.fun == pytest.approx(2, abs=1e-6)
+    # The log now has rows of both problems, and each finds its own.
+    for fun, earlier in ((design, sized[0]), (other, result)):
+        assert qn.minimize(fun, BOX, max_evals=10, **options).fun == pytest.approx(earlier.fun)
 
 
 def test_a_log_with_numbered_columns_is_continued_in_them(tmp_path):
