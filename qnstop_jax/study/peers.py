@@ -44,8 +44,12 @@ def run_peer(
     bounds = list(zip(scorer.box.lower.tolist(), scorer.box.upper.tolist(), strict=True))
     offered = {"fun": fun, "bounds": bounds, "x0": x0.copy(), "max_evals": max_evals, "seed": seed}
     answer = None
-    with contextlib.suppress(_BudgetSpent):
+    try:
         answer = _call(peer, offered)
+    except (_BudgetSpent, SystemError) as error:
+        # Code in C may wrap it, as SciPy 1.15's `direct` does.
+        if not isinstance(error.__cause__ or error, _BudgetSpent):
+            raise
     spent, values, points = map(np.array, zip(*records, strict=True))
     x = points[-1]
     if scorer.noisy and answer is not None:
