@@ -37,10 +37,9 @@ class Known:
         """The parts of a response that the run has and the rows do not."""
         if sum(given.form.sizes) > sum(form.sizes) and not self.lacking:
             # A log that runs with other names have shared. Their rows are no failures of this one.
-            parts = np.hstack(
-                [part for part in batch.response[2:5] if part is not None] or [batch.points]
-            )
-            batch = batch.rows(~(np.isnan(parts).any(axis=1) & np.isfinite(batch.response.value)))
+            tables = (part for part in batch.response[2:5] if part is not None)
+            gaps = np.any([np.isnan(table).any(axis=1) for table in tables], axis=0)
+            batch = batch.rows(~(gaps & np.isfinite(batch.response.value)))
         self._batch, batch.points, response = batch, box.snap(batch.points), batch.response
         if response.residuals is not None and not (form.has_value or self.lacking):
             # The weights may be others than those of the earlier run.

@@ -95,7 +95,7 @@ class Log:
         """Write rows from any thread, since the one that will `add` them may be compiling."""
         with self._writing, contextlib.suppress(OSError, ValueError):  # `add` tries again.
             if self._file is not None and len(finished.done) and self._file.is_as_left():
-                rows = self._columns(finished) | {"points": finished.points.astype(float)}
+                rows = self._columns(finished) | {"points": np.asarray(finished.points, float)}
                 self._file.append(self.number, rows, self._form)
                 self._ahead.update(map(np.ndarray.tobytes, rows["points"]))
 
@@ -111,7 +111,7 @@ class Log:
             self._catch_up(write=False)
             self._open = None
             if order != sorted(order):
-                self._catch_up(write=True)  # The file must have the rows before they move.
+                self._catch_up(write=True)  # The rows must be on their way before they move.
                 self._rows.reorder_last(np.argsort(order))
 
     def update(self, workers: int) -> None:
@@ -182,11 +182,11 @@ class Log:
 
     def _queue(self) -> None:
         rows, self._written = self._rows.arrays(self._written), len(self._rows)
-        new = (
-            _beyond(rows["points"], self._ahead) if self._ahead else np.arange(len(rows["points"]))
-        )
+        # Either index makes a copy, as it must, since the rows in memory may move.
+        points = rows["points"]
+        new = _beyond(points, self._ahead) if self._ahead else np.arange(len(points))
         self._ahead = +self._ahead
-        if len((rows := _rows(rows, new))["points"]):  # A copy, since the rows in memory may move.
+        if len((rows := _rows(rows, new))["points"]):
             self._unwritten.append(rows)
 
 

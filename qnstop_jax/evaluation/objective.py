@@ -90,6 +90,7 @@ def as_task(
         if args or vectorized:
             raise ValueError("a Command takes one point a call, and no args")
         fun.check(layout.coded.unravel(np.zeros(layout.size)))
+        fun = fun._for_a_fit() if weighting else fun
     randomness, position = inspection.random_parameter(fun, len(args))
     if common_random_numbers and not randomness:
         raise ValueError("common_random_numbers needs an objective with a `key` or `rng` parameter")

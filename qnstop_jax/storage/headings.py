@@ -27,7 +27,8 @@ def of_part(title: str, variables: Iterable[str]) -> str:
     if (name := title.removeprefix("extras.")) == title:
         return title
     taken = {*map(key, (*variables, *NOTES, "value"))}
-    return title if key(name) in taken or name.startswith(PARTS) or not key(name) else name
+    is_free = key(name) not in taken and key(name)[:1] not in ((), ("x",))
+    return name if is_free and not name.lower().startswith(PARTS) else title
 
 
 def as_text(text: str) -> str:

@@ -81,6 +81,19 @@ def test_a_log_with_numbered_columns_is_continued_in_them(tmp_path):
     np.testing.assert_allclose(log["inequalities[1]"], log.a - 1, atol=1e-14)
 
 
+def test_an_extra_of_any_name_is_told_from_the_other_columns(walk, tmp_path):
+    names = ["x2", "x", "value", "state", "cost", "=1", "a,b", "größe (mm)", "residuals", "id"]
+
+    def fun(x):
+        return qn.Response(x[0], extras={name: i + x[1] for i, name in enumerate(names)})
+
+    path = tmp_path / "runs.csv"
+    first = qn.minimize(fun, [(0, 1)] * 2, method=walk, max_evals=60, log=path, evaluation="host")
+    options = {"method": walk, "max_evals": 7, "known": path, "log": path, "evaluation": "host"}
+    later = qn.minimize(fun, [(0, 1)] * 2, [1, 1], **options)
+    assert later.extras == first.extras and len(pd.read_csv(path).columns) == 8 + len(names)
+
+
 def test_a_message_names_the_violated_constraint():
     def impossible(x):
         return qn.Response(x["a"], inequalities={"gain": x["a"] - 5, "bw": x["b"] + 3})

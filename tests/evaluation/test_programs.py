@@ -136,6 +136,13 @@ def test_mistakes_in_the_options(options, message):
         qn.Command("echo {x}", **options)
 
 
+def test_a_fit_takes_what_response_gives_for_residuals(walk):
+    fun = qn.Command("echo a = {x}", outputs=["a"], response=lambda out: {"r": out["a"] - 0.3})
+    fit = qn.least_squares(fun, bounds=[(0, 1)], method=walk, max_evals=60)
+    assert fit.fun == pytest.approx((fit.x[0] - 0.3) ** 2) and fit.fun < 1e-3
+    assert fit.extras == {"a": fit.x[0]}
+
+
 def test_a_wrong_format_ends_a_run_that_skips_errors(walk):
     options = {"method": walk, "max_evals": 500, "on_error": "skip"}
     with pytest.raises(RuntimeError, match=r"(?s)first 5 calls.*cost is 0\.5") as caught:

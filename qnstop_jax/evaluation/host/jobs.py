@@ -1,7 +1,9 @@
 """What travels to a worker and back, and what the worker runs."""
 
 import dataclasses
+import os
 import pickle
+import platform
 import time
 import traceback
 
@@ -24,10 +26,15 @@ class Outcome:
         return _unpack_outcome, (self.batch, _pack_error(self.error), self.seconds)
 
 
+def this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
 def load(data: bytes) -> Task:
     """Return the task in a worker. The objective's imports already have the parent's settings."""
-    jax_settings, prepare, task = pickle.loads(data)
-    settings.adopt(jax_settings)
+    parent, jax_settings, prepare, task = pickle.loads(data)
+    if parent != this_process():  # Dask's workers may be threads of the parent.
+        settings.adopt(jax_settings)
     if prepare is not None:
         prepare()
     return pickle.loads(task)

@@ -63,7 +63,8 @@ class Runner:
     @functools.cached_property
     def _data(self) -> bytes:
         try:
-            return cloudpickle.dumps((self._settings, self._prepare, cloudpickle.dumps(self._task)))
+            task = cloudpickle.dumps(self._task)
+            return cloudpickle.dumps((jobs.this_process(), self._settings, self._prepare, task))
         except Exception as error:
             error.add_note(
                 "Worker processes, which a timeout uses too, need an objective and args that can "

@@ -1,5 +1,6 @@
 """A program as the objective."""
 
+import copy
 import dataclasses
 import inspect
 import os
@@ -77,6 +78,8 @@ class Command:
             raise FileNotFoundError(f"the program {program!r} {reason}")
         self._words = [os.path.abspath(found), *map(self._inputs.located, words)]
         self._folder = None if folder is None else Path(folder).expanduser().absolute()
+        self._bare = "value"
+        """The part that `response` gives, if it gives no `Response`."""
         self._fields = fields.found_in([*self._words[1:], *self._inputs.templates.values()])
         # Only a program that takes a seed asks for random numbers.
         names = ["x", "rng"] if "seed" in dict(self._fields) else ["x"]
@@ -89,6 +92,11 @@ class Command:
     def check(self, x: object) -> None:
         """Refuse fields that a point like `x` cannot fill, and variables that have no field."""
         fields.check(self._fields, x, self._given(None))
+
+    def _for_a_fit(self) -> "Command":
+        fitted = copy.copy(self)
+        fitted._bare = "residuals"
+        return fitted
 
     def __call__(self, x: object, rng: np.random.Generator | None = None) -> Any:
         values = self._given(rng) | dict(fields.variables(x))
@@ -129,10 +137,8 @@ class Command:
 
     def _respond(self, outputs: dict[str, Any]) -> Response:
         extras = {name: a for name, a in outputs.items() if isinstance(a, int | float)}
-        if self._response is None:
-            return Response(outputs.get("value", next(iter(outputs.values()))), extras=extras)
         try:
-            made = self._response(outputs)
+            made = (self._response or _plain_value)(outputs)
         except KeyError as error:
             names = ", ".join(outputs)
             raise BadValueError(
@@ -140,7 +146,7 @@ class Command:
             ) from error
         if made is None:
             raise BadValueError("response must return a number or a Response, but returned None")
-        made = made if isinstance(made, Response) else Response(made)
+        made = made if isinstance(made, Response) else Response(**{self._bare: made})
         return dataclasses.replace(made, extras=extras | dict(made.extras or {}))
 
     def _failure(self, words: list[str], folder: Path, error: ValueError) -> CommandError:
@@ -162,3 +168,7 @@ class Command:
             return CommandError("\n".join(lines))
         read = texts.get("results file", texts.get("output", ""))
         return UnreadCommandError("\n".join([*lines, answers.advice(read)]))
+
+
+def _plain_value(outputs: dict[str, Any]) -> Any:
+    return outputs.get("value", next(iter(outputs.values())))
