@@ -336,8 +336,8 @@ def kills() -> None:
             print(
                 f"{mode}, {KILLS} kills: nfev {nfev}, {len(rows)} rows, "
                 f"{len(rows) - len(set(rows))} doubled, {lost} lost; "
-                f"{len(calls.read_text().splitlines()) - nfev} calls had "
-                "returned without reaching the log"
+                f"{len(calls.read_text().splitlines()) - len(rows)} calls had "
+                f"returned without reaching the log, and {len(rows) - nfev} were made again"
             )
 
 
