@@ -10,7 +10,8 @@ from scipy.stats import qmc
 
 import qnstop_jax as qn
 from qnstop_jax.problems.strong import STRONG_BUDGET, STRONG_GAPS
-from qnstop_jax.study.comparison import QUARTILES, aligned, quartiles
+from qnstop_jax.study.tables import aligned
+from qnstop_jax.study.trials import QUARTILES, quartiles
 
 STRONG_RUNS, DUAL_RUNS, SURROGATE_RUNS = sized((20, 10, 50), (2, 2, 2))
 SCENARIOS = sized(list(STRONG_GAPS), [1])

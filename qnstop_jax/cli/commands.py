@@ -18,7 +18,7 @@ from qnstop_jax.cli import FAILED, INTERRUPTED
 from qnstop_jax.cli.loading import by_name, load_method, load_problem, load_target
 from qnstop_jax.results.plots.canvas import matplotlib
 from qnstop_jax.space.key_order import key_order, with_key_order
-from qnstop_jax.study.comparison import aligned
+from qnstop_jax.study.tables import aligned
 
 
 def list_problems(arguments: Namespace) -> int:

@@ -14,3 +14,8 @@ GIUNTA = (
     "Giunta and Eldred, "
     "Implementation of a Trust Region Model Management Strategy in the DAKOTA Optimization Toolkit"
 )
+BBOB = (
+    "Hansen, Finck, Ros and Auger, "
+    "Real-Parameter Black-Box Optimization Benchmarking 2009: Noiseless Functions Definitions"
+)
+CUTEST = "Gratton and Toint, S2MPJ and CUTEst optimization problems for Matlab, Python and Julia"

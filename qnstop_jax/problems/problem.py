@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qnstop_jax.evaluation.constraints import ConstraintsLike
 from qnstop_jax.evaluation.inspection import random_parameter
+from qnstop_jax.evaluation.response import Response
 from qnstop_jax.space.bounds import Bounds, BoundsLike
 from qnstop_jax.space.box import Box
 from qnstop_jax.space.starts import PointLike
@@ -34,6 +36,8 @@ class Problem:
     citation: str = dataclasses.field(default="", repr=False)
     budget: int | None = dataclasses.field(default=None, repr=False)
     """The evaluations that one run gets in its paper, and from `qnstop run`."""
+    constraints: ConstraintsLike = dataclasses.field(default=None, repr=False)
+    """In SciPy's forms. `fun` may also return constraints and residuals in a `Response`."""
 
     @property
     def dimension(self) -> int:
@@ -69,13 +73,18 @@ class Problem:
         return Box.of(self.bounds, self.x0)
 
     def _of_vector(self, x: Any) -> Any:
-        return (self.noise_free or self.fun)(self._box.layout.unravel(x.copy()))
+        returned = (self.noise_free or self.fun)(self._box.layout.unravel(x.copy()))
+        if not isinstance(returned, Response):
+            return returned
+        squares: Any = sum(np.sum(abs(leaf) ** 2) for leaf in jax.tree.leaves(returned.residuals))
+        return squares + (0 if returned.value is None else returned.value)
 
     @functools.cached_property
     def _exact(self) -> Callable[[Any], Any]:
         # A user's function may be NumPy, or read globals that change: only ours are compiled.
         fun = self.noise_free or self.fun
-        return jax.jit(fun) if is_ours(fun) else self._of_vector
+        compiles_itself = isinstance(fun, jax.tree_util.Partial)
+        return jax.jit(fun) if is_ours(fun) and not compiles_itself else self._of_vector
 
 
 def cube(low: float, high: float, dimension: int) -> Bounds:

@@ -99,8 +99,8 @@ def is_archive(path: Path) -> bool:
         return "format_version.npy" in archive.namelist()
 
 
-def read(path: Path) -> Content:
-    """Return a file's content in the current format."""
+def read(path: Path, kind: str = "result") -> Content:
+    """Return a file's content in the current format. It holds a "result" or a "comparison"."""
     with open(os.path.expanduser(path), "rb") as file:
         if not (b"PK".startswith(file.read(2)) or zipfile.is_zipfile(file)):
             raise ValueError(f"{path} is not a qnstop-jax file: it is not an .npz archive")
@@ -120,7 +120,12 @@ def read(path: Path) -> Content:
                 f"{path} has format version {version}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade qnstop-jax."
             )
-        return Content(*migrate(version, json.loads(arrays["header"].tobytes()), arrays))
+        content = Content(*migrate(version, json.loads(arrays["header"].tobytes()), arrays))
+    if (held := "comparison" if "comparison" in content.header else "result") != kind:
+        raise ValueError(
+            f"{path} holds a {held}, and not a {kind}; qn.{held.title()}.load reads it"
+        )
+    return content
 
 
 @contextlib.contextmanager

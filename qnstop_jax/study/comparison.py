@@ -1,19 +1,29 @@
 """What `compare` returns: every run's answer and progress, and the summaries made of them."""
 
+import collections
 import csv
 import dataclasses
+import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from qnstop_jax.methods.protocol import check_choice, check_number
+from qnstop_jax.problems.suites import BBOB_NAME
+from qnstop_jax.storage.archive import Path
 from qnstop_jax.storage.headings import as_text
+from qnstop_jax.study import saving, tables
+from qnstop_jax.study.coco_files import write_coco
 from qnstop_jax.study.plots import plot_comparison
+from qnstop_jax.study.profiles import Costs
 from qnstop_jax.study.trials import QUARTILES, Trials, quartiles
 
+TARGETS = np.logspace(2, -8, 51)
+"""COCO's gaps."""
+TOLERANCE = 1e-3
 MEASURES = ("value", "gap", "relative-gap")
 
 
@@ -37,13 +47,36 @@ class Comparison:
         return iter(self.trials)
 
     def __getitem__(self, names: tuple[str, str]) -> Trials:
-        for trials in self:
-            if (trials.problem.name, trials.method) == names:
-                return trials
+        if isinstance(names, tuple) and names[-1] in self._by_problem.get(names[0], ()):
+            return self._by_problem[names[0]][names[1]]
         raise KeyError(f"expected one of {self.problems} and one of {self.methods}, got {names!r}")
 
     def __repr__(self) -> str:
+        if self.complete and len(self._pools) < len(self.problems) and self._has_all_runs:
+            return self._summary("text")
         return self.table()
+
+    def select(
+        self, problems: Iterable[Any] | None = None, methods: Iterable[str] | None = None
+    ) -> "Comparison":
+        """Return the runs on some problems, given by name or as objects, or of some methods."""
+        chosen = []
+        for given, known in ((problems, self.problems), (methods, self.methods)):
+            listed = known if given is None else [given] if isinstance(given, str) else given
+            chosen.append([getattr(one, "name", one) for one in listed])
+            if unknown := [name for name in chosen[-1] if name not in known]:
+                raise KeyError(f"expected some of {known}, got {unknown[0]!r}")
+        found = (self._by_problem[name].get(label) for name in chosen[0] for label in chosen[1])
+        return Comparison(tuple(filter(None, found)), self.complete)
+
+    def save(self, path: Path) -> None:
+        """Write one .npz file, at exactly this path. It can serve as a `checkpoint`."""
+        saving.write(path, self.trials, self.complete)
+
+    @classmethod
+    def load(cls, path: Path) -> "Comparison":
+        """Read a saved comparison or a checkpoint. Its problems have no functions."""
+        return cls(*saving.read(path))
 
     def progress(self, problem: str, method: str, measure: str = "value") -> NDArray[np.float64]:
         """Return the (seeds, T) curves as "value", "gap" or "relative-gap".
@@ -51,21 +84,18 @@ class Comparison:
         The gap is to the problem's minimum, or else to the lowest value that any method reached.
         The relative gap is its share of the gap at the start.
         """
-        check_choice("measure", measure, MEASURES)
         trials = self[problem, method]
-        if measure == "value":
-            return trials.curves
-        least = trials.problem.minimum
-        if least is None:
-            least = min(other.curves.min() for other in self if other.problem.name == problem)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            # Rounding can put a value just below the minimum.
-            gaps = np.maximum(trials.curves - least, 0)
-            if measure == "relative-gap":
-                # Where the start fails, the first value that a run found stands in for it.
-                first = np.take_along_axis(gaps, np.isfinite(gaps).argmax(axis=1)[:, None], axis=1)
-                gaps = np.where(gaps == 0, 0, gaps / first)
-        return np.where(np.isnan(gaps), np.inf, gaps)
+        return np.array([self._as(measure, trials, *row) for row in enumerate(trials.curves)])
+
+    def runtimes(
+        self, problem: str, method: str, targets: ArrayLike = TARGETS, measure: str = "gap"
+    ) -> NDArray[np.float64]:
+        """Return the (seeds, targets) evaluations that it took to reach each, or infinity."""
+        trials, found = self[problem, method], []
+        for row, steps in enumerate(trials.steps):
+            gaps = self._as(measure, trials, row, steps[:, 1])
+            found.append(np.r_[steps[:, 0], np.inf][np.searchsorted(-gaps, -np.ravel(targets))])
+        return np.array(found)
 
     def quartiles(self, problem: str, method: str, measure: str = "value") -> NDArray[np.float64]:
         """Return the minimum, the three quartiles and the maximum of the answers over the seeds."""
@@ -75,32 +105,89 @@ class Comparison:
         """Return the `quartiles` as text, one block a problem and one row a method."""
         blocks = []
         for name in self.problems:
-            group = [trials for trials in self if trials.problem.name == name]
+            group = list(self._by_problem[name].values())
             rows = [[measure, *QUARTILES, "mean nfev"]]
             for trials in group:
                 figures = (f"{q:.6g}" for q in self.quartiles(name, trials.method, measure))
                 rows.append([trials.method, *figures, f"{trials.nfev.mean():,.0f}"])
-            blocks.append(f"{_heading(group[0])}\n{aligned(rows)}")
+            blocks.append(f"{_heading(group[0])}\n{tables.aligned(rows)}")
         if not self.complete:
             blocks.append("Stopped early: the remaining runs are missing.")
         return "\n\n".join(blocks)
 
-    def data_profile(self, tolerance: float = 1e-3) -> tuple[NDArray, dict[str, NDArray]]:
+    def runtime_distribution(
+        self, targets: ArrayLike = TARGETS
+    ) -> tuple[NDArray, dict[str, NDArray]]:
+        """Return budgets in units of p evaluations, and each method's share of reached targets.
+
+        The targets are gaps, by default COCO's 51 from 100 to 1e-8.
+        """
+        costs = self._costs("runtime", targets)
+        return costs.grid, costs.shares()
+
+    def data_profile(self, tolerance: ArrayLike = TOLERANCE) -> tuple[NDArray, dict[str, NDArray]]:
         """Return budgets in units of p + 1 evaluations, and each method's share of solved runs.
 
         A run is solved once its relative gap has been at most `tolerance` (Moré and Wild, 2009).
+        With a list of tolerances, the shares have one row for each.
         """
+        return self._profile("profile", tolerance)
+
+    def performance_profile(
+        self, tolerance: ArrayLike = TOLERANCE
+    ) -> tuple[NDArray, dict[str, NDArray]]:
+        """Return factors, and the share of runs solved within each factor of the fastest method.
+
+        `tolerance` is as in `data_profile` (Dolan and Moré, 2002).
+        """
+        return self._profile("performance", tolerance)
+
+    def bands(
+        self, kind: str = "runtime", targets: ArrayLike | None = None, level: float = 0.95
+    ) -> tuple[NDArray, dict[str, NDArray]]:
+        """Return the axis of a figure, and the (2, T) limits of each method's shares.
+
+        `kind` is "runtime", "profile" or "performance"; for the last two `targets` is the
+        tolerance. The limits are a bootstrap's, over the problems and then over their seeds.
+        """
+        check_choice("kind", kind, ("runtime", "profile", "performance"))
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, got {level!r}")
+        if kind != "runtime" and targets is not None and np.size(targets) != 1:
+            raise ValueError(f"the bands of a profile are for one tolerance, got {targets!r}")
+        costs = self._costs(kind, targets)
+        return costs.grid, costs.bands(level)
+
+    def paired_tests(
+        self, reference: str | None = None, tolerance: float = 1e-8, significance: float = 0.05
+    ) -> list[tables.PairedTest]:
+        """Test each method's final gaps against those of the `reference`, by default the first.
+
+        Runs pair up by seed, and the instances of a bbob function count as one problem. Gaps below
+        `tolerance` are equal.
+        """
+        common = self._common()
+        reference = common.methods[0] if reference is None else reference
+        check_choice("reference", reference, common.methods)
         check_number("tolerance", tolerance, above=0)
-        costs: dict[str, list[float]] = {method: [] for method in self.methods}
-        scaled = [trials.evals / (trials.problem.dimension + 1) for trials in self]
-        for trials, spent in zip(self, scaled, strict=True):
-            solved = self.progress(trials.problem.name, trials.method, "relative-gap") <= tolerance
-            costs[trials.method].extend(np.where(solved, spent, np.inf).min(axis=1))
-        budgets = np.unique(np.concatenate(scaled))
-        return budgets, {
-            method: np.searchsorted(np.sort(cost), budgets, side="right") / len(cost)
-            for method, cost in costs.items()
+        check_number("significance", significance, above=0)
+        gaps = {
+            pool: {m: common._pooled(pool, m, "gap")[:, -1] for m in common.methods}
+            for pool in common._pools
         }
+        return tables.paired_tests(gaps, reference, tolerance, significance)
+
+    def to_markdown(self, path: Path | None = None, **options: Any) -> str:
+        """Return the table of the `paired_tests`, with their options, and write any `path`."""
+        return self._summary("markdown", path, **options)
+
+    def to_latex(self, path: Path | None = None, **options: Any) -> str:
+        """As `to_markdown`. The table needs no LaTeX package."""
+        return self._summary("latex", path, **options)
+
+    def to_coco(self, folder: Path) -> list[str]:
+        """Write runs on bbob for cocopp or IOHanalyzer. Return each method's folder."""
+        return write_coco(self, folder)
 
     def records(self, *, curves: bool = False) -> list[dict[str, Any]]:
         """Return one dict a run, or with `curves` one for each point of each run's curve."""
@@ -124,23 +211,118 @@ class Comparison:
                 writer.writerow(row | {name: as_text(str(row[name])) for name in _COLUMNS[:2]})
 
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
-        """Draw median curves with quartile bands, or with `kind="profile"` the data profile."""
+        """Draw a figure, save it to any `path`, and return it.
+
+        `kind` is "curves", "runtime", "profile" for the data profile, or "performance".
+        """
         return plot_comparison(self, path, **options)
+
+    @functools.cached_property
+    def _by_problem(self) -> dict[str, dict[str, Trials]]:
+        found: dict[str, dict[str, Trials]] = {}
+        for trials in self:
+            found.setdefault(trials.problem.name, {})[trials.method] = trials
+        return found
+
+    @functools.cached_property
+    def _least(self) -> dict[str, float]:
+        found = {}
+        for name, own in self._by_problem.items():
+            given = next(iter(own.values())).problem.minimum
+            found[name] = min(t.curves.min() for t in own.values()) if given is None else given
+        return found
+
+    @functools.cached_property
+    def _pools(self) -> dict[str, list[str]]:
+        """The problems' names, with the instances of one bbob function under one name."""
+        found = collections.defaultdict(list)
+        for name, own in self._by_problem.items():
+            budget = next(iter(own.values())).evals[-1]
+            found[BBOB_NAME.sub(r"bbob-f\1-d\2", name), budget].append(name)
+        counts = collections.Counter(pool for pool, _ in found)
+        return {
+            pool + f" ({budget})" * (counts[pool] > 1): names
+            for (pool, budget), names in found.items()
+        }
+
+    @property
+    def _has_all_runs(self) -> bool:
+        return len(self.trials) == len(self.problems) * len(self.methods)
+
+    def _pooled(self, pool: str, method: str, measure: str) -> NDArray[np.float64]:
+        names = (name for name in self._pools[pool] if method in self._by_problem[name])
+        return np.concatenate([self.progress(name, method, measure) for name in names])
+
+    def _as(self, measure: str, trials: Trials, row: int, values: NDArray) -> NDArray[np.float64]:
+        """Return values of one run in a measure."""
+        check_choice("measure", measure, MEASURES)
+        if measure == "value":
+            return values
+        least, steps = self._least[trials.problem.name], trials.steps[row]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # Rounding can put a value just below the minimum, and so can an infeasible start.
+            gaps, first = np.maximum(values - least, 0), abs(trials.baselines[row] - least)
+            if measure == "relative-gap":
+                # Where the start fails, the first value that a run found stands in for it.
+                first = first if 0 < first < np.inf or not len(steps) else abs(steps[0, 1] - least)
+                gaps = np.where(gaps == 0, 0, gaps / first)
+        return np.where(np.isnan(gaps), np.inf, gaps)
+
+    def _common(self) -> "Comparison":
+        """Return the runs that every method has made. Methods are compared on no others."""
+        methods, found = self.methods, []
+        for own in self._by_problem.values():
+            seeds = (set(own[m].seeds.tolist() if m in own else ()) for m in methods)
+            shared = sorted(set.intersection(*seeds))
+            found += [own[method]._of_seeds(shared) for method in methods if shared]
+        if not found:
+            raise ValueError(f"no run was made by all of {methods}; select(methods=...) picks some")
+        return Comparison(tuple(found), self.complete)
+
+    def _costs(self, kind: str, targets: ArrayLike | None) -> Costs:
+        is_runtime, common = kind == "runtime", self._common()
+        targets = (TARGETS if is_runtime else TOLERANCE) if targets is None else targets
+        for target in np.ravel(targets).tolist() or [0]:
+            check_number("a target" if is_runtime else "tolerance", target, above=0)
+        measure, names, methods = (
+            "gap" if is_runtime else "relative-gap",
+            common.problems,
+            common.methods,
+        )
+        each = [common[name, methods[0]] for name in names]
+        units = np.array([trials.problem.dimension + (not is_runtime) for trials in each])
+        problems = np.repeat(np.arange(len(each)), [len(trials.seeds) for trials in each])
+        grid = np.unique(np.concatenate([t.evals / u for t, u in zip(each, units, strict=True)]))
+        evals = {
+            m: np.vstack([common.runtimes(n, m, targets, measure) for n in names]) for m in methods
+        }
+        costs = Costs(evals, problems, grid)
+        return costs.as_ratios() if kind == "performance" else costs.over(units[problems])
+
+    def _profile(self, kind: str, tolerance: ArrayLike) -> tuple[NDArray, dict[str, NDArray]]:
+        each = [self._costs(kind, one) for one in np.ravel(tolerance).tolist() or [0]]
+        grid = np.unique(np.concatenate([costs.grid for costs in each]))
+        rows = [costs._replace(grid=grid).shares() for costs in each]
+        shape = *np.shape(tolerance), len(grid)
+        return grid, {m: np.reshape([row[m] for row in rows], shape) for m in rows[0]}
+
+    def _summary(
+        self,
+        style: str,
+        path: Path | None = None,
+        reference: str | None = None,
+        tolerance: float = 1e-8,
+        significance: float = 0.05,
+    ) -> str:
+        tests = self.paired_tests(reference, tolerance, significance)
+        text = tables.formatted(tests, reference or tests[0].method, tolerance, significance, style)
+        if path is not None:
+            with open(os.path.expanduser(path), "w", encoding="utf-8") as file:
+                file.write(text)
+        return text
 
 
 _COLUMNS = ("problem", "method", "seed", "nfev", "value", "gap", "relative_gap")
-
-
-def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
-    """Return rows of cells as lines, with the first `left` columns flush left."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if index < left else cell.rjust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    )
 
 
 def _heading(trials: Trials) -> str:

@@ -1,0 +1,1 @@
+"""The noiseless bbob functions of the COCO platform."""
