@@ -30,6 +30,7 @@ from .status import Status as Status
 from .study.compare import compare as compare
 from .study.comparison import Comparison as Comparison
 from .study.intervals.analysis import intervals as intervals
+from .study.pareto.analysis import pareto as pareto
 from .study.sensitivity.analysis import sensitivity as sensitivity
 
 __version__: str

@@ -20,6 +20,7 @@ SCRIPTS = {
     "defaults.py": "",
     "direct.py": "",
     "first_answer.py": "",
+    "fronts.py": "",
     "host.py": "",
     "likelihoods.py": "",
     "mixed": "",

@@ -122,9 +122,9 @@ def _magnitudes(margins: AnyArray) -> np.ndarray:
     return np.abs(np.where(np.isfinite(margins), margins, 0))
 
 
-def scores_of(batch: Batch, dtype: np.dtype) -> incumbent.Score:
-    """Return what the rows are ranked by, with the default tolerance for their constraints."""
-    feasibility, margins = Feasibility.of(batch.form, None, dtype), batch.response.margins
+def scores_of(batch: Batch, dtype: np.dtype, tol: float | None = None) -> incumbent.Score:
+    """Return what the rows are ranked by, with this tolerance or the default for constraints."""
+    feasibility, margins = Feasibility.of(batch.form, tol, dtype), batch.response.margins
     if feasibility is None or margins is None:
         return incumbent.score(batch.response, dtype)
     sizes = _magnitudes(margins).max(axis=0, initial=0)

@@ -16,6 +16,7 @@ from qnstop_jax.evaluation import inspection, work
 from qnstop_jax.evaluation.constraints import ConstraintsLike, as_constraints
 from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.misfit import Calibration
+from qnstop_jax.evaluation.objectives import Objectives
 from qnstop_jax.evaluation.programs.command import Command
 from qnstop_jax.evaluation.response import BadValueError
 from qnstop_jax.evaluation.structure import Structure
@@ -70,7 +71,7 @@ class Objective:
 
 
 def as_task(
-    fun: Callable[..., object] | Calibration,
+    fun: Callable[..., object] | Calibration | Objectives,
     layout: Layout,
     args: object = (),
     vectorized: bool = False,
@@ -80,6 +81,7 @@ def as_task(
     constraints: ConstraintsLike = None,
     timeout: float | None = None,
 ) -> Task:
+    fun, several = (fun.fun, True) if isinstance(fun, Objectives) else (fun, False)
     fun, weighting = fun if isinstance(fun, Calibration) else (fun, None)
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")
@@ -105,6 +107,7 @@ def as_task(
         sign=-1.0 if maximize else 1.0,
         constraints=as_constraints(constraints, layout.size),
         weighting=weighting,
+        several=several,
         form=Form(Structure(((1,),)), has_value=False) if weighting else Form(),
         skip_errors=on_error == "skip",
         timeout=math.inf if timeout is None else float(timeout),

@@ -16,6 +16,7 @@ from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.constraints import Constraint, Margins, guessed, margins, with_margins
 from qnstop_jax.evaluation.form import PLAIN, UNKNOWN, Form, flattened
 from qnstop_jax.evaluation.misfit import Misfit, Weighting
+from qnstop_jax.evaluation.objectives import as_response
 from qnstop_jax.evaluation.response import BadValueError, FlatResponse, Response
 from qnstop_jax.evaluation.structure import residual_labels
 
@@ -63,6 +64,8 @@ class Task:
     """Linear constraints that shape the search space, and so are never evaluated."""
     weighting: Weighting | None = None
     """If there is one, what `fun` returns are residuals."""
+    several: bool = False
+    """Whether `fun` returns several objectives."""
     form: Form = UNKNOWN
     skip_errors: bool = False
     timeout: float = math.inf
@@ -88,6 +91,8 @@ class Task:
         like: Form = UNKNOWN,
     ) -> tuple[FlatResponse, Form | None]:
         """Return what `fun` gave as `flattened` does, with the whole value to minimize."""
+        if self.several:
+            returned = as_response(returned, rows, xp)
         if self.weighting is not None and not isinstance(returned, Response):
             if returned is None:
                 raise BadValueError(f"{demand} residuals, but got None")

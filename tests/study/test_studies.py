@@ -147,6 +147,7 @@ def test_a_family_of_ones_own_is_traced_a_few_times_whatever_its_size():
     funs = (jax.tree_util.Partial(counted, center) for center in centers)
     family = [Problem(str(i), fun, BOWL.bounds, minimum=0) for i, fun in enumerate(funs)]
     noisy = [qn.problems.with_noise(problem, 1e-3) for problem in family]
+    traces.clear()
     comparison = qn.compare(noisy, "stochastic", 2, 600)
     np.testing.assert_allclose([trials.x[1] for trials in comparison], centers, atol=0.05)
     assert len(traces) < len(family)
