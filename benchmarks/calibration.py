@@ -1,14 +1,11 @@
-"""least_squares beside DFO-LS and SciPy: answers, error bars and size."""
+"""The error bars of least_squares, and its cost for many residuals. quality has its answers."""
 
-import contextlib
-import functools
+import itertools
 import resource
 import subprocess
 import sys
 import time
-import warnings
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from arguments import new_parser, sized
-from scipy import optimize
 from threadpoolctl import threadpool_limits
 from timing import describe_machine, print_header, print_row
 
@@ -26,100 +22,21 @@ import qnstop_jax as qn
 sys.path.insert(0, str(Path(__file__).with_name("quality")))
 import nist
 
-Residuals = Callable[[np.ndarray], np.ndarray]
-Bounds = list[tuple[float, float]] | None
-
-# The method's constants were chosen on these.
-TUNED_ON = {"Bennett5", "Eckerle4", "Hahn1", "Lanczos2", "Lanczos3", "MGH09", "MGH10", "MGH17"}
-TUNED_ON |= {"Misra1a", "Nelson", "Rat43", "Thurber"}
-SOLVED = 1.001
 TIMES = np.linspace(0, 8, 64)
 PEAK_START = np.array([2.0, 4.0, 1.0, 0.5])
 
 
-class Spent(Exception):
-    pass
-
-
-def capped(
-    peer: Callable, fun: Residuals, x0: np.ndarray, bounds: Bounds, budget: int, **options: bool
-) -> np.ndarray:
-    """Return a peer's answer, or its lowest point if it would pass the budget."""
-    seen = []
-
-    def counted(x: np.ndarray) -> np.ndarray:
-        if len(seen) == budget:
-            raise Spent
-        residuals = np.clip(np.nan_to_num(fun(x), nan=1e50), -1e50, 1e50)
-        seen.append((residuals @ residuals, np.array(x)))
-        return residuals
-
-    limits = None if bounds is None else tuple(np.transpose(bounds))
-    with (
-        contextlib.suppress(Spent, np.linalg.LinAlgError),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        return peer(counted, x0, limits, budget, **options)
-    return min(seen, key=lambda pair: pair[0])[1]
-
-
-def dfols(
-    fun: Residuals, x0: np.ndarray, limits: tuple | None, budget: int, noisy: bool = False
-) -> np.ndarray:
-    """In the box if there is one, and else in units of the start."""
-    import dfols
-
-    np.random.seed(0)
-    unit = np.abs(x0) if limits is None else 1
-    options = {"scaling_within_bounds": limits is not None, "objfun_has_noise": noisy}
-    options |= {"maxfun": budget, "rhoend": 1e-12, "do_logging": False}
-    return unit * dfols.solve(lambda u: fun(unit * u), x0 / unit, bounds=limits, **options).x
-
-
-def scipy(fun: Residuals, x0: np.ndarray, limits: tuple | None, budget: int) -> np.ndarray:
-    options = {"x_scale": "jac", "max_nfev": budget, "ftol": 1e-15, "xtol": 1e-15, "gtol": None}
-    return optimize.least_squares(fun, x0, bounds=limits or (-np.inf, np.inf), **options).x
-
-
-def regressions(options: Namespace) -> list[nist.Regression]:
-    return [nist.read(path) for path in sorted(options.nist.glob(options.files))[: sized(None, 1)]]
-
-
 def certified(options: Namespace) -> None:
-    fits, peers = regressions(options), {"DFO-LS": dfols, "SciPy": scipy} if options.peers else {}
-    print_header("Solved: all (not tuned on)", "qnstop-jax", *peers, "Errors within 5%")
-    for boxed, factor in sized([(True, 20), (True, 100), (False, 20), (False, 100)], [(True, 20)]):
-        solved, errors = [], []
-        for fit in fits:
-            for x0 in fit.starts:
-                bounds, budget = fit.bounds if boxed else None, factor * len(x0)
-                ours = qn.least_squares(fit.residuals, x0, bounds, max_evals=budget, **options.ours)
-                theirs = [capped(f, fit.residuals, x0, bounds, budget) for f in peers.values()]
-                good = [fit.sum_of_squares(x) <= SOLVED * fit.least for x in (ours.x, *theirs)]
-                solved.append([good, np.multiply(good, fit.name not in TUNED_ON)])
-                errors += [np.all(np.abs(ours.x_stderr / fit.errors - 1) < 0.05)] * good[0]
-        counts = (f"{every} ({fresh})" for every, fresh in np.sum(solved, axis=0).T)
-        name = f"{'In a box' if boxed else 'No bounds'}, {factor}p"
-        print_row(name, *counts, f"{sum(errors)} of {len(errors)}")
-
-
-def noise(options: Namespace) -> None:
-    def noisy(b: np.ndarray, fit: nist.Regression, rng: np.random.Generator) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return fit.model(b, fit.x) * (1 + 0.01 * rng.normal(size=len(fit.y))) - fit.y
-
-    excess, names = [], ["qnstop-jax", *["DFO-LS"] * options.peers]
-    for fit in regressions(options):
-        for x0 in fit.starts:
-            fun, budget = functools.partial(noisy, fit=fit), sized(200, 20) * len(x0)
-            answers = [qn.least_squares(fun, x0, fit.bounds, max_evals=budget, **options.ours).x]
-            if options.peers:
-                fun = functools.partial(fun, rng=np.random.default_rng(0))
-                answers.append(capped(dfols, fun, x0, fit.bounds, budget, noisy=True))
-            excess.append([fit.sum_of_squares(x) / fit.least - 1 for x in answers])
-    print_header("1% noise, 200p", *names)
-    print_row("Median excess of the true misfit", *(f"{e:.2g}" for e in np.median(excess, axis=0)))
-    print_row("Better in", *np.bincount(np.argmin(excess, axis=1), minlength=len(names)))
+    print_header("NIST's fits", "Solved", "With all errors within 5% of NIST's")
+    fits = [nist.read(path) for path in sorted(options.nist.glob("*.dat"))[: sized(None, 1)]]
+    for boxed, factor in sized(itertools.product((True, False), (20, 100)), [(True, 20)]):
+        close = []
+        for fit, x0 in ((one, start) for one in fits for start in one.starts):
+            bounds, budget = fit.bounds if boxed else None, factor * len(x0)
+            ours = qn.least_squares(fit.residuals, x0, bounds, max_evals=budget, **options.ours)
+            if ours.fun <= 1.001 * fit.least:
+                close.append(np.all(np.abs(ours.x_stderr / fit.errors - 1) < 0.05))
+        print_row(f"{'In a box' if boxed else 'No bounds'}, {factor}p", len(close), sum(close))
 
 
 def peak(x: np.ndarray, xp: ModuleType = jnp) -> np.ndarray:
@@ -164,20 +81,18 @@ def one_size(count: int, keywords: dict[str, Any]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (certified, noise, coverage, size)}
+    parts = {part.__name__: part for part in (certified, coverage, size)}
     parser = new_parser(__doc__, options=True)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--nist", type=Path, help="a folder with the .dat files of NIST's fits")
-    parser.add_argument("--files", default="*.dat", help="a pattern for the ones to use")
-    parser.add_argument("--no-peers", dest="peers", action="store_false")
     parser.add_argument("--residuals", type=int, help="measure one size, in this process")
     options = parser.parse_args()
     if options.residuals:
         return one_size(options.residuals, options.ours)
-    if not options.nist and {"certified", "noise"} & set(options.parts):
-        parser.error("the parts certified and noise need --nist")
+    if not options.nist and "certified" in options.parts:
+        parser.error("the part certified needs --nist")
     print(describe_machine())
-    with threadpool_limits(1):  # On matrices this small, more threads only slow the peers down.
+    with threadpool_limits(1):
         for name in options.parts:
             parts[name](options)
 

@@ -1,5 +1,6 @@
 """DIRECT on the quadratic dual beside the published figures, and on small problems beside SciPy."""
 
+import dataclasses
 import resource
 import time
 
@@ -8,7 +9,6 @@ from arguments import new_parser, sized
 from scipy import optimize
 
 import qnstop_jax as qn
-from qnstop_jax.problems import Problem
 
 # Table 3 of Easterling et al.: the minimum, the quartiles and the maximum of 50 runs.
 PUBLISHED = (-1864.32, -1863.03, -1862.21, -1861.79, -1860.00)
@@ -37,31 +37,16 @@ def dual(runs: int) -> None:
     print(f"  peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
-def evaluations_needed(problem: Problem, method: qn.Direct | None) -> str:
-    """Return when a run first comes within `TOLERANCE` of the minimum. None stands for SciPy."""
-    values: list[float] = []
-    target = problem.minimum + TOLERANCE * max(abs(problem.minimum), 1)
-
-    def fun(x: np.ndarray) -> float:
-        values.append(float(problem.true_value(x)))
-        return values[-1]
-
-    bounds = optimize.Bounds(*problem.box)
-    if method is None:
-        limits = {"maxfun": BUDGET, "maxiter": BUDGET, "vol_tol": 0, "len_tol": 0}
-        optimize.direct(fun, bounds, eps=1e-4, locally_biased=False, **limits)
-    else:
-        qn.minimize(fun, bounds, method=method, max_evals=BUDGET, target=target, evaluation="host")
-    hits = np.flatnonzero(np.less_equal(values[:BUDGET], target))
-    return str(hits[0] + 1) if len(hits) else "never"
-
-
 def small() -> None:
     print(f"evaluations to come within {TOLERANCE:g} of the minimum, out of {BUDGET}")
+    theirs = {"maxfun": BUDGET, "maxiter": BUDGET, "vol_tol": 0, "len_tol": 0}
+    methods = METHODS | {"SciPy": {"method": optimize.direct, "locally_biased": False, **theirs}}
     for name in sized(SMALL, SMALL[:1]):
-        problem, methods = qn.problems.get(name), {**METHODS, "SciPy": None}
-        cells = (f"{label} {evaluations_needed(problem, m)}" for label, m in methods.items())
-        print(f"  {name:18}", ", ".join(cells))
+        problem = dataclasses.replace(qn.problems.get(name), x0=None)
+        target = problem.minimum + TOLERANCE * max(abs(problem.minimum), 1)
+        study = qn.compare(problem, methods, 1, BUDGET, target=target)
+        needed = {m: study.runtimes(problem.name, m, target, "value").item() for m in methods}
+        print(f"  {name:18}", ", ".join(f"{label} {n:.0f}" for label, n in needed.items()))
 
 
 if __name__ == "__main__":

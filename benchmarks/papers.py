@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from arguments import new_parser, sized
 from scipy.optimize import dual_annealing
+from timing import print_header, print_row
 
 import qnstop_jax as qn
 from qnstop_jax.problems.strong import STRONG_GAPS
-from qnstop_jax.study.comparison import QUARTILES
+from qnstop_jax.study.trials import QUARTILES
 
 PUBLISHED = {
     "quadratic-dual": (-1863.90, -1862.63, -1862.21, -1861.37, -1860.52),
@@ -42,7 +43,7 @@ STRONG_METHODS = ("strong", "stochastic", "adaptive")
 def quartile_table(name: str, runs: int, digits: str, peers: dict[str, Callable]) -> None:
     problem, published = qn.problems.get(name), PUBLISHED[name]
     print_table(name, ["", *QUARTILES, "median against the published runs"])
-    print_row(["QNSTOP as published, 50 runs", *(f"{q:.2f}" for q in published), ""])
+    print_row("QNSTOP as published, 50 runs", *(f"{q:.2f}" for q in published), "")
     # A row takes minutes, so each is printed as it comes.
     ours = sized(QNSTOP_METHODS, dict([next(iter(QNSTOP_METHODS.items()))]))
     for label, method in (ours | peers).items():
@@ -50,7 +51,7 @@ def quartile_table(name: str, runs: int, digits: str, peers: dict[str, Callable]
         comparison = run(problem, {label: method}, runs, budget, random_x0=True)
         found = comparison.quartiles(name, label)
         figures = (f"{q:{digits}}" for q in found)
-        print_row([f"{label}, {runs} runs", *figures, verdict(found[2], published)])
+        print_row(f"{label}, {runs} runs", *figures, verdict(found[2], published))
 
 
 def verdict(median: float, published: Sequence[float]) -> str:
@@ -71,7 +72,7 @@ def strong_table() -> None:
         comparison = run(problem, STRONG_METHODS, STRONG_RUNS, problem.budget)
         curves = [comparison.progress(problem.name, m, "relative-gap") for m in STRONG_METHODS]
         gaps = np.array(curves)[..., -1].mean(axis=1)
-        print_row([str(number), str(problem.dimension), *(f"{g:.2e}" for g in (published, *gaps))])
+        print_row(str(number), str(problem.dimension), *(f"{g:.2e}" for g in (published, *gaps)))
         shares.append(gaps / published)
     print()
     numbers = np.array(SCENARIOS)
@@ -95,13 +96,8 @@ def run(*arguments: Any, **options: Any) -> qn.Comparison:
 
 
 def print_table(title: str, header: list[str]) -> None:
-    print(f"\n## {title}\n")
-    print_row(header)
-    print_row(["---"] * len(header))
-
-
-def print_row(cells: list[str]) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
+    print(f"\n## {title}")
+    print_header(*header)
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 The answers and bbob tables need the bench extra.
 """
 
+import dataclasses
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,62 +19,38 @@ BUDGET = sized(400, 30)
 # The target, the budget, and the evaluations of Taddy et al.'s own run (their Table 1).
 GOALS = {"shubert": (-186.5, 400, 260), "rosenbrock": (1e-3, 600, 128)}
 GOALS = sized(GOALS, {"shubert": (-186.5, BUDGET, 260)})
-METHODS = ("tgp-pattern", "pattern", "direct", "adaptive", "pycma")
+METHODS = ("tgp-pattern", "pattern", "direct", "adaptive")
 ISHIGAMI_INDICES = np.array([[0.3139, 0.4424, 0.0], [0.5576, 0.4424, 0.2437]])
-BBOB_TARGETS = 10 ** np.linspace(2, -8, 51)
 THREADS, SHORTEST_SLEEP = 8, sized(0.05, 0.001)
 
 
-def values_of(method: str, problem: Any, budget: int, seed: int, target: float) -> np.ndarray:
-    """Return the values that one run sees, in order. It may stop at the target."""
-    values: list[float] = []
-
-    def fun(x: np.ndarray) -> float:
-        values.append(float(problem.true_value(x)))
-        return values[-1]
-
-    if method == "pycma":
-        import cma
-
-        lower, upper = problem.box
-        options = {"bounds": [lower, upper], "maxfevals": budget, "ftarget": target}
-        options |= {"seed": seed + 1, "verbose": -9}  # A seed of 0 means the time of day.
-        cma.fmin2(fun, problem.x0, np.mean(upper - lower) / 5, options, restarts=9)
-    else:
-        limits = {"max_evals": budget, "target": target, "noisy": False, "evaluation": "host"}
-        qn.minimize(fun, problem.bounds, problem.x0, method=method, seed=seed, **limits)
-    return np.array(values[:budget])
+def study(problems: Any, seeds: Any, budget: int, target: Any) -> qn.Comparison:
+    methods = {name: {"method": name, "noisy": False} for name in METHODS}
+    methods["pycma"] = {"method": "cma", "restarts": 9}
+    return qn.compare(problems, methods, seeds, budget, target=target)
 
 
 def answers() -> None:
     for name, (target, budget, published) in GOALS.items():
         print(f"{name}: below {target:g} within {budget} evaluations; the paper took {published}")
-        for method in METHODS:
-            runs = [values_of(method, qn.problems.get(name), budget, s, target) for s in SEEDS]
-            needed = [np.argmax(run < target) + 1 for run in runs if run.min() < target]
-            missed = [run.min() for run in runs if run.min() >= target]
+        for trials in (comparison := study(name, SEEDS, budget, target)):
+            needed = comparison.runtimes(trials.problem.name, trials.method, target, "value")[:, 0]
+            needed, missed = needed[needed < np.inf], trials.value[needed == np.inf]
             print(
-                f"  {method:12} {len(needed):2} of {len(runs)}"
-                + (f", in a median of {np.median(needed):.0f} evaluations" if needed else "")
-                + (f"; the rest end at a median of {np.median(missed):.4g}" if missed else "")
+                f"  {trials.method:12} {len(needed):2} of {len(SEEDS)}"
+                + (f", in a median of {np.median(needed):.0f} evaluations" if len(needed) else "")
+                + (f"; the rest end at a median of {np.median(missed):.4g}" if len(missed) else "")
             )
 
 
 def bbob() -> None:
-    import cocoex
-
     print("bbob, instance 7: the share of 51 targets reached, averaged over the 24 functions")
-    for dimension, budget in sized([(2, 150), (5, 300), (10, 400)], [(2, BUDGET)]):
-        scores: dict[str, list[float]] = {method: [] for method in METHODS}
-        for number in range(1, sized(25, 2)):
-            fun = cocoex.BareProblem("bbob", number, dimension, 7)
-            x0 = np.random.default_rng(number).uniform(-4, 4, dimension)
-            problem = qn.problems.Problem("bbob", fun, [(-5, 5)] * dimension, x0)
-            for method in METHODS:
-                values = values_of(method, problem, budget, number, fun.best_value() + 1e-8)
-                scores[method].append(np.mean(values.min() - fun.best_value() <= BBOB_TARGETS))
-        means = ", ".join(f"{method} {np.mean(score):.2f}" for method, score in scores.items())
-        print(f"  p = {dimension}, {budget} evaluations: {means}")
+    for size, budget in sized([(2, 150), (5, 300), (10, 400)], [(2, BUDGET)]):
+        starts = {f: np.random.default_rng(f).uniform(-4, 4, size) for f in range(1, sized(25, 2))}
+        problems = [dataclasses.replace(qn.problems.bbob(f, size, 7), x0=starts[f]) for f in starts]
+        shares = study(problems, 1, budget, lambda p: p.minimum + 1e-8).runtime_distribution()[1]
+        means = ", ".join(f"{method} {share[-1]:.2f}" for method, share in shares.items())
+        print(f"  p = {size}, {budget} evaluations: {means}")
 
 
 def indices() -> None:

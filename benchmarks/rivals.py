@@ -47,36 +47,14 @@ SINUSOID = (
 )
 
 
-def strong_gaps(method: qn.STRONG, numbers: list[int]) -> dict[int, float]:
-    """Return the mean relative gap of each scenario. They have one size, and share one program."""
-    problems = [qn.problems.strong_scenario(number) for number in numbers]
-    bounds, x0 = problems[0].bounds, problems[0].x0
-
-    def fun(x: jax.Array, index: jax.Array, key: jax.Array) -> jax.Array:
-        return jax.lax.switch(index, [problem.fun for problem in problems], x, key)
-
-    def solve(key: jax.Array, index: int) -> jax.Array:
-        options: dict[str, Any] = {"max_evals": STRONG_BUDGET, "history": "none"}
-        return qn.solve(fun, bounds, key, x0, args=(index,), method=method, **options).x
-
-    runs = jax.jit(jax.vmap(solve, (0, None)))
-    keys = jax.random.split(jax.random.key(0), STRONG_RUNS)
-    return {
-        number: np.mean(problem.true_value(runs(keys, index))) / problem.true_value(x0)
-        for index, (number, problem) in enumerate(zip(numbers, problems, strict=True))
-    }
-
-
 def strong() -> None:
-    sizes = {number: qn.problems.strong_scenario(number).dimension for number in SCENARIOS}
-    columns = [[STRONG_GAPS[number] for number in SCENARIOS]]
-    for method in STRONG_VARIANTS.values():
-        gaps: dict[int, float] = {}
-        for size in set(sizes.values()):
-            gaps |= strong_gaps(method, [number for number in sizes if sizes[number] == size])
-        columns.append([gaps[number] for number in sizes])
-    table = np.transpose(columns)
-    rows = [[str(n), *(f"{gap:.1e}" for gap in row)] for n, row in zip(sizes, table, strict=True)]
+    problems = [qn.problems.strong_scenario(number) for number in SCENARIOS]
+    study = qn.compare(problems, STRONG_VARIANTS, STRONG_RUNS, STRONG_BUDGET)
+    gaps = [study.progress(t.problem.name, t.method, "relative-gap")[:, -1].mean() for t in study]
+    table = np.c_[[STRONG_GAPS[n] for n in SCENARIOS], np.reshape(gaps, (len(problems), -1))]
+    rows = [
+        [str(n), *(f"{gap:.1e}" for gap in row)] for n, row in zip(SCENARIOS, table, strict=True)
+    ]
     ratios = table[:, 1:] / table[:, :1]
     for label, met in ("over 10 times higher", ratios > 10), ("over 10 times lower", ratios < 0.1):
         rows.append([label, "", *map(str, met.sum(axis=0))])
@@ -113,12 +91,8 @@ def surrogate() -> None:
     cases += [(qn.problems.quasi_sinusoid(), *case) for case in SINUSOID]
     rows = [["problem", "radius", "evaluations", "published", *QUARTILES]]
     for problem, radius, budget, published in sized(cases, cases[-1:]):
-        options: dict[str, Any] = {"method": qn.Surrogate(radius=radius), "max_evals": budget}
-        values = [
-            qn.minimize(problem.fun, problem.bounds, problem.x0, seed=seed, **options).fun
-            for seed in range(SURROGATE_RUNS)
-        ]
-        ours = (f"{value:.3g}" for value in quartiles(np.array(values)))
+        (trials,) = qn.compare(problem, qn.Surrogate(radius=radius), SURROGATE_RUNS, budget)
+        ours = (f"{value:.3g}" for value in quartiles(trials.value))
         rows.append([problem.name, str(radius), str(budget), str(published or ""), *ours])
     print(f"Surrogate: {SURROGATE_RUNS} runs")
     print(aligned(rows))

@@ -16,14 +16,12 @@ SCRIPTS = {
     "batches": "",
     "calibration.py": "--nist . --option seed=1",
     "choosing.py": "",
-    "constrained.py": "--option seed=1",
     "defaults.py": "",
     "direct.py": "",
     "first_answer.py": "",
     "fronts.py": "",
     "host.py": "",
     "likelihoods.py": "",
-    "mixed": "",
     "networks.py": "",
     "offsets.py": "",
     "papers.py": "",
@@ -33,8 +31,10 @@ SCRIPTS = {
     "scaling.py": "",
     "slow.py": "",
     "speed.py": "",
+    "staffing.py": "",
     "stages.py": "",
     "stochastic.py": "",
+    "studies.py": "",
 }
 IMPORTED = {"arguments.py", "policies.py", "timing.py"}
 

@@ -1,29 +1,22 @@
-"""Single runs: a problem with its start and budget, and how far an answer is from its minimum."""
+"""The problems, each with its budget and its minimum."""
 
 import dataclasses
-import functools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import cocoex
 import nist
 import numpy as np
-from numpy.random import Generator
-from optimizers import OPTIMIZERS, Task
-from simulations import Floats
+from arguments import sized
+from scipy.optimize import NonlinearConstraint
 
-Noise = Callable[[float, Generator], float]
+import qnstop_jax as qn
+from qnstop_jax.problems import Problem
 
-TARGETS = np.logspace(2, -8, 51)
-# The least value that gradient solvers found from each problem's own start.
-CUTEST: dict[str, float] = json.loads(Path(__file__).with_name("cutest.json").read_text())
-# A CUTEst problem is solved when this share of the gap is left, and a fit when its sum of squares
-# is within this share of the certified one.
-CUTEST_SHARE = 1e-5
-NIST_SHARE = 1e-3
-NOISES: dict[str, Noise] = {
+FUNCTIONS = sized(range(1, 25), [1])
+NOISES: dict[str, Callable[[float, np.random.Generator], float]] = {
     "f + N": lambda f, rng: f + rng.normal(),
     "f exp(0.3 N)": lambda f, rng: f * np.exp(0.3 * rng.normal()),
     "f + 0.01 N": lambda f, rng: f + 0.01 * rng.normal(),
@@ -33,105 +26,101 @@ NOISES: dict[str, Noise] = {
         f + 0.01 * rng.normal() + (rng.random() < 0.1) * 100 * rng.standard_cauchy()
     ),
 }
+LATTICES = {
+    "integers": [qn.Integer(0, 3), qn.Integer(0, 8), qn.Integer(0, 16)],
+    "choices": [qn.Integer(0, 8), qn.Choice(range(4)), qn.Choice(range(6))],
+}
 
 
-class Case(NamedTuple):
-    name: str
-    task: Task
-    gap: Callable[[Floats], float]
-    """How far the true value at a point is above the least. A stated problem is solved at 1."""
+def bbob(p: int, instances: range, noise: str = "") -> Iterator[Problem]:
+    """Yield Python objectives that do not declare their noise, from random starts."""
+
+    def problem(function: int, instance: int) -> Problem:
+        bare = cocoex.BareProblem("bbob", function, p, instance)
+        least, rng = bare.best_value(), np.random.default_rng([function, p, instance])
+
+        def gap(x: np.ndarray) -> float:
+            return bare(x) - least
+
+        fun, exact = (lambda x: NOISES[noise](gap(x), rng), gap) if noise else (gap, None)
+        name, x0 = f"bbob-f{function}-d{p}-i{instance}", rng.uniform(-4, 4, p)
+        return Problem(name, fun, [(-5, 5)] * p, x0, 0, noise_free=exact)
+
+    return (problem(function, instance) for function in FUNCTIONS for instance in instances)
 
 
-class Outcome(NamedTuple):
-    gap: float
-    """At the answer; NaN if the optimizer does not take the problem."""
-    solved_after: float
-    """Evaluations, in units of p, until one reached the task's target; infinity if none did."""
+def on_lattice(name: str, function: int, instance: int) -> Problem:
+    """Return a bbob function with three of its six variables on grids through its optimum."""
+    bare, rng = cocoex.BareProblem("bbob", function, 6, instance), np.random.default_rng(instance)
+    grids = []
+    for variable, best in zip(LATTICES[name], bare.best_parameter(), strict=False):
+        is_choice = isinstance(variable, qn.Choice)
+        count = len(variable) if is_choice else variable.high + 1
+        grid = best + (np.arange(count) - min((best + 5) * count // 10, count - 1)) * 10 / count
+        grids.append(rng.permutation(grid) if is_choice else grid)
+
+    def fun(x: np.ndarray) -> float:
+        return bare([*(grid[int(k)] for grid, k in zip(grids, x, strict=False)), *x[3:]])
+
+    return Problem(f"f{function}", fun, LATTICES[name] + [(-5, 5)] * 3, minimum=bare.best_value())
 
 
-def bbob(number: int, p: int, instance: int, factor: int, noise: str = "") -> Case:
-    problem = cocoex.BareProblem("bbob", number, p, instance)
-    least, rng = problem.best_value(), np.random.default_rng([number, p, instance])
-
-    def gap(x: Floats) -> float:
-        return problem(x) - least
-
-    fun = (lambda x: NOISES[noise](gap(x), rng)) if noise else gap
-    target = -np.inf if noise else TARGETS[-1]
-    x0, seed = rng.uniform(-4, 4, p), 100 * instance + number
-    task = Task(fun, [(-5, 5)] * p, x0, factor * p, seed, bool(noise), target)
-    return Case(f"bbob {number} {p} {instance} {factor} {noise}", task, gap)
-
-
-def cutest(name: str, factor: int, seed: int = 0) -> Case:
-    from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load
-
-    problem = s2mpj_load(name)
-    x0 = np.clip(problem.x0, problem.xl, problem.xu)
-    allowed = CUTEST_SHARE * (problem.fun(x0) - CUTEST[name])
-
-    def gap(x: Floats) -> float:
-        with np.errstate(all="ignore"):
-            return (problem.fun(x) - CUTEST[name]) / allowed
-
-    def fun(x: Floats) -> float:
-        with np.errstate(all="ignore"):
-            return problem.fun(x)
-
-    bounds = list(zip(problem.xl, problem.xu, strict=True))
-    target = CUTEST[name] + allowed
-    task = Task(fun, bounds, x0, factor * len(x0), seed, target=target, as_stated=True)
-    return Case(f"cutest {name} {factor} {seed}", task, gap)
+def coco(suite: str, p: int, instance: int) -> Iterator[Problem]:
+    """Yield bbob-mixint or bbob-constrained. COCO tells their optima only through a file."""
+    every = cocoex.Suite(suite, "", f"dimensions:{p} instance_indices:{instance}")
+    for one in map(every.get_problem, range(sized(len(every), 1))):
+        one._best_parameter("print")
+        least = one(np.loadtxt(path := Path("._bbob_problem_best_parameter.txt")))
+        path.unlink()
+        whole = np.arange(p) < one.number_of_integer_variables
+        box = qn.Bounds(one.lower_bounds, one.upper_bounds, integer=whole)
+        limits = [NonlinearConstraint(one.constraint, -np.inf, 0)] * bool(one.number_of_constraints)
+        x0 = one.initial_solution if limits else None
+        yield Problem(one.id, one, box, x0, least, constraints=limits)
 
 
-def regression(path: Path, start: int, factor: int, seed: int = 0) -> Case:
-    fit = nist.read(path)
-    x0, target = fit.starts[start], (1 + NIST_SHARE) * fit.least
-    task = Task(fit.sum_of_squares, fit.bounds, x0, factor * len(x0), seed, target=target)
-
-    def gap(x: Floats) -> float:
-        return (fit.sum_of_squares(x) / fit.least - 1) / NIST_SHARE
-
-    return Case(f"nist {fit.name} {start} {factor} {seed}", task, gap)
+def cutest(table: str, part: slice = slice(None)) -> Iterator[Problem]:
+    """A table has the least feasible value that gradient solvers found from each one's start."""
+    least = json.loads(Path(__file__).with_name(f"{table}.json").read_text())
+    for name in sized(sorted(least)[part], {"BEALE", "ZECEVIC2"} & least.keys()):
+        yield dataclasses.replace(qn.problems.cutest(name), minimum=least[name])
 
 
-@dataclasses.dataclass(frozen=True)
-class Runner:
-    """Runs one optimizer. Every run is seeded, so outcomes can be kept in a `folder`."""
+def with_noisy_responses(problem: Problem) -> Problem | None:
+    """Give each response noise of 1% of its size at the start, or of 0.01 if that is more.
 
-    name: str
-    folder: Path | None = None
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """Keywords for `qn.minimize`."""
+    The noise-free one is in units of the noise, and is feasible within one such unit.
+    """
+    if any(np.any(one.lb == one.ub) for one in problem.constraints):
+        return None
 
-    def __call__(self, case: Case) -> Outcome:
-        if case.name not in self._kept:
-            self._kept[case.name] = outcome = self._run(case)
-            if self._path is not None:
-                self._path.parent.mkdir(parents=True, exist_ok=True)
-                with self._path.open("a") as file:
-                    print(json.dumps([case.name, *outcome]), file=file)
-        return self._kept[case.name]
+    def exact(x: np.ndarray) -> np.ndarray:
+        own = (c.ub - (c.A @ x if hasattr(c, "A") else c.fun(x)) for c in problem.constraints)
+        return np.concatenate([[problem.fun(x) - problem.minimum], *own])
 
-    @property
-    def _path(self) -> Path | None:
-        words = [self.name, *(f"{name}={value}" for name, value in sorted(self.options.items()))]
-        return self.folder and self.folder / f"{','.join(words)}.jsonl"
+    def response(numbers: np.ndarray) -> qn.Response:
+        return qn.Response(numbers[0], inequalities=numbers[1:])
 
-    @functools.cached_property
-    def _kept(self) -> dict[str, Outcome]:
-        path = self._path
-        lines = path.read_text().splitlines() if path and path.exists() else []
-        return {name: Outcome(*outcome) for name, *outcome in map(json.loads, lines)}
+    sizes = abs(exact(problem.x0))
+    sigma = 0.01 * np.r_[sizes[0], np.maximum(sizes[1:], 1)]
+    own: dict[str, Any] = {
+        "fun": lambda x, rng: response(rng.normal(exact(x), sigma)),
+        "noise_free": lambda x: response(exact(x) / sigma + (np.arange(len(sigma)) > 0)),
+    }
+    return dataclasses.replace(problem, minimum=0, constraints=None, **own)
 
-    def _run(self, case: Case) -> Outcome:
-        task, values = case.task, []
 
-        def fun(x: Floats) -> float:
-            values.append(task.fun(x))
-            return values[-1]
+def regressions(files: list[Path], residuals: bool, boxed: bool, noise: float) -> Iterator[Problem]:
+    """Yield NIST's fits from both starts. `noise` is relative to each output of the model."""
+    for fit in map(nist.read, files):
 
-        x = OPTIMIZERS[self.name](dataclasses.replace(task, fun=fun), **self.options)
-        hits = np.flatnonzero(np.less_equal(values, task.target))
-        after = (hits[0] + 1) / len(task.x0) if len(hits) else np.inf
-        return Outcome(np.nan if x is None else float(case.gap(x)), float(after))
+        def exact(b: np.ndarray, fit: nist.Regression = fit) -> Any:
+            return qn.Response(residuals=fit.residuals(b)) if residuals else fit.sum_of_squares(b)
+
+        def noisy(b: np.ndarray, rng: np.random.Generator, fit: nist.Regression = fit) -> Any:
+            outputs = (fit.residuals(b) + fit.y) * rng.normal(1, noise, len(fit.y))
+            return qn.Response(residuals=outputs - fit.y)
+
+        for number, x0 in enumerate(fit.starts):
+            own = noisy if noise else exact, fit.bounds if boxed else None, x0, fit.least
+            yield Problem(f"{fit.name} {number}", *own, noise_free=exact if noise else None)

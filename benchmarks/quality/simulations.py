@@ -12,6 +12,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import optimize
 
+from qnstop_jax.problems import Problem
+
 Floats = NDArray[np.float64]
 
 REPLICATIONS = 10_000
@@ -32,6 +34,12 @@ class Simulation:
         if self.exact:
             return float(self.exact(x))
         return float(self.fun(np.tile(x, (REPLICATIONS, 1)), np.random.default_rng(0)).mean())
+
+    def problems(self) -> list[Problem]:
+        """Its objective does not declare its noise."""
+        rng = np.random.default_rng(1)
+        fun = lambda x: float(self.fun(x, rng))  # noqa: E731
+        return [Problem(self.name, fun, self.bounds, self.x0, noise_free=self.expected)]
 
     @functools.cached_property
     def minimum(self) -> float:

@@ -1,203 +1,198 @@
-"""The problems, as rows of a table. A row turns an optimizer into one figure."""
+"""The tables. A row is one `qn.compare` for each method, and a figure made of it."""
 
 import functools
-import itertools
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import cases
-import jax
 import numpy as np
 from arguments import sized
-from cases import Case, Runner
-from optimizers import Task
-from simulations import HELD_OUT, SIMULATIONS, Floats, Simulation
+from simulations import HELD_OUT, SIMULATIONS
+from tunings import tunings
 
 import qnstop_jax as qn
-from qnstop_jax.problems.strong import STRONG_BUDGET, STRONG_GAPS
+from qnstop_jax.problems import Problem
 
 # The method's constants were chosen on instances 1 to 15, and on the first of these halves.
 FIRST_INSTANCE = 71
-HALVES = {"tuned on": 0, "held out": 1}
-GROUPS = {
-    "separable": range(1, 6),
-    "moderate": range(6, 10),
-    "ill-conditioned": range(10, 15),
-    "multimodal": range(15, 20),
-    "deceptive": range(20, 25),
-}
-GROUPS = sized(GROUPS, {"separable": range(1, 2)})
-# A case is built when it is run, since loading CUTEst's takes time.
-LazyCase = Callable[[], Case]
+HALVES = {"tuned on": slice(0, None, 2), "held out": slice(1, None, 2)}
+# Those for residuals were chosen on these fits.
+TUNED_FITS = {"Bennett5", "Eckerle4", "Hahn1", "Lanczos2", "Lanczos3", "MGH09", "MGH10", "MGH17"}
+TUNED_FITS |= {"Misra1a", "Nelson", "Rat43", "Thurber"}
+TARGETS = np.logspace(2, -8, 51)
+
+
+def final(comparison: qn.Comparison) -> np.ndarray:
+    """Return the (problems, seeds) gaps at the answers."""
+    return np.array([trials.value - (trials.problem.minimum or 0) for trials in comparison])
+
+
+def share(comparison: qn.Comparison) -> str:
+    return f"{np.less_equal.outer(final(comparison), TARGETS).mean():.3f}"
+
+
+def spread(comparison: qn.Comparison) -> str:
+    return f"{np.median(comparison.trials[0].value):.4g} ({comparison.trials[0].value.max():.4g})"
 
 
 class Row(NamedTuple):
     name: str
-    measure: Callable[[Runner], str]
+    problems: Callable[[], Iterable[Problem]]
+    factor: float
+    """The budget for each variable."""
+    peers: str
+    figure: Callable[[qn.Comparison], str] | None = share
+    """None counts the runs that reach the target."""
+    target: Callable[[Problem], float] | None = lambda problem: problem.minimum + TARGETS[-1]
+    seeds: Any = 1
+    constraint_tol: float = 1e-6
+    unordered: tuple[int, ...] = ()
+
+
+def nearly_all(problem: Problem) -> float:
+    return problem.minimum + 1e-5 * abs(problem.fun(problem.x0) - problem.minimum)
+
+
+def certified(problem: Problem) -> float:
+    return 1.001 * problem.minimum
 
 
 def stated(options: Namespace) -> Iterator[Row]:
     """Problems solved, from their own starts."""
     for name, half in HALVES.items():
         for factor in (20, 100):
-            for source, group in stated_cases(options, half, factor).items():
-                title = f"{source}, {len(group)} {name}, {factor}p"
-                yield Row(title, functools.partial(_solved, group))
-
-
-def stated_cases(options: Namespace, half: int, factor: int) -> dict[str, list[LazyCase]]:
-    names = sized(sorted(cases.CUTEST), ["BEALE", "BRANIN"])[half::2]
-    groups = {"CUTEst": [functools.partial(cases.cutest, name, factor) for name in names]}
-    if options.nist:
-        files = sorted(options.nist.glob("*.dat"))[half::2]
-        groups["NIST"] = [
-            functools.partial(cases.regression, f, start, factor) for f in files for start in (0, 1)
-        ]
-    return groups
+            problems = functools.partial(cases.cutest, "cutest", half)
+            yield Row(
+                f"CUTEst, {name}, {factor}p", problems, factor, "COBYQA SLSQP", None, nearly_all
+            )
+            if files := options.files[half]:
+                problems = functools.partial(cases.regressions, files, False, True, 0)
+                peers = "COBYQA-scaled SLSQP-scaled"
+                yield Row(f"NIST, {name}, {factor}p", problems, factor, peers, None, certified)
 
 
 def scarce(options: Namespace) -> Iterator[Row]:
-    """Share of bbob's targets reached (by group: separable to deceptive)."""
+    """Share of bbob's targets reached."""
     for p, count in {2: 4, 5: 2, 10: 2}.items():
         for factor in (20, 100):
-            yield Row(f"p = {p}, {factor}p", _scorer(p, factor, _instances(count, options)))
+            problems, peers = _bbob(p, count, options), "COBYQA-scaled lq-CMA-ES SLSQP-scaled"
+            yield Row(f"p = {p}, {factor}p", problems, factor, peers)
 
 
 def plentiful(options: Namespace) -> Iterator[Row]:
-    """Share of bbob's targets reached with 1000p evaluations (by group)."""
-    for p in (2, 5, 10, 20):
-        yield Row(f"p = {p}", _scorer(p, 1000, _instances(3, options)))
+    """Share of bbob's targets reached with 1000p evaluations."""
+    return (Row(f"p = {p}", _bbob(p, 3, options), 1000, "pycma") for p in (2, 5, 10, 20))
 
 
 def noise(options: Namespace) -> Iterator[Row]:
-    """Share of bbob's targets reached with noise, p = 10, 1000p (by group)."""
-    for name in [name for name in cases.NOISES if name != "outliers"]:
-        yield Row(name, _scorer(10, 1000, _instances(1, options), name))
+    """Share of bbob's targets reached with noise."""
+    sizes = [(name, 10, 1, 1000) for name in cases.NOISES if name != "outliers"]
+    for name, p, count, factor in [*sizes, ("outliers", 5, 3, 200), ("outliers", 5, 3, 1000)]:
+        problems = _bbob(p, count, options, name)
+        yield Row(f"p = {p}, {factor}p, {name}", problems, factor, "pycma-once pycma-noise")
 
 
 def scarce_noise(options: Namespace) -> Iterator[Row]:
-    """Share of bbob's targets reached with f + N, 100p (by group)."""
-    for p in (3, 6):
-        yield Row(f"p = {p}", _scorer(p, 100, _instances(1, options), "f + N"))
-
-
-def outliers(options: Namespace) -> Iterator[Row]:
-    """Share of bbob's targets reached with outliers, p = 5 (by group)."""
-    for factor in (200, 1000):
-        yield Row(f"{factor}p", _scorer(5, factor, _instances(3, options), "outliers"))
+    """Share of bbob's targets reached with f + N, 100p."""
+    return (Row(f"p = {p}", _bbob(p, 1, options, "f + N"), 100, "PyBADS Py-BOBYQA") for p in (3, 6))
 
 
 def simulations(options: Namespace) -> Iterator[Row]:
     """Median (worst) expected cost."""
     for model in sized(SIMULATIONS + HELD_OUT, HELD_OUT[-1:]):
         name = f"{model.name}, {model.expected(np.array(model.x0)):.4g} to {model.minimum:.4g}"
-        yield Row(name, functools.partial(_costs, model, _scaled(5, options)))
+        factor, peers = model.budget / len(model.x0), "pycma-once pycma-noise"
+        yield Row(name, model.problems, factor, peers, spread, None, sized(5, 1))
 
 
-def strong(options: Namespace) -> Iterator[Row]:
-    """Mean gap as a share of the start's, beside the figure published for STRONG."""
-    for number, published in STRONG_GAPS.items():
-        problem = qn.problems.strong_scenario(number)
-        measure = functools.partial(_mean_gap, problem, _scaled(20, options))
-        yield Row(f"{number}: STRONG {published:.1e}", measure)
+def fits(options: Namespace) -> Iterator[Row]:
+    """NIST's fits from residuals: those solved, and under 1% noise the median excess misfit."""
 
-
-def large(options: Namespace) -> Iterator[Row]:
-    """Median (worst) value after 10^6 evaluations."""
-    for problem in (qn.problems.quadratic_dual(), qn.problems.wave_annihilation()):
-        yield Row(problem.name, functools.partial(_final_values, problem, _scaled(3, options)))
-
-
-def _scaled(count: int, options: Namespace) -> int:
-    return sized(max(1, round(count * options.scale)), 1)
-
-
-def _instances(count: int, options: Namespace) -> range:
-    return range(options.first_instance, options.first_instance + _scaled(count, options))
-
-
-def _solved(group: Sequence[LazyCase], runner: Runner) -> str:
-    return str(sum(runner(case()).gap <= 1 for case in group))
-
-
-def _scorer(p: int, factor: int, instances: range, noise: str = "") -> Callable[[Runner], str]:
-    p, factor = sized((p, factor), (2, 20))
-
-    def measure(runner: Runner) -> str:
-        scores = {}
-        for number in itertools.chain(*GROUPS.values()):
-            gaps = [runner(cases.bbob(number, p, i, factor, noise)).gap for i in instances]
-            if np.isnan(gaps).any():
-                return ""
-            scores[number] = np.mean(np.less_equal.outer(gaps, cases.TARGETS))
-        groups = (np.mean([scores[number] for number in group]) for group in GROUPS.values())
-        return f"{np.mean(list(scores.values())):.3f} ({' '.join(f'{g:.2f}' for g in groups)})"
-
-    return measure
-
-
-def _costs(model: Simulation, runs: int, runner: Runner) -> str:
-    costs = []
-    for seed in range(runs):
-        rng = np.random.default_rng([1, seed])
-        task = Task(
-            lambda x, rng_=rng: float(model.fun(x, rng_)),  # type: ignore[misc]
-            model.bounds,
-            np.array(model.x0, float),
-            model.budget,
-            seed,
-            noisy=True,
+    def excess(comparison: qn.Comparison) -> str:
+        return (
+            f"{np.median([trials.value / trials.problem.minimum - 1 for trials in comparison]):.2g}"
         )
-        costs.append(runner(Case(f"{model.name} {seed}", task, model.expected)).gap)
-    return "" if np.isnan(costs).any() else f"{np.median(costs):.4g} ({max(costs):.4g})"
 
-
-def _minimize(problem: qn.problems.Problem, budget: int, runs: int, runner: Runner) -> Floats:
-    """Return the true values at the answers. The problems are JAX's, so no peer runs them."""
-    with jax.enable_x64():
-        options = {"max_evals": budget, "progress": False} | runner.options
-        answers = [
-            qn.minimize(problem.fun, problem.bounds, problem.x0, seed=seed, **options).x
-            for seed in range(runs)
+    for name in HALVES if options.files else ():
+        files = [
+            path for path in options.files if (path.stem in TUNED_FITS) == (name == "tuned on")
         ]
-    return problem.true_value(np.array(answers))
+        for boxed, factor in [(True, 20), (True, 100), (False, 20), (False, 100)] * bool(files):
+            problems = functools.partial(cases.regressions, files, True, boxed, 0)
+            title = f"{'In a box' if boxed else 'No bounds'}, {name}, {factor}p"
+            yield Row(title, problems, factor, "DFO-LS least_squares", None, certified)
+    if options.files:
+        problems = functools.partial(cases.regressions, options.files, True, True, 0.01)
+        yield Row("With noise, 200p", problems, 200, "DFO-LS-noise", excess, None)
 
 
-def _mean_gap(problem: qn.problems.Problem, runs: int, runner: Runner) -> str:
-    if runner.name != "adaptive":
-        return ""
-    values = _minimize(problem, STRONG_BUDGET, runs, runner)
-    return f"{values.mean() / problem.true_value(problem.x0):.1e}"
+def constrained(options: Namespace) -> Iterator[Row]:
+    """CUTEst's problems solved, and the share of bbob-constrained's targets reached."""
+    problems = functools.partial(cases.cutest, "cutest_constrained")
+    for factor in (20, 100):
+        yield Row(
+            f"CUTEst, {factor}p", problems, factor, "COBYQA-once SLSQP-once", None, nearly_all
+        )
+
+    def noisy() -> Iterable[Problem]:
+        return filter(None, (cases.with_noisy_responses(p) for p in problems() if p.dimension <= 3))
+
+    yield Row("With noise, p ≤ 3, 500p", noisy, 500, "COBYQA-once", None, lambda problem: 2)
+    for p in (5, 10):
+        suite = functools.partial(cases.coco, "bbob-constrained", p, 1)
+        yield Row(f"COCO, p = {p}, 1000p", suite, 1000, "pycma-constrained", constraint_tol=0)
 
 
-def _final_values(problem: qn.problems.Problem, runs: int, runner: Runner) -> str:
-    if runner.name != "adaptive":
-        return ""
-    values = _minimize(problem, sized(1_000_000, 60_000), runs, runner)
-    return f"{np.median(values):.6g} ({values.max():.6g})"
+def mixed(options: Namespace) -> Iterator[Row]:
+    """Share of the targets reached with integers and choices. Instance 1 was tuned on."""
+    instance = 2 + options.first_instance - FIRST_INSTANCE
+    # NOMAD and TPE take too long for the larger budgets.
+    for factor, other, peers in (30, 30, "NOMAD TPE CatCMAwM"), (200, 1000, "CatCMAwM"):
+        for name, unordered in ("integers", ()), ("choices", (1, 2)):
+
+            def lattices(name: str = name) -> Iterable[Problem]:
+                return (cases.on_lattice(name, function, instance) for function in cases.FUNCTIONS)
+
+            yield Row(f"{name}, {factor}p", lattices, factor, peers, seeds=[2], unordered=unordered)
+        for p in (5, 10):
+            suite = functools.partial(cases.coco, "bbob-mixint", p, instance)
+            yield Row(f"bbob-mixint, p = {p}, {other}p", suite, other, peers, seeds=[2])
 
 
-# Each with the peers that are meant for such work.
-SUITES: dict[Callable[[Namespace], Iterator[Row]], list[str]] = {
-    stated: ["cobyqa", "slsqp"],
-    scarce: ["cobyqa", "lq-cma", "slsqp"],
-    plentiful: ["pycma"],
-    noise: ["pycma", "pycma-noise"],
-    scarce_noise: ["bads", "bobyqa"],
-    outliers: ["pycma", "pycma-noise"],
-    simulations: ["pycma", "pycma-noise"],
-    strong: [],
-    large: [],
-}
+def tuning(options: Namespace) -> Iterator[Row]:
+    """Median (worst) error of a scikit-learn model after 60 evaluations."""
+    for problem in tunings():
+        places = tuple(i for i, one in enumerate(problem.bounds) if isinstance(one, qn.Choice))
+        own = 60 / problem.dimension, "TPE", spread, None, range(100, sized(120, 101))
+        yield Row(problem.name, functools.partial(list, [problem]), *own, unordered=places)
+
+
+def _bbob(
+    p: int, count: int, options: Namespace, noise: str = ""
+) -> Callable[[], Iterable[Problem]]:
+    first, count = options.first_instance, sized(max(1, round(count * options.scale)), 1)
+    return functools.partial(cases.bbob, sized(p, 2), range(first, first + count), noise)
+
+
+SUITES = (
+    stated,
+    scarce,
+    plentiful,
+    noise,
+    scarce_noise,
+    simulations,
+    fits,
+    constrained,
+    mixed,
+    tuning,
+)
 # A regular expression for the rows of each suite that `--quick` runs.
 QUICK = {
     stated: "tuned on, 100p",
     scarce: "p = 2, 100p|p = 5",
     plentiful: "p = (5|10)$",
-    noise: r"f \+ N|0.3 N",
+    noise: r"f \+ N|0.3 N|1000p, outliers",
     scarce_noise: "p = 3",
-    outliers: "1000p",
     simulations: "^(rates|inventory|portfolio|3 rates)",
-    strong: "^(1|2|19):",
 }

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from arguments import new_parser, sized
+from timing import print_header, print_row
 
 import qnstop_jax as qn
 
@@ -107,3 +109,16 @@ MODELS = {
     "Three shifts": Model(shifts, (1, 1, 1.4), (range(8, 28), range(12, 42), range(3, 17))),
     "A day": Model(day, (1.3, 1, 1, 1.6), (range(1, 11), range(4, 22), range(3, 19), range(1, 13))),
 }
+
+
+if __name__ == "__main__":
+    options, seeds = new_parser(__doc__, options=True).parse_args(), range(100, sized(120, 101))
+    print_header(f"Of {len(seeds)} runs", "Feasible", "And within 5%", "Median excess")
+    for name, model in list(MODELS.items())[: sized(None, 1)]:
+        answers = [model.solve(sized(500, 150), seed, **options.ours) for seed in seeds]
+        feasible = np.array([model.is_feasible(staff) for staff in answers])
+        least = model.least_cost([staff for staff in answers if model.is_feasible(staff)])
+        excess = np.array([model.cost(staff) for staff in answers]) / least - 1
+        print_row(
+            name, feasible.sum(), np.sum(feasible & (excess <= 0.05)), f"{np.median(excess):.1%}"
+        )
