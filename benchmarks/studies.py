@@ -1,8 +1,10 @@
 """A study of CMA-ES on bbob: evosax's through `qn.compare`, and pycma's in a loop over cocoex.
 
-Both begin at the origin with σ = 2, and neither restarts. The times include all compiling.
+Both begin at the origin with σ = 2, and neither has bounds or restarts.
+The times include all compiling.
 """
 
+import dataclasses
 import time
 
 import cma
@@ -21,7 +23,7 @@ TARGETS = np.logspace(2, -8, 51)
 
 
 def pycma_runtimes(seed: int, case: tuple[int, int, int]) -> np.ndarray:
-    """It is fastest with no bounds, and stops at the last target or when it has converged."""
+    """It stops at the last target or when it has converged."""
     problem, values = cocoex.BareProblem("bbob", *case), []
     options = {"verbose": -9, "seed": seed, "maxfevals": BUDGET}
     options |= {"ftarget": problem.best_value() + TARGETS[-1]}
@@ -37,7 +39,9 @@ if __name__ == "__main__":
     new_parser(__doc__).parse_args()
     print(describe_machine())
     began = time.monotonic()
-    study = qn.compare([qn.problems.bbob(*case) for case in CASES], CMA_ES, 1, BUDGET)
+    problems = [dataclasses.replace(qn.problems.bbob(*case), bounds=None) for case in CASES]
+    method = {"method": CMA_ES, "params": {"std_init": 2.0}}
+    study = qn.compare(problems, {"CMA_ES": method}, 1, BUDGET)
     between = time.monotonic()
     with threadpool_limits(1):
         runtimes = np.array([pycma_runtimes(*pair) for pair in enumerate(CASES, 1)]) / SIZE

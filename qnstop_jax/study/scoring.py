@@ -137,7 +137,7 @@ class Scorer:
         curve[0], curve[-1] = start, end
         spent, values = (evals, curve) if self.noisy else (run.spent, run.trail)
         early = spent < run.nfev
-        steps = lows(np.r_[1, spent[early], run.nfev].clip(1), np.r_[start, values[early], end])
+        steps = lows(np.r_[spent[early], max(run.nfev, 1)], np.r_[values[early], end])
         own = np.array([seed]), run.x[None], np.array([run.nfev]), evals, curve[None]
         return Trials(self.problem, label, *own, (steps,), baselines[:1])
 
