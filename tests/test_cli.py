@@ -147,3 +147,20 @@ def test_a_mistake_gets_one_line(qnstop, line, message):
     status, out, err = qnstop(line)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err
+
+
+def test_a_problems_constraints_reach_run_and_compare(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "walled.py").write_text(
+        "from qnstop_jax.problems import Problem\n"
+        "limit = {'type': 'ineq', 'fun': lambda x: x[0] - 1}\n"
+        "it = Problem('it', lambda x: float(x[0]), [(0, 3)], [2], 1, constraints=limit)\n"
+    )
+    assert (
+        main(["run", "walled.py:it", "--method", "surrogate", "--max-evals", "60", "--json"]) == 0
+    )
+    assert 1 - 1e-8 <= json.loads(capsys.readouterr().out)["fun"] < 1.1
+    flags = "--methods SLSQP --seeds 1 --checkpoint study.npz --runtimes runtimes.png"
+    assert main(["compare", "walled.py:it", *flags.split()]) == 0
+    assert qn.Comparison.load("study.npz")["it", "SLSQP"].value[0] == pytest.approx(1)
+    assert (tmp_path / "runtimes.png").stat().st_size

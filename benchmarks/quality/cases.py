@@ -1,6 +1,7 @@
 """The problems, each with its budget and its minimum."""
 
 import dataclasses
+import functools
 import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -30,6 +31,10 @@ LATTICES = {
     "integers": [qn.Integer(0, 3), qn.Integer(0, 8), qn.Integer(0, 16)],
     "choices": [qn.Integer(0, 8), qn.Choice(range(4)), qn.Choice(range(6))],
 }
+
+
+# A problem reads from its suite, which must outlive it.
+_suite = functools.cache(cocoex.Suite)
 
 
 def bbob(p: int, instances: range, noise: str = "") -> Iterator[Problem]:
@@ -67,7 +72,7 @@ def on_lattice(name: str, function: int, instance: int) -> Problem:
 
 def coco(suite: str, p: int, instance: int) -> Iterator[Problem]:
     """Yield bbob-mixint or bbob-constrained. COCO tells their optima only through a file."""
-    every = cocoex.Suite(suite, "", f"dimensions:{p} instance_indices:{instance}")
+    every = _suite(suite, "", f"dimensions:{p} instance_indices:{instance}")
     for one in map(every.get_problem, range(sized(len(every), 1))):
         one._best_parameter("print")
         least = one(np.loadtxt(path := Path("._bbob_problem_best_parameter.txt")))

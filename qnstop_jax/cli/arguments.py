@@ -123,6 +123,8 @@ def _parser() -> _Parser:
     add("--output", metavar="FILE.csv", help="save one row for each run")
     add("--plot", metavar="FILE.png", help="draw median progress with quartile bands")
     add("--profile", metavar="FILE.png", help="draw the data profile")
+    add("--runtimes", metavar="FILE.png", help="draw the runtime distribution over COCO's targets")
+    add("--checkpoint", metavar="FILE.npz", help="keep the finished runs here, and resume from it")
 
     for command in (run, compare):
         add = command.add_argument

@@ -15,7 +15,7 @@ import numpy as np
 
 import qnstop_jax as qn
 from qnstop_jax.cli import FAILED, INTERRUPTED
-from qnstop_jax.cli.loading import by_name, load_method, load_problem, load_target
+from qnstop_jax.cli.loading import by_name, load_compared, load_method, load_problem, load_target
 from qnstop_jax.results.plots.canvas import matplotlib
 from qnstop_jax.space.key_order import key_order, with_key_order
 from qnstop_jax.study.tables import aligned
@@ -48,6 +48,7 @@ def run(arguments: Namespace) -> int:
             problem.fun,
             problem.bounds,
             problem.x0,
+            constraints=problem.constraints,
             method=load_method(arguments.method),
             max_evals=arguments.max_evals or (None if limited else problem.budget),
             scale=by_name(arguments.scale, variables),
@@ -76,13 +77,14 @@ def run(arguments: Namespace) -> int:
 
 
 def compare(arguments: Namespace) -> int:
-    _check_outputs([arguments.output], [arguments.plot, arguments.profile])
+    pictures = [arguments.plot, arguments.profile, arguments.runtimes]
+    _check_outputs([arguments.output, arguments.checkpoint], pictures)
     with _quiet_stdout(arguments):
         comparison = qn.compare(
             [load_problem(word, arguments.bounds, arguments.x0) for word in arguments.objectives],
-            {word: load_method(word) for word in arguments.methods},
+            {word: load_compared(word) for word in arguments.methods},
             **_shared_options(arguments),
-            **_named(arguments, "seeds", "max_evals", "random_x0"),
+            **_named(arguments, "seeds", "max_evals", "random_x0", "checkpoint"),
         )
     if arguments.output and comparison.trials:
         comparison.to_csv(arguments.output)
@@ -94,6 +96,8 @@ def compare(arguments: Namespace) -> int:
         comparison.plot(arguments.plot, measure=arguments.measure)
     if arguments.profile and comparison.trials:
         comparison.plot(arguments.profile, kind="profile")
+    if arguments.runtimes and comparison.trials:
+        comparison.plot(arguments.runtimes, kind="runtime")
     return 0 if comparison.complete else INTERRUPTED
 
 

@@ -19,6 +19,7 @@ from qnstop_jax.cli.limits import Goal
 from qnstop_jax.evaluation.programs.command import Command
 from qnstop_jax.methods.registry import METHODS, method_class
 from qnstop_jax.problems import Problem
+from qnstop_jax.study.peers.functions import SCIPY_NAMES
 
 
 def load_target(arguments: Namespace) -> Problem:
@@ -86,6 +87,17 @@ def load_problem(word: str, bounds: Any, x0: Any) -> Problem:
     if len(x0) != found.dimension:
         raise ValueError(f"{word} has {found.dimension} variables, but --x0 has {len(x0)}")
     return dataclasses.replace(found, x0=x0)
+
+
+def load_compared(word: str) -> Any:
+    """Return a method, or the name or the class of another library's."""
+    if word == "cma" or word.lower() in SCIPY_NAMES:
+        return word
+    return (
+        _load(word)
+        if word.partition(":")[0].split(".")[0] in ("cma", "evosax")
+        else load_method(word)
+    )
 
 
 def load_method(word: str) -> Any:

@@ -230,7 +230,7 @@ class Box(Generic[LimitT]):
     def steps(self) -> Float[Array | np.ndarray, " p"] | float:
         """The unit-cube width of one value of each evenly spaced integer variable, else 0."""
         even = self.select(np.array(self.integer) & ~np.array(self.log))
-        return namespace(self.lower).where(even, 1 / self.widths, 0) if even.any() else 0.0
+        return namespace(self.widths).where(even, 1 / self.widths, 0) if even.any() else 0.0
 
     @property
     def lattice(self) -> Lattice | None:

@@ -20,7 +20,6 @@ RUN_OPTIONS = (
     *("batch_size", "scale", "cheap", "tol"),
 )
 """The arguments of `minimize` that may differ between the methods of one comparison."""
-_SCIPY_NAMES = {name.lower(): name for name in functions.SCIPY_METHODS}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +92,8 @@ def _as_peer(given: Any, options: dict[str, Any]) -> ComparedMethod | None:
         return ComparedMethod(label, description, {}, functools.partial(run_pycma, name, keywords))
     options = dict(options)
     restarts = options.pop("restarts", 0)
-    if isinstance(given, str) and given.lower() in _SCIPY_NAMES:
-        function = functions.scipy_method(_SCIPY_NAMES[given.lower()], **options)
+    if isinstance(given, str) and given.lower() in functions.SCIPY_NAMES:
+        function = functions.scipy_method(functions.SCIPY_NAMES[given.lower()], **options)
     elif callable(given) and not hasattr(given, "ask"):
         function = functools.partial(given, **options) if options else given
         if name == "least_squares" and "scipy" in packages:

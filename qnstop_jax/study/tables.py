@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from qnstop_jax.study.trials import quartiles
 
+OVERALL = "all problems"
 _MARKS = {1: "+", 0: "", -1: "-"}
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\~{}", "^": r"\^{}", "<": "$<$", ">": "$>$", "|": "$|$"}
 
@@ -21,7 +22,7 @@ class PairedTest(NamedTuple):
     runs: int
     median_gap: float
     p_value: float
-    """Of Wilcoxon's signed-rank test, after Holm's correction over the whole table."""
+    """Of Wilcoxon's signed-rank test, after Holm's correction for the number of methods."""
     verdict: int
     """1 if it is better than the reference, -1 if it is worse, and 0 if neither is shown."""
 
@@ -32,27 +33,32 @@ def paired_tests(
     tolerance: float,
     significance: float,
 ) -> list[PairedTest]:
-    """Test the logarithms of the gaps, which are given by problem and then by method."""
-    from scipy.stats import wilcoxon
+    """Test the gaps, which are given by problem and then by method.
 
-    rows = []
+    Several problems get a last test together, with each one's median as one run (Demšar, 2006).
+    """
+    gaps = dict(gaps)
+    if len(each := list(gaps.values())) > 1:
+        gaps[OVERALL] = {m: np.array([quartiles(own[m])[2] for own in each]) for m in each[0]}
+    tests = []
     for problem, own in gaps.items():
-        logs = {
-            method: np.log(np.clip(a, tolerance, np.finfo(float).max)) for method, a in own.items()
-        }
-        for method, log in logs.items():
-            gains = (logs[reference] - log).round(9)  # Rounding errors are ties.
-            gains, p_value = gains[gains != 0], np.nan if method == reference else 1.0
-            p_value = wilcoxon(gains).pvalue if len(gains) > 1 else p_value
-            ranks = np.argsort(np.argsort(abs(gains))) + 1
-            median = float(quartiles(own[method])[2])
-            side = int(np.sign(ranks @ np.sign(gains)))
-            rows.append(PairedTest(problem, method, len(log), median, p_value, side))
-    p_values = _holm(np.array([row.p_value for row in rows]))
-    return [
-        row._replace(p_value=p, verdict=row.verdict * (p <= significance))
-        for row, p in zip(rows, p_values.tolist(), strict=True)
-    ]
+        logs = {m: np.log(np.clip(a, tolerance, np.finfo(float).max)) for m, a in own.items()}
+        p_values, sides = np.array([_wilcoxon(logs[reference] - log) for log in logs.values()]).T
+        p_values[list(logs).index(reference)] = np.nan
+        for (method, a), p, side in zip(own.items(), _holm(p_values).tolist(), sides, strict=True):
+            verdict = int(side) * (p <= significance)
+            tests.append(PairedTest(problem, method, len(a), float(quartiles(a)[2]), p, verdict))
+    return tests
+
+
+def _wilcoxon(gains: np.ndarray) -> tuple[float, float]:
+    """Return the p-value, and the sign of the sum of the signed ranks."""
+    from scipy.stats import rankdata, wilcoxon
+
+    gains = gains.round(9)  # Rounding errors are ties.
+    if len(gains := gains[gains != 0]) < 2:
+        return 1.0, 0
+    return wilcoxon(gains).pvalue, np.sign(rankdata(abs(gains)) @ np.sign(gains))
 
 
 def formatted(
@@ -65,10 +71,13 @@ def formatted(
     for test in tests:
         row = rows.setdefault(test.problem, [escaped(test.problem), str(test.runs)])
         row.append(_cell(test, tolerance, style))
-    counts = [[test.verdict for test in tests if test.method == method].count for method in methods]
+    counts = [
+        [test.verdict for test in tests if test.method == method and test.problem != OVERALL].count
+        for method in methods
+    ]
     totals = [f"{count(1)} / {count(0)} / {count(-1)}" for count in counts]
     totals[methods.index(reference)] = ""
-    header, *body = [*rows.values(), ["better / tied / worse", "", *totals]]
+    header, *body = [*rows.values(), ["better / unclear / worse", "", *totals]]
     caption = (
         f"Median gap to the minimum. (+) is better than {escaped(reference)} and (-) is worse, by "
         f"Wilcoxon's signed-rank test with Holm's correction at p = {significance:g}. Gaps below "

@@ -136,7 +136,7 @@ def test_evosax_is_compiled_once_for_all_instances_and_seeds():
     problems = [qn.problems.bbob(f, 3, i) for f in (5, 10) for i in (1, 2)]
     methods = [Counted, DifferentialEvolution(20, jnp.zeros(3))]
     comparison = qn.compare(problems, methods, 2, 2000, target=lambda p: p.minimum + 1e-8)
-    assert len(traces) == 1
+    assert 1 <= len(traces) <= 2  # One trace finds the types of the state.
     for trials in comparison:
         name = trials.problem.name
         np.testing.assert_allclose(trials.value, trials.problem.true_value(trials.x), rtol=1e-12)

@@ -78,6 +78,12 @@ def test_the_paired_tests_are_wilcoxons_with_holms_correction():
     assert r"& a\_b$|$c & fails \\" in comparison.to_latex(reference="less")
 
 
+def test_problems_with_one_run_each_are_tested_together():
+    tests = study({"a": np.ones((8, 1, 3)), "b": np.arange(2, 26).reshape(8, 1, 3)}).paired_tests()
+    assert [test.verdict for test in tests[:-1]] == [0] * 17
+    assert tests[-1] == ("all problems", "b", 8, 14.5, 2 / 2**8, -1)
+
+
 @pytest.mark.parametrize(
     ("kind", "options"), [("runtime", {}), ("performance", {"tolerance": 0.1})]
 )
@@ -96,7 +102,8 @@ def test_the_files_for_cocopp_agree_with_those_of_cocos_own_logger(tmp_path, mon
     monkeypatch.chdir(tmp_path)
     ours = qn.problems.bbob(1, 2, 3)
     points = ours.minimizer + np.c_[[0.5, 0.7, 0.1, 1e-3, 0.2]]
-    theirs = cocoex.Suite("bbob", "instances: 3", "dimensions: 2 function_indices: 1")[0]
+    suite = cocoex.Suite("bbob", "instances: 3", "dimensions: 2 function_indices: 1")
+    theirs = suite[0]  # It reads from its suite, which must outlive it.
     theirs.observe_with(observer := cocoex.Observer("bbob", "result_folder: theirs"))
     for x in points:
         theirs(x)

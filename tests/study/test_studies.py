@@ -151,3 +151,14 @@ def test_a_family_of_ones_own_is_traced_a_few_times_whatever_its_size():
     comparison = qn.compare(noisy, "stochastic", 2, 600)
     np.testing.assert_allclose([trials.x[1] for trials in comparison], centers, atol=0.05)
     assert len(traces) < len(family)
+
+
+@pytest.mark.slow
+def test_integers_and_choices_run_in_lockstep_from_random_starts():
+    def fun(x):
+        return (x["ohms"] - 2.2) ** 2 + jnp.array([1.0, 0, 2])[x["rule"]] + (x["n"] - 3) ** 2
+
+    bounds = {"ohms": qn.Choice([1, 2.2, 4.7], ordered=True), "rule": qn.Choice(["u", "v", "w"])}
+    problem = Problem("mixed", fun, bounds | {"n": qn.Integer(0, 9)})
+    (trials,) = qn.compare(problem, "adaptive", 2, 60, random_x0=True)
+    assert trials.x.tolist() == [[3, 1, 1]] * 2

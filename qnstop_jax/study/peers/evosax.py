@@ -62,6 +62,7 @@ class Strategy(NamedTuple):
         scorer = lane.scorer
         with precision(np.dtype(float)):
             strategy = self.built(scorer.box.dimension)
+            params = self._params(strategy)
         count = math.ceil(lane.budget / strategy.population_size)
 
         def search(data: list[Any], key: Array, x0: Array, target: Any) -> tuple[Generation]:
@@ -71,9 +72,14 @@ class Strategy(NamedTuple):
             def evaluate(points: Array, key: Array) -> FlatResponse:
                 return jax.vmap(traced)(points, jax.random.bits(key, (len(points), 2), np.uint32))
 
-            run = _Run(strategy, self._params(strategy), scorer.box, x0, scorer.constraint_tol)
+            run = _Run(strategy, params, scorer.box, x0, scorer.constraint_tol)
             keys, step = jax.random.split(key, count + 1), functools.partial(run.step, evaluate)
             state, first = run.begin(evaluate, keys[0])
+            # Some strategies begin in float32 whatever they are given.
+            after = jax.eval_shape(step, state, key)[0]
+            state = jax.tree.map(
+                lambda a, like: jax.lax.convert_element_type(a, like.dtype), state, after
+            )
             rows = jax.lax.scan(step, state, keys[1 : count + 1 - len(first)])[1]
             return (jax.tree.map(lambda *parts: jnp.concatenate(parts), *first, rows),)
 

@@ -22,6 +22,7 @@ SCIPY_METHODS = {
     "CG": ("maxiter",),
 }
 """Those of `scipy.optimize.minimize` that need no derivative, with the options that limit a run."""
+SCIPY_NAMES = {name.lower(): name for name in SCIPY_METHODS}
 
 # Keeps the restarts apart from the numbers that a peer draws from the same seed.
 _RESTART_STREAM = 4
