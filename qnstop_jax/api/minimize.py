@@ -33,6 +33,9 @@ from qnstop_jax.warn import warn
 # Plain arithmetic runs on the host, so that `workers` change no bit of the result. A longer run
 # than this without workers compiles it, as the host would then cost seconds more.
 COMPILED_BEYOND = 20_000
+UNUSED_WORKERS = (
+    'fun is compiled with JAX, so the workers are not used. evaluation="host" uses them.'
+)
 
 
 @translating
@@ -186,4 +189,4 @@ def _check_placement(request: Request, parallel: bool) -> None:
             "a host objective reaches a cluster through workers="
         )
     if parallel and not on_host:
-        warn('fun is compiled with JAX, so the workers are not used. evaluation="host" uses them.')
+        warn(UNUSED_WORKERS)

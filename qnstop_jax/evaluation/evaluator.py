@@ -26,9 +26,13 @@ class Evaluator:
     """A context that holds the workers, if there are any."""
 
     def __init__(
-        self, objective: Objective, workers: int | ExecutorLike | None = None, starts: int = 1
+        self,
+        objective: Objective,
+        workers: int | ExecutorLike | None = None,
+        starts: int = 1,
+        blocks: tuple[tuple[int, int], ...] = COMPILED_BLOCKS,
     ) -> None:
-        self._objective, self._starts = objective, starts
+        self._objective, self._starts, self._blocks = objective, starts, blocks
         # Only a call in another process can be ended.
         alone = 1 if objective.task.timeout < math.inf else None
         self.parallel = objective.traced is None and workers not in (None, 1)
@@ -53,9 +57,7 @@ class Evaluator:
         waiting = np.flatnonzero(~batch.done)
         if self.workers is None:
             # How many starts need a last look depends on the seed, and the size must not.
-            size = next(
-                n for least, n in COMPILED_BLOCKS if max(len(waiting), self._starts) >= least
-            )
+            size = next(n for least, n in self._blocks if max(len(waiting), self._starts) >= least)
             for i in range(0, len(waiting), size):
                 self._fill_block(batch, waiting[i : i + size], size)
                 notify()

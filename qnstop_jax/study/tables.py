@@ -1,6 +1,7 @@
 """Paired tests between methods, and their table as text, Markdown or LaTeX."""
 
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -84,7 +85,7 @@ def formatted(
         f"{tolerance:g} count as equal."
     )
     if style == "text":
-        return f"{aligned([header, *body])}\n{caption}"
+        return f"{aligned([header, *body])}\n{textwrap.fill(caption, 90)}"
     if style == "markdown":
         lines = [header, ["---", *["---:"] * (len(header) - 1)], *body]
         return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{caption}\n"

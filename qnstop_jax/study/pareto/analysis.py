@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from qnstop_jax.api.arguments import Arguments, SeedLike, as_request
 from qnstop_jax.api.known import KnownLike
+from qnstop_jax.api.minimize import UNUSED_WORKERS
 from qnstop_jax.driver.progress import counter
 from qnstop_jax.driver.request import Request
 from qnstop_jax.driver.rules.noise import ROUNDING
@@ -25,8 +26,11 @@ from qnstop_jax.storage.archive import Path
 from qnstop_jax.study.pareto.front import Front
 from qnstop_jax.study.pareto.record import Record
 from qnstop_jax.study.pareto.rounds import Rounds
+from qnstop_jax.warn import warn
 
 _LEAST_EVALS = 20
+# A step of a round has two to eight points, which a JAX objective gets in one call.
+_BLOCKS = (33, 64), (5, 8), (3, 4), (2, 2), (0, 1)
 _UNUSED = dict.fromkeys(["starts", "scale", "max_iters", "target", "tol"])
 
 
@@ -68,6 +72,8 @@ def pareto(
     if not _LEAST_EVALS <= request.max_evals < np.inf:
         raise ValueError(f"pareto needs a finite max_evals of at least {_LEAST_EVALS}")
     check_workers(workers)
+    if workers not in (None, 1) and request.objective.on_host_if_plain().traced is not None:
+        warn(UNUSED_WORKERS)
     walls = [LinearConstraint(one.matrix, one.lower, one.upper) for one in request.task.built_in]
     # Limits in the shape of a point, since a search gets no x0 that could lend them one.
     options = {
@@ -76,7 +82,7 @@ def pareto(
         "constraint_tol": constraint_tol,
     }
     with (
-        Evaluator(request.objective.on_host_if_plain(), workers) as evaluator,
+        Evaluator(request.objective.on_host_if_plain(), workers, 1, _BLOCKS) as evaluator,
         counter("evaluations", int(request.max_evals), progress) as tick,
     ):
         record = Record(request, evaluator, tick)
