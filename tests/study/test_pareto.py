@@ -77,7 +77,7 @@ def test_earlier_evaluations_cost_nothing_and_the_log_keeps_all(front, tmp_path)
 
     first = qn.pareto(bowls, BOX, max_evals=200, log=path)
     np.testing.assert_array_equal(first.fun, front.fun)
-    for known in (front, (front.x, front.fun), path):
+    for known in ([front, first], (front.x, front.fun), path):
         calls.clear()
         more = qn.pareto(counted, BOX, max_evals=30, known=known, log=path, seed=1)
         assert len(calls) == more.nfev == 30

@@ -64,7 +64,7 @@ def pareto(
     """
     from scipy.optimize import LinearConstraint
 
-    known = known.evaluations if isinstance(known, Front) else known
+    known = [*map(_as_source, known)] if isinstance(known, list) else _as_source(known)
     fixed = {"fun": Objectives(fun), "method": "adaptive", "maximize": False, "history": "none"}
     request = as_request(
         Arguments.of(locals() | _UNUSED | fixed), *box_and_points(bounds, x0, None)
@@ -102,6 +102,10 @@ def pareto(
         finally:
             record.log.close()
     return _front(request, record)
+
+
+def _as_source(known: KnownLike) -> KnownLike:
+    return known.evaluations if isinstance(known, Front) else known
 
 
 def _shaped(bounds: BoundsLike | None, request: Request) -> Bounds:
