@@ -1,9 +1,14 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import doctest
+import inspect
 import re
 from pathlib import Path
 
 import pytest
+
+import qnstop_jax as qn
+from qnstop_jax.api.options import Options
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -41,3 +46,20 @@ def test_every_link_has_its_file_and_heading():
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
             slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
             assert anchor in slugs, f"{page.name} links to {target}#{anchor}"
+
+
+@pytest.mark.parametrize("function", [qn.minimize, qn.least_squares])
+def test_the_example_in_a_docstring_prints_what_it_says(function):
+    (example,) = doctest.DocTestFinder().find(function, globs={})
+    assert doctest.DocTestRunner().run(example) == (0, len(example.examples)) != (0, 0)
+
+
+def test_help_and_editors_know_every_keyword():
+    parameters = inspect.signature(qn.minimize).parameters
+    assert re.findall(r"^    (\w+): ", inspect.getdoc(qn.minimize), re.M) == list(parameters)
+    assert list(Options.__annotations__) == list(parameters)[3:]
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: qnstop_jax\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert sorted(listed) == sorted(qn.__all__)

@@ -5,7 +5,7 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from qnstop_jax.api.minimize import minimize
+from qnstop_jax.api.options import Options
 from qnstop_jax.api.scipy_words import translating
 from qnstop_jax.api.solve import solve
 from qnstop_jax.arrays import AnyArray, is_traced, is_transformed
@@ -44,7 +45,7 @@ def least_squares(
     *,
     absolute_sigma: bool = False,
     nan_policy: str = "raise",
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Result:
     """Fit a model to data: minimize the sum of squares of `residuals(x, *args)`, with error bars.
 
@@ -61,30 +62,38 @@ def least_squares(
             to the scatter that is left.
         nan_policy: "omit" leaves out the residuals that are NaN at the start, as those of missing
             data are. It costs one evaluation.
-        options: Any keyword of `minimize`. Under jit or vmap those of `solve`, with `seed` as key.
+        **options: Any of `minimize`. Under jit or vmap those of `solve`, with `seed` as the key.
+
+    Examples:
+        >>> import numpy as np, qnstop_jax as qn
+        >>> times, data = np.arange(4), np.array([8.0, 4.1, 1.9, 1.0])
+        >>> fit = qn.least_squares(lambda x: x[0] * x[1] ** times - data, [1, 1], max_evals=60)
+        >>> fit.x.round(1)
+        array([8. , 0.5])
     """
+    given: dict[str, Any] = dict(options)
     check_choice("nan_policy", nan_policy, ("raise", "omit"))
     weighting = as_weighting(sigma, loss, f_scale, absolute_sigma)
-    traced = is_transformed((x0, bounds, sigma, options))
+    traced = is_transformed((x0, bounds, sigma, given))
     # Under vmap or grad, perhaps only what the function refers to is traced.
     entry = (
         solve
-        if traced or Code(residuals, options.get("constraints")).holds(jax.core.Tracer)
+        if traced or Code(residuals, given.get("constraints")).holds(jax.core.Tracer)
         else minimize
     )
     if entry is solve:
-        options["key"] = options.pop("seed", 0)
-    if unknown := sorted(options.keys() - inspect.signature(entry).parameters.keys()):
+        given["key"] = given.pop("seed", 0)
+    if unknown := sorted(given.keys() - inspect.signature(entry).parameters.keys()):
         where = " under jit or vmap" * (entry is solve)
         raise TypeError(f"least_squares takes no {', '.join(unknown)}{where}")
     objective: Any = Calibration(residuals, weighting)
     if nan_policy == "raise":
-        return entry(objective, bounds, x0=x0, **options)
-    missing = _missing(objective, bounds, x0, options)
+        return entry(objective, bounds, x0=x0, **given)
+    missing = _missing(objective, bounds, x0, given)
     objective = Calibration(residuals, dataclasses.replace(weighting, missing=missing))
-    if isinstance(budget := options.get("max_evals"), numbers.Real):
-        options["max_evals"] = budget - 1
-    fit = entry(objective, bounds, x0=x0, **options)
+    if isinstance(budget := given.get("max_evals"), numbers.Real):
+        given["max_evals"] = budget - 1
+    fit = entry(objective, bounds, x0=x0, **given)
     known = fit.residuals is not None and not is_traced((fit, missing))
     if known and (count := np.sum(np.isfinite(flat(fit.residuals)) & missing)):
         warn(

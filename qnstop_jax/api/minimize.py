@@ -77,20 +77,20 @@ def minimize(
     asynchronous: bool = False,
     timeout: float | None = None,
 ) -> Result:
-    """Search for the minimum of `fun(x, *args)`, from a start, within bounds, or both.
+    """Search for the minimum of `fun(x, *args)`, from a point, within bounds, or both.
 
     Args:
         fun: Returns a number or a `Response`; NaN, infinity or a masked value marks a failure. A
             parameter named `key` gets a fresh JAX key, and one named `rng` a NumPy generator.
-        bounds: (low, high) pairs, `qn.Real` or `qn.Integer`, in a list or a dict; or a `Bounds`.
-            A limit may be None or infinite.
-        x0: The first start. The default is the middle of the box.
+        bounds: (low, high) pairs, `Real`, `Integer` or `Choice`, in a list or a dict; or a
+            `Bounds`. A limit may be None or infinite.
+        x0: The first point. The default is the middle of the box.
         args: Further arguments of `fun`. New arrays of the same shape do not recompile.
         scale: A change that matters, for all variables or for each. By default `x0` tells.
         method: A name or a method object.
         batch_size: The points of an iteration, for each start. By default the budget decides.
-        starts: A count (a Latin hypercube that contains `x0`), an (S, p) array, or
-            `qn.AdaptiveStarts`. By default the method chooses.
+        starts: Independent searches that share the budget: their number, an (S, p) array of their
+            first points, or `qn.AdaptiveStarts`. By default the method chooses.
         max_evals: The most calls of `fun`, over all starts. With no limit given, it is 1000 for
             each variable and each start that was asked for.
         max_iters: The most iterations of one start.
@@ -123,7 +123,15 @@ def minimize(
         asynchronous: Give a free worker a new point at once. The result then depends on timing.
         timeout: Seconds, after which a call is ended with its child processes, and has failed.
 
-    Ctrl-C returns the result so far. An exception carries it as `partial_result`.
+    Returns:
+        The answer `x`, its value `fun`, and how the run went. Ctrl-C returns the result so far,
+            and an exception carries it as `partial_result`.
+
+    Examples:
+        >>> import numpy as np, qnstop_jax as qn
+        >>> result = qn.minimize(lambda x: np.sum((x - 1) ** 2), [(-5, 5)] * 2, max_evals=60)
+        >>> result.x.round(3)
+        array([1., 1.])
     """
     arguments = Arguments.of(locals())
     box, given = box_and_points(bounds, x0, starts, isinstance(fun, Calibration))

@@ -64,7 +64,8 @@ class SPSA(Method):
         a: the gain. By default each variable gets its own, from curvatures measured as it runs.
         c: the perturbation, as a share of each side: 0.1, or 0.001 without noise.
         stability: A; by default a tenth of the iterations that the budget allows.
-        alpha, gamma: the exponents of the two decays.
+        alpha: the exponent of the gain's decay.
+        gamma: the exponent of the perturbation's decay.
         perturbation: "simultaneous", or "coordinate" for finite differences on 2p points.
         blocking: whether to evaluate each center and undo a step that made it worse. By default
             on, unless `a`, `optimizer` or `injected_noise` is given.

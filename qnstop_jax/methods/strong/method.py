@@ -26,10 +26,12 @@ class STRONG(Experiment):
         threshold: Δ̃, the radius at which stage II and its quadratic model take over; 0.6·Δ₀.
         replications: n₀, the fewest evaluations of a center or a trial point under noise.
         design_replications: the evaluations of each design point, or of a supplied gradient.
-        eta0, eta1: the shares of the predicted reduction that accept a step and enlarge Δ.
-        gamma1, gamma2: the factors that shrink and enlarge Δ: 0.9 and 1.11, or 0.5 and 2 without
-            noise.
-        alpha, alpha_decay: the test of iteration k has the level `alpha * alpha_decay**k`.
+        eta0: the share of the predicted reduction that accepts a step.
+        eta1: the share that enlarges Δ.
+        gamma1: the factor that shrinks Δ: 0.9, or 0.5 without noise.
+        gamma2: the factor that enlarges it: 1.11, or 2 without noise.
+        alpha: the level of the first test.
+        alpha_decay: the test of iteration k has the level `alpha * alpha_decay**k`.
         gradient: "regression", or "autodiff" for the gradient of a JAX objective.
         hessian: "regression" on a central composite design, "bfgs", or "auto" for the first
             with up to 17 variables.

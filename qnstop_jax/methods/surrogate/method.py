@@ -60,8 +60,10 @@ class Surrogate(Method):
         min_radius: stop when the half-width is below this share.
         design_size: the points of each Latin hypercube. By default a few more than the
             (p + 1)(p + 2) / 2 coefficients, and twice that under noise.
-        eta0, eta1: the region shrinks at a ratio up to `eta0`, and may grow from `eta1` on.
-        gamma1, gamma2: the factors by which it shrinks and grows.
+        eta0: the region shrinks at a ratio up to this.
+        eta1: it may grow from this ratio on.
+        gamma1: the factor by which it shrinks.
+        gamma2: the factor by which it grows.
     """
 
     name = "surrogate"

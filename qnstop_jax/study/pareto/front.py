@@ -36,7 +36,8 @@ class Front:
     def __repr__(self) -> str:
         ends = zip(self._names, self._table.T, strict=True) if len(self) else ()
         lines = (f"\n  {name}: from {a.min():.6g} to {a.max():.6g}" for name, a in ends)
-        return f"A front of {len(self):,} point{'s' * (len(self) != 1)}. {self.message}{''.join(lines)}"
+        count = f"{len(self):,} point{'s' * (len(self) != 1)}"
+        return f"A front of {count}. {self.message}{''.join(lines)}"
 
     def hypervolume(self, reference: Any) -> float:
         """Return the volume between the front and a point that has one number an objective."""
