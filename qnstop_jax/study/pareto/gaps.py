@@ -62,7 +62,8 @@ class Gaps(NamedTuple):
 
     def widest(self, tries: Int[np.ndarray, " k"], count: int) -> Int[np.ndarray, " count"]:
         """Rank by volume, which no unit changes. One that has resisted may be a true break."""
-        return np.argsort(np.log(4) * tries - np.log(self.sides).sum(axis=1), kind="stable")[:count]
+        logs = np.log(np.maximum(self.sides, np.finfo(float).tiny)).sum(axis=1)
+        return np.argsort(np.log(4) * tries - logs, kind="stable")[:count]
 
 
 def spans(values: Float[np.ndarray, "n m"]) -> Float[np.ndarray, " m"]:

@@ -15,6 +15,8 @@ from qnstop_jax.study.pareto.record import Record, Table
 
 # The share of the budget that fills the front, and under noise measures it.
 LAST_SHARE = 0.2
+# The first sample has so many points for each variable and one more.
+SAMPLE = 5
 # Later searches for an end give the other objectives this weight, which breaks ties.
 TIE_WEIGHT = 0.03
 # A search ends when it has no more than this share of its gap to gain.
@@ -25,7 +27,8 @@ PATIENCE = 20
 
 class Rounds:
     def __init__(self, request: Request, record: Record, options: dict[str, Any]) -> None:
-        self._box, self._record, self._options = request.box, record, options
+        self._request, self._record, self._options = request, record, options
+        self._box = request.box
         self._rng, self._goals = np.random.default_rng(np.asarray(request.seed)), list[Goal]()
         self._marks: list[np.ndarray] = []
         """The places on the front that fills have reached or aimed at."""
@@ -36,11 +39,15 @@ class Rounds:
 
     def run(self) -> None:
         record, turn, idle = self._record, 0, 0
+        # A sample of the box picks the first basins, and gives the objectives a rough scale.
+        count = min(int(self._request.max_evals) // 10, SAMPLE * (self._box.dimension + 1))
+        if (count := count - len(record.everything().done)) > 0:
+            record.evaluate(np.asarray(self._request.origins(count + 1))[1:])
         values = record.values(record.everything())
         self._search(end_goals(values[np.isfinite(values).all(axis=1)], 0), self._room)
         while self._room > self._each / 2:
             turn, before = turn + 1, record.nfev
-            # The first ends were found without a scale, so they get further searches, ever rarer.
+            # The first ends were found with a poor scale, so they get further searches, ever rarer.
             ends_too = turn > 1 and turn.bit_count() == 1 and self._room > 6 * self._each
             most = min(math.ceil(self._room / self._each), 2 * len(record.columns))
             goals = self._next_goals(min(most, len(self._goals) // 2), ends_too)
