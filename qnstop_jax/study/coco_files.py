@@ -1,4 +1,4 @@
-"""Runs on bbob in the files of COCO's logger, which cocopp and IOHanalyzer read."""
+"""Runs on bbob in the files of COCO's logger, which cocopp reads."""
 
 import pathlib
 import re

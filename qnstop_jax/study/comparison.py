@@ -186,7 +186,7 @@ class Comparison:
         return self._summary("latex", path, **options)
 
     def to_coco(self, folder: Path) -> list[str]:
-        """Write runs on bbob for cocopp or IOHanalyzer. Return each method's folder."""
+        """Write runs on bbob for cocopp. Return each method's folder."""
         return write_coco(self, folder)
 
     def records(self, *, curves: bool = False) -> list[dict[str, Any]]:

@@ -65,7 +65,7 @@ class Finished:
         if not (path is None or isinstance(path, str | os.PathLike)):
             raise TypeError(f"checkpoint must be a path, got {path!r}")
         exists = path is not None and os.path.exists(os.path.expanduser(path))
-        saved = read(path)[0] if path is not None and exists else ()
+        saved, self._complete = read(path) if path is not None and exists else ((), False)
         self._runs = {(trials.problem.name, trials.method): trials for trials in saved}
         self._path, self._due = path, 0.0
         if path is not None:
@@ -75,7 +75,7 @@ class Finished:
         return self._runs.get((problem, method))
 
     def add(self, run: Trials) -> None:
-        earlier = self.get(run.problem.name, run.method)
+        earlier, self._complete = self.get(run.problem.name, run.method), False
         self._runs[run.problem.name, run.method] = joined([earlier, run]) if earlier else run
 
     def check(self, name: str, method: str, settings: dict[str, object]) -> None:
@@ -95,7 +95,7 @@ class Finished:
     def write(self, complete: bool = False, *, if_due: bool = False) -> None:
         began = time.monotonic()
         if self._path is not None and not (if_due and began < self._due):
-            write(self._path, self._runs.values(), complete)
+            write(self._path, self._runs.values(), complete or self._complete)
             self._due = began + (time.monotonic() - began) / TIME_SHARE
 
     def _refuse(self, saved: Trials, what: str, before: object, now: object) -> None:

@@ -75,7 +75,8 @@ def test_a_checkpoint_of_other_runs_is_refused_and_kept(tmp_path, change, cause)
     first = qn.compare(**call, checkpoint=tmp_path / "study.npz")
     with pytest.raises(ValueError, match=cause):
         qn.compare(**call | change, checkpoint=tmp_path / "study.npz")
-    assert_same(qn.Comparison.load(tmp_path / "study.npz"), first)
+    assert_same(kept := qn.Comparison.load(tmp_path / "study.npz"), first)
+    assert kept.complete
 
 
 def test_a_killed_study_keeps_its_finished_runs(run_script, tmp_path):
