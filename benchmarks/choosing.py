@@ -26,12 +26,9 @@ SOLVED = 1e-12
 
 
 def median_gaps(problem: str, budget: int, names: list[str], seeds: int) -> dict[str, float]:
-    # On equal terms no method sees the objective's gradient.
-    methods = {
-        name: qn.InteriorPoint(gradient="central") if name == "interior-point" else name
-        for name in names
-        if name != "tgp-pattern" or budget <= TGP_MAX_EVALS
-    }
+    # No method sees the objective's gradient, and the default plans as it does in `minimize`.
+    special = {"interior-point": qn.InteriorPoint(gradient="central"), "adaptive": {"cheap": None}}
+    methods = {n: special.get(n, n) for n in names if n != "tgp-pattern" or budget <= TGP_MAX_EVALS}
     if not methods:
         return {}
     comparison = qn.compare(problem, methods, seeds, budget, random_x0=True)

@@ -31,13 +31,13 @@ QNSTOP_METHODS = {
         }
         for label, gain in (("fixed radius", None), ("gain 3", 3.0))
     },
-    "adaptive": "adaptive",
+    "adaptive": {"cheap": None},  # As `minimize` runs it.
 }
 # A peer asks for one point at a time, so the full budget would take it many minutes a run.
 PEER_EVALS = sized(20_000, 100)
 STRONG_RUNS = sized(20, 1)
 SCENARIOS = sized(list(STRONG_GAPS), [1])
-STRONG_METHODS = ("strong", "stochastic", "adaptive")
+STRONG_METHODS = {"strong": "strong", "stochastic": "stochastic", "adaptive": {"cheap": None}}
 
 
 def quartile_table(name: str, runs: int, digits: str, peers: dict[str, Callable]) -> None:

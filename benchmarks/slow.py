@@ -279,9 +279,7 @@ def names() -> None:
     def microseconds(fun: Any, log: Any) -> float:
         options = {"cheap": True, "evaluation": "host", "noisy": False, "progress": False}
         began = time.perf_counter()
-        result = qn.minimize(
-            fun, [(-1, 2)] * VARIABLES, starts=8, max_evals=count, log=log, **options
-        )
+        result = qn.minimize(fun, [(-1, 2)] * 6, starts=8, max_evals=count, log=log, **options)
         return (time.perf_counter() - began) * 1e6 / result.nfev
 
     count, repeats = sized((20_000, 6), (1000, 1))
