@@ -1,5 +1,6 @@
 """`pareto` on fronts that are known in closed form."""
 
+import itertools
 import sys
 
 import jax
@@ -164,6 +165,13 @@ def test_a_noisy_jax_objective_is_measured_afresh():
     scores = (front.fun - truth) / front.fun_stderr
     assert front.noisy and len(front) >= 6 and abs(scores.mean()) < 1 and scores.std() < 1.8
     assert np.median(np.sqrt(truth).sum(axis=1)) < 1.05
+
+
+@pytest.mark.slow
+def test_noise_is_found_even_if_the_first_repeat_agrees():
+    shifts = itertools.cycle([0, 0, 0, 0.01])
+    front = qn.pareto(lambda x: np.add(bowls(x), next(shifts)), BOX, max_evals=100)
+    assert front.noisy and front.fun_stderr.max() > 0
 
 
 @pytest.mark.slow

@@ -125,9 +125,10 @@ def _begin(request: Request, record: Record) -> None:
         errors = "".join([f" The first error was {e}" for e in record.everything().errors if e][:1])
         raise ValueError(f"all of the first {record.nfev} evaluations have failed.{errors}")
     if record.noisy is None:
-        both = Batch.joined([worked[-1], record.evaluate(np.asarray(worked[-1].points))])
-        parts = (a for a in (record.values(both), both.response.margins) if a is not None)
-        record.noisy = not all(np.allclose(a[0], a[1], rtol=ROUNDING, atol=0) for a in parts)
+        # Counts may come out the same once by chance.
+        draws = Batch.joined([worked[-1], record.evaluate(np.repeat(worked[-1].points, 2, axis=0))])
+        parts = (a for a in (record.values(draws), draws.response.margins) if a is not None)
+        record.noisy = not all(np.allclose(a[1:], a[0], rtol=ROUNDING, atol=0) for a in parts)
     if request.earlier is not None:
         record.recall(request.earlier)
 
