@@ -68,6 +68,13 @@ def test_shifts_and_units_change_neither_a_fit_nor_its_errors(name, cheap):
         assert_is(result.x / units[:3] - shifts, result.x_stderr / units[:3], expected)
 
 
+def test_straight_variables_are_sized_after_a_curved_one_has_been():
+    # All three first sizes are far too large, so at first none looks large beside another.
+    shifts = np.array([1e7, 500, -1e4])
+    result = fit(lambda x: decay(x - shifts), shifts + np.array([2.7, 1.2, 0.5]), max_evals=80)
+    assert_is(result.x - shifts, result.x_stderr, reference(decay))
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("lenient")
 def test_shifts_and_units_change_no_fit_of_a_batch_in_float32():

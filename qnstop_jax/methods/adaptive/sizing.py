@@ -110,10 +110,12 @@ class Sizes(NamedTuple):
         futile |= (self.rounds > 0) & self._shows_no_size(first, probe)
         futile |= ~jnp.isfinite(probe.level)
         settled = self.open & ~futile & (change == 1) & of_residuals
+        # A straight variable is judged beside the others, so it is not done while they change.
+        changing = self.open & (change != 1) & ~futile
         return self._replace(
             factors=jnp.where(self.open, jnp.where(futile, 1, self.factors * change), self.factors),
             straight=jnp.where(settled, jnp.clip(0.01 / curving, 0.01, 1), self.straight),
-            open=self.open & (change != 1) & ~futile,
+            open=changing | (settled & changing.any()),
             rounds=self.rounds + 1,
             first=first,
         )
