@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from arguments import new_parser, sized
-from calibration import capped, dfols
 from timing import describe_machine, print_header, print_row
 
 import qnstop_jax as qn
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
+sys.path.insert(0, str(Path(__file__).with_name("quality")))
 import stat5
+from peers import PEERS
 
 T = np.linspace(0.1, 8, 40)
 # Each model takes an array module, and has its true parameters and its noise.
@@ -90,7 +91,12 @@ def boehm(options: Namespace) -> None:
     starts = np.random.default_rng(options.seed).uniform(-5, 5, (sized(20, 1), 6))
     for seed, x0 in enumerate(starts):
         ours = qn.least_squares(residuals, x0, bounds, max_evals=budget, seed=seed, **options.ours)
-        theirs = [capped(f, residuals, x0, bounds, budget) for f in [dfols] * options.peers]
+        problem = qn.problems.Problem(
+            "Boehm", lambda x: qn.Response(residuals=residuals(x)), bounds, x0
+        )
+        theirs = (
+            qn.compare(problem, PEERS["DFO-LS"], 1, budget).trials[0].x if options.peers else []
+        )
         excesses.append(list(map(excess, [ours.x, *theirs])))
     print_header(f"Boehm, {len(starts)} random starts", "qnstop-jax", *["DFO-LS"] * options.peers)
     print_row("Solved", *np.sum(np.less(excesses, 0.1), axis=0))
