@@ -16,10 +16,10 @@ from threadpoolctl import threadpool_limits
 from timing import describe_machine, print_header, print_row
 
 import qnstop_jax as qn
+from qnstop_jax.study.comparison import TARGETS
 
 SIZE, BUDGET = sized((10, 10_000), (2, 100))
 CASES = sized([(f, SIZE, i) for f in range(1, 25) for i in range(1, 16)], [(1, SIZE, 1)])
-TARGETS = np.logspace(2, -8, 51)
 
 
 def pycma_runtimes(seed: int, case: tuple[int, int, int]) -> np.ndarray:

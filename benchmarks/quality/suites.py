@@ -13,6 +13,7 @@ from tunings import tunings
 
 import qnstop_jax as qn
 from qnstop_jax.problems import Problem
+from qnstop_jax.study.comparison import TARGETS
 
 # The method's constants were chosen on instances 1 to 15, and on the first of these halves.
 FIRST_INSTANCE = 71
@@ -20,7 +21,6 @@ HALVES = {"tuned on": slice(0, None, 2), "held out": slice(1, None, 2)}
 # Those for residuals were chosen on these fits.
 TUNED_FITS = {"Bennett5", "Eckerle4", "Hahn1", "Lanczos2", "Lanczos3", "MGH09", "MGH10", "MGH17"}
 TUNED_FITS |= {"Misra1a", "Nelson", "Rat43", "Thurber"}
-TARGETS = np.logspace(2, -8, 51)
 
 
 def final(comparison: qn.Comparison) -> np.ndarray:

@@ -149,7 +149,7 @@ class Traced:
 def trace(task: Task, size: int, dtype: np.dtype, *, gradient: bool = False) -> Traced:
     """Trace the objective, with the numbers in its `args` as data if it allows that."""
     leaves = jax.tree.leaves(task.args, is_opaque)
-    lifted = {i: _as_array(leaf) for i, leaf in enumerate(leaves) if _is_data(leaf)}
+    lifted = {i: _as_array(leaf) for i, leaf in enumerate(leaves) if is_data(leaf)}
     forms: list[Form] = []
 
     def response(x: Array, seed: Array, *data: Array) -> FlatResponse:
@@ -224,7 +224,7 @@ def _with_gradient(respond: Callable[[Array], FlatResponse], x: Array) -> FlatRe
     return response._replace(gradient=gradient)
 
 
-def _is_data(leaf: object) -> bool:
+def is_data(leaf: object) -> bool:
     # Python integers stay as they are, since they often set shapes. A trace would drop a mask.
     numeric = isinstance(leaf, np.ndarray | np.floating) and leaf.dtype.kind in "biufc"
     return (numeric and not np.ma.isMaskedArray(leaf)) or isinstance(leaf, float | jax.Array)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from qnstop_jax.arrays import is_key
+from qnstop_jax.evaluation.tracing import is_data
 from qnstop_jax.study.scoring import Functions, Scorer, with_data
 
 
@@ -19,7 +20,7 @@ def families(scorers: list[Scorer], budgets: list[int]) -> list[list[Scorer]]:
     found: dict[Hashable, list[Scorer]] = {}
     for scorer, budget in zip(scorers, budgets, strict=True):
         leaves, treedef = _flattened(scorer)
-        forms = tuple((np.shape(a), np.result_type(a)) if _is_data(a) else id(a) for a in leaves)
+        forms = tuple((np.shape(a), np.result_type(a)) if _can_stack(a) else id(a) for a in leaves)
         limits, kinds = jax.tree.flatten(scorer.box)
         space = kinds, np.array(limits).tobytes(), id(scorer.problem.constraints)
         found.setdefault((treedef, forms, space, budget), []).append(scorer)
@@ -38,7 +39,7 @@ def share_program(family: list[Scorer]) -> bool:
     places = [
         i
         for i, leaf in enumerate(leaves)
-        if _is_data(leaf) and not all(np.array_equal(leaf, row[i]) for row in rows)
+        if _can_stack(leaf) and not all(np.array_equal(leaf, row[i]) for row in rows)
     ]
 
     def rebuilt(data: list[Any]) -> Any:
@@ -71,6 +72,5 @@ def _flattened(scorer: Scorer) -> tuple[list[Any], Any]:
     return jax.tree.flatten((scorer.problem.fun, scorer.problem.noise_free))
 
 
-def _is_data(leaf: object) -> bool:
-    is_array = isinstance(leaf, np.ndarray | jax.Array) and not is_key(leaf)
-    return is_array or isinstance(leaf, float)
+def _can_stack(leaf: object) -> bool:
+    return is_data(leaf) and not is_key(leaf)
