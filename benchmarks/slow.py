@@ -21,9 +21,9 @@ from arguments import new_parser, sized
 from scipy.optimize import rosen
 
 import qnstop_jax as qn
+from qnstop_jax.study.profiles import TARGETS
 
 WORKERS, VARIABLES = sized((16, 6), (4, 2))
-TARGETS = 10 ** np.linspace(2, -8, 51)
 # The any-order search was tuned on instance 3, and the use of known points on 1 and 2.
 INSTANCES = sized((11, 12), (11,))
 # The median of the log-normal durations, in seconds.

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from timing import describe_machine, print_header, print_row
 
 import qnstop_jax as qn
-from qnstop_jax.study.comparison import TARGETS
+from qnstop_jax.study.profiles import TARGETS
 
 SIZE, BUDGET = sized((10, 10_000), (2, 100))
 CASES = sized([(f, SIZE, i) for f in range(1, 25) for i in range(1, 16)], [(1, SIZE, 1)])

@@ -101,6 +101,18 @@ def ratio(numerator: ArrayLike, denominator: Float[Array, "..."]) -> Float[Array
     return jnp.where(denominator > tiny, numerator / denominator, numerator * (1 / tiny))
 
 
+def log_where(mask: ArrayLike | tuple[bool, ...], x: Any) -> Any:
+    """Return `x` with the logarithm of the entries that a fixed `mask` names."""
+    xp, mask = namespace(x), np.array(mask)
+    return xp.where(mask, xp.log(xp.where(mask, x, 1)), x) if mask.any() else x
+
+
+def exp_where(mask: ArrayLike | tuple[bool, ...], x: Any) -> Any:
+    """Undo `log_where`."""
+    xp, mask = namespace(x), np.array(mask)
+    return xp.where(mask, xp.exp(xp.where(mask, x, 0)), x) if mask.any() else x
+
+
 def nbytes(tree: PyTree) -> int:
     """Return the size of a pytree of arrays, or of their shapes and types."""
     return sum(int(leaf.size) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -48,9 +48,9 @@ def test_every_link_has_its_file_and_heading():
             assert anchor in slugs, f"{page.name} links to {target}#{anchor}"
 
 
-@pytest.mark.parametrize("function", [qn.minimize, qn.least_squares])
+@pytest.mark.parametrize("function", [qn.minimize, qn.least_squares, qn.solve, qn.Optimizer])
 def test_the_example_in_a_docstring_prints_what_it_says(function):
-    (example,) = doctest.DocTestFinder().find(function, globs={})
+    (example,) = doctest.DocTestFinder(recurse=False).find(function, globs={})
     assert doctest.DocTestRunner().run(example) == (0, len(example.examples)) != (0, 0)
 
 

@@ -13,7 +13,7 @@ from tunings import tunings
 
 import qnstop_jax as qn
 from qnstop_jax.problems import Problem
-from qnstop_jax.study.comparison import TARGETS
+from qnstop_jax.study.profiles import TARGETS
 
 # The method's constants were chosen on instances 1 to 15, and on the first of these halves.
 FIRST_INSTANCE = 71

@@ -50,9 +50,9 @@ def least_squares(
     """Fit a model to data: minimize the sum of squares of `residuals(x, *args)`, with error bars.
 
     Args:
-        residuals: Returns an array of any shape, a pytree or a `Response`. If it is random, the
-            objective is the sum of the squared mean residuals.
-        x0: The start.
+        residuals: Returns an array of any shape, a pytree or a `Response`, with the same shapes in
+            every call. If it is random, the objective is the sum of the squared mean residuals.
+        x0: The first point.
         bounds: As in `minimize`: one (low, high) pair a variable, or a `Bounds`.
         sigma: The errors of the data: an array that broadcasts to the residuals, a pytree of
             those, or their covariance matrix. An infinite one takes a residual's weight away.
@@ -60,7 +60,7 @@ def least_squares(
         f_scale: The residual, in sigmas, beyond which such a loss gives a point less weight.
         absolute_sigma: As in `curve_fit`: take `sigma` at its word, and do not scale the errors
             to the scatter that is left.
-        nan_policy: "omit" leaves out the residuals that are NaN at the start, as those of missing
+        nan_policy: "omit" leaves out the residuals that are NaN at `x0`, as those of missing
             data are. It costs one evaluation.
         **options: Any of `minimize`. Under jit or vmap those of `solve`, with `seed` as the key.
 
@@ -97,7 +97,7 @@ def least_squares(
     known = fit.residuals is not None and not is_traced((fit, missing))
     if known and (count := np.sum(np.isfinite(flat(fit.residuals)) & missing)):
         warn(
-            f"{count} residuals were left out because they are NaN at the start, but are numbers "
+            f"{count} residuals were left out because they are NaN at x0, but are numbers "
             "at the answer, so their data are not missing. Fit again from the answer."
         )
     return dataclasses.replace(fit, nfev=fit.nfev + 1)
@@ -128,7 +128,7 @@ def _as_array(sigma: Any) -> Any:
 def _missing(
     objective: Calibration, bounds: BoundsLike | None, x0: PointLike | None, options: dict[str, Any]
 ) -> AnyArray:
-    """Return which residuals are NaN at the start."""
+    """Return which residuals are NaN at the first point."""
     with warnings.catch_warnings(action="ignore"):  # The run gives them again.
         box, given = box_and_points(bounds, x0, options.get("starts"))
     vectorized, start = options.get("vectorized", False), box.snap(default_start(box))
@@ -139,5 +139,5 @@ def _missing(
     xp = jnp if is_traced(returned) else np
     missing = xp.isnan(Structure.of(returned, "the residuals", 1 if vectorized else None, xp)[1][0])
     if xp is np and missing.all():
-        raise ValueError('nan_policy="omit" needs a start at which not all residuals are NaN')
+        raise ValueError('nan_policy="omit" needs an x0 at which not all residuals are NaN')
     return missing

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable
 
 from jax.typing import DTypeLike
@@ -27,7 +26,7 @@ from qnstop_jax.results.history import Level
 from qnstop_jax.results.result import Result
 from qnstop_jax.space.bounds import BoundsLike
 from qnstop_jax.space.starts import PointLike, StartsLike, box_and_points
-from qnstop_jax.storage.archive import Content, Path
+from qnstop_jax.storage.archive import Content, Path, has_checkpoint
 from qnstop_jax.warn import warn
 
 # Plain arithmetic runs on the host, so that `workers` change no bit of the result. A longer run
@@ -84,11 +83,12 @@ def minimize(
             parameter named `key` gets a fresh JAX key, and one named `rng` a NumPy generator.
         bounds: (low, high) pairs, `Real`, `Integer` or `Choice`, in a list or a dict; or a
             `Bounds`. A limit may be None or infinite.
-        x0: The first point. The default is the middle of the box.
+        x0: The first point, evaluated exactly as given. The default is the middle of the box.
         args: Further arguments of `fun`. New arrays of the same shape do not recompile.
         scale: A change that matters, for all variables or for each. By default `x0` tells.
         method: A name or a method object.
-        batch_size: The points of an iteration, for each start. By default the budget decides.
+        batch_size: The points of an iteration, for each start. By default the budget decides. Only
+            the default method takes this, `scale`, `tol` and `cheap`.
         starts: Independent searches that share the budget: their number, an (S, p) array of their
             first points, or `qn.AdaptiveStarts`. By default the method chooses.
         max_evals: The most calls of `fun`, over all starts. With no limit given, it is 1000 for
@@ -96,24 +96,27 @@ def minimize(
         max_iters: The most iterations of one start.
         max_time: Seconds, after which no call of a host objective begins.
         target: The run ends when a start reaches this value.
-        tol: The run ends at the first descent that has no more than this to gain. It restarts only
-            if that descent may be stuck, as on a kink or a plateau.
+        tol: The run ends at the first descent that has no more than this to gain in the value. It
+            restarts only if that descent may be stuck, as on a kink or a plateau.
         cheap: True saves time, and False evaluations. None judges from the objective's trace.
-        seed: An integer or a JAX key.
+        seed: An integer or a JAX key. It fixes the result whatever the workers, except with
+            `asynchronous`, with `timeout`, and in the two pattern searches.
         noisy: Whether a point can give different values. None finds out.
         common_random_numbers: Give all points of an iteration the same `key` or `rng` seed.
-        maximize: Search for the maximum.
+        maximize: Search for the maximum. `target`, the result and its history keep your sign.
         constraints: Inequalities and equalities in SciPy's forms.
         constraint_tol: The violation up to which a point is feasible. The default is 1e-8 (1e-5 in
             float32), or that share of the size of a constraint that stays below 1.
-        polish: A second method, which spends a fifth of the budget close to the first's answer.
+        polish: A second method. It spends a fifth of the budget around the first one's answer,
+            within 5% of each side of the box, and is the last row of `result.starts`.
         evaluation: "jax" compiles `fun`, "host" calls it as Python, and "auto" finds out.
-        vectorized: `fun` takes (n, p) points and returns (n,) values.
+        vectorized: `fun` takes (n, p) points and returns (n,) values, or a `Response` with n rows.
         workers: For a host objective, a number of processes (-1 for one a core) or an executor.
         on_error: "raise", or "skip" to count an exception as a failed evaluation.
         devices: Shard the starts over these JAX devices: "all", a count, a list or a mesh.
         dtype: float32 or float64. The default is JAX's for code that uses JAX, else float64.
-        callback: Gets the result so far after each iteration; returning True stops the run.
+        callback: Gets the result so far after each iteration. It stops the run by returning True,
+            or by raising `StopIteration`.
         progress: Whether to show a bar. None does on a terminal or in a notebook, after 2 seconds.
         history: "none", "values" or "full".
         checkpoint: A file that is written as the run goes, and resumed from if it exists.
@@ -136,15 +139,12 @@ def minimize(
     arguments = Arguments.of(locals())
     box, given = box_and_points(bounds, x0, starts, isinstance(fun, Calibration))
     _refuse_tracing(box, given, scale, args, seed, method, target, tol)
-    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
-        raise TypeError(f"checkpoint must be a path, got {checkpoint!r}")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result, got {callback!r}")
     check_workers(workers)
     if is_same_file(log, checkpoint):
         raise ValueError(f"log and checkpoint are both {log}, so one would overwrite the other")
-    exists = checkpoint is not None and os.path.exists(os.path.expanduser(checkpoint))
-    saved = checkpoints.read(checkpoint) if checkpoint is not None and exists else None
+    saved = checkpoints.read(checkpoint) if has_checkpoint(checkpoint) else None
     request, parallel = as_request(arguments, box, given, saved), workers not in (None, 1)
     _refuse_tracing(request.objective.traced)  # This holds what the functions refer to.
     request = _with_plain_arithmetic_placed(request, parallel, saved)

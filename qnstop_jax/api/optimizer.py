@@ -38,6 +38,14 @@ class Optimizer:
 
     The arguments mean what they do in `minimize`. The last batches are smaller, and may repeat a
     point: they test for noise and measure the answer.
+
+    Examples:
+        >>> import qnstop_jax as qn
+        >>> optimizer = qn.Optimizer([(-5, 5)] * 2, max_evals=60)
+        >>> while not optimizer.done:
+        ...     optimizer.tell(((optimizer.ask() - 1) ** 2).sum(axis=1))
+        >>> optimizer.result().x.round(3)
+        array([1., 1.])
     """
 
     _starved = False

@@ -16,7 +16,7 @@ _OUR_WORDS = {
     **dict.fromkeys(("maxiter", "niter"), ("max_iters", "the most iterations")),
     **dict.fromkeys(("rng", "random_state"), ("seed", "an integer or a JAX key")),
     **dict.fromkeys(("disp", "verbose"), ("progress", "whether to show a bar")),
-    "p0": ("x0", "the start"),
+    "p0": ("x0", "the first point"),
     "popsize": ("batch_size", "the points of an iteration"),
 }
 

@@ -65,6 +65,16 @@ def solve(
 
     Under a trace, a Python objective is reached through a host callback. If it raises, that one
     solve ends with `Status.ERROR`, and a warning shows the exception.
+
+    Args:
+        key: A JAX key or an integer, in place of `seed`. The other arguments are as in `minimize`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, qnstop_jax as qn
+        >>> def nearest(goal):
+        ...     return qn.solve(lambda x: jnp.sum((x - goal) ** 2), [(0, 1)], key=0, tol=1e-6).x
+        >>> print(jax.vmap(nearest)(jnp.array([0.25, 0.5, 2.0])).ravel().round(2))
+        [0.25 0.5  1.  ]
     """
     if key is None:
         raise TypeError("solve needs a key: a JAX key or an integer")

@@ -118,7 +118,7 @@ def _parser() -> _Parser:
     add("objectives", nargs="+", metavar="objective", help=_OBJECTIVE)
     add("--methods", nargs="+", default=_MODES, help=f"each {_METHOD} (default: QNSTOP's modes)")
     add("--seeds", type=_count, default=10, metavar="N", help="runs of each method (default: 10)")
-    add("--random-x0", action="store_true", help="start each seed at its own random point")
+    add("--random-x0", action="store_true", help="begin each seed at its own random point")
     add("--measure", choices=("value", "gap", "relative-gap"), help="what to tabulate and draw")
     add("--output", metavar="FILE.csv", help="save one row for each run")
     add("--plot", metavar="FILE.png", help="draw median progress with quartile bands")
@@ -134,7 +134,7 @@ def _parser() -> _Parser:
             help="as in -1:1,1e-3:10:log,0:inf or -5:5x20, or with names: rate=0:1,n=1:9:int, "
             "and in quotes choices: 'rule=fifo|lifo,ohms=1e3|2.2e3|4.7e3:ordered'",
         )
-        add("--x0", type=_point, help="the start, as in 0.5,-1 or rate=0.5,n=3")
+        add("--x0", type=_point, help="the first point, as in 0.5,-1 or rate=0.5,n=3")
         add("--starts", type=_count, metavar="N", help="searches that share the budget")
         add("--max-evals", type=_count, metavar="N", help="the budget, as in 5000 or 1e6")
         add("--workers", type=_count, metavar="N", help="processes that evaluate the function")

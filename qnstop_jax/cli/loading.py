@@ -34,7 +34,9 @@ def load_target(arguments: Namespace) -> Problem:
     if bounds is None and x0 is None and arguments.known:
         raise ValueError("--known needs --bounds or --x0 to say which columns are the variables")
     if bounds is None and x0 is None:
-        raise ValueError("--command needs bounds, as in --bounds rate=0:1, or a start: --x0 rate=2")
+        raise ValueError(
+            "--command needs bounds, as in --bounds rate=0:1, or a first point: --x0 rate=2"
+        )
     return Problem(word or arguments.command, fun, bounds, by_name(x0, bounds))
 
 
@@ -72,7 +74,7 @@ def load_problem(word: str, bounds: Any, x0: Any) -> Problem:
             raise TypeError(f"{word} is a {type(found).__name__}, not a function or a Problem")
         if bounds is None and x0 is None:
             raise ValueError(
-                f"{word} needs bounds, as in --bounds=-1:1,0:5, or a start, as in --x0=2,1"
+                f"{word} needs bounds, as in --bounds=-1:1,0:5, or a first point, as in --x0=2,1"
             )
         found = Problem(word, found, bounds, x0 if bounds is None else None)
     elif bounds is not None:

@@ -26,7 +26,6 @@ from qnstop_jax.space.coordinates import following_start
 from qnstop_jax.status import Status
 from qnstop_jax.storage import archive, forms, identity
 from qnstop_jax.storage.archive import Content
-from qnstop_jax.warn import warn
 
 # Writing takes at most this share of the run's time. Writes within an iteration leave half of it
 # to those at an iteration's end.
@@ -157,16 +156,9 @@ class Checkpoint:
         self._next_look = dict.fromkeys((False, True), self._first_step)
 
     def write(self, *, last: bool = False) -> None:
-        """A file that another program holds gets the next write, or else a spare gets the last."""
         began, content = time.monotonic(), snapshot(self._run)
-        is_written = not devices.leads(self._run.request.mesh)
-        with archive.unless_busy(self._path):
-            if not is_written:
-                archive.write(self._path, content)
-                is_written = True
-        if last and not is_written:
-            archive.write(spare := archive.spare(self._path), content)
-            warn(f"another program holds {self._path}, so the last checkpoint is {spare}")
+        leads = devices.leads(self._run.request.mesh)
+        is_written = not leads or archive.write_checkpoint(self._path, content, last=last)
         self._last = time.monotonic() - began
         self._spent, self._saved = self._spent + self._last, self._run.spent()
         self._has_form = self._run.form.known and is_written

@@ -11,7 +11,7 @@ from qnstop_jax.arrays import AnyArray
 from qnstop_jax.driver.rules import incumbent
 from qnstop_jax.driver.rules.feasibility import Feasibility
 from qnstop_jax.driver.rules.incumbent import Tally
-from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.batch import Batch, point_keys
 from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.evaluation.task import Task
 from qnstop_jax.space.box import Box
@@ -54,9 +54,7 @@ class Known:
 
     def holds(self, batch: Batch) -> np.ndarray:
         """Return this table's row for each point of the batch, or -1."""
-        return np.array(
-            [self._places.get(point.tobytes(), -1) for point in batch.points + 0.0], int
-        )
+        return np.array([self._places.get(key, -1) for key in point_keys(batch.points)], int)
 
     def serve(self, batch: Batch) -> Batch:
         """Fill the waiting rows whose points are known, and return them."""
@@ -102,12 +100,10 @@ class Known:
             return {}
         # Of a point's rows, one that has worked comes last and stays.
         rows, box = np.argsort(self._scores.value < np.inf, kind="stable"), self._box
-        points = self._batch.points[rows] + 0.0
+        points = self._batch.points[rows]
         # A point may come back from the method's coordinates with other last bits.
-        forms = box.to_user(box.to_unit(points)) + 0.0, points
-        return {
-            p.tobytes(): row for form in forms for p, row in zip(form, rows.tolist(), strict=True)
-        }
+        keys = point_keys(box.to_user(box.to_unit(points))) + point_keys(points)
+        return dict(zip(keys, 2 * rows.tolist(), strict=True))
 
 
 def credited(tally: Tally, known: Batch) -> Tally:

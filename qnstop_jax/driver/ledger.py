@@ -277,7 +277,7 @@ class Ledger:
         if request.task.form.known and request.known and request.known.lacking:
             warn(
                 f"the known evaluations lack this problem's {' and '.join(request.known.lacking)}, "
-                "or have them under other names, so the search can only take its start from them"
+                "or have them under other names, so the search can only take x0 from them"
             )
 
     def _budget(self) -> Budget:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from qnstop_jax.arrays import Arrays
-from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.batch import Batch, point_keys
 from qnstop_jax.evaluation.response import FlatResponse
 from qnstop_jax.results.growing import Growing
 
@@ -13,7 +13,9 @@ from qnstop_jax.results.growing import Growing
 class Paid:
     def __init__(self, saved: Mapping[str, np.ndarray] | None = None) -> None:
         self._rows = Growing(saved)
-        self._places = {key: row for row, key in enumerate(_keys((saved or {}).get("points", ())))}
+        self._places = {
+            key: row for row, key in enumerate(point_keys((saved or {}).get("points", ())))
+        }
 
     def arrays(self) -> Arrays:
         return self._rows.arrays()
@@ -21,7 +23,7 @@ class Paid:
     def add(self, batch: Batch) -> None:
         """Keep the first response of each point."""
         rows = []
-        for row, key in enumerate(_keys(batch.points) if batch.form.known else ()):
+        for row, key in enumerate(point_keys(batch.points) if batch.form.known else ()):
             if batch.done[row] and key not in self._places:
                 self._places[key] = len(self._places)
                 rows.append(row)
@@ -34,20 +36,16 @@ class Paid:
     def repeats(self, batch: Batch) -> np.ndarray:
         """Return which points have been paid for, or come earlier in the batch."""
         seen: dict[bytes, int] = {}
-        keys = enumerate(_keys(batch.points))
+        keys = enumerate(point_keys(batch.points))
         return np.array(
             [key in self._places or seen.setdefault(key, i) < i for i, key in keys], bool
         )
 
     def fill(self, batch: Batch, wanted: np.ndarray) -> None:
         """Mark the `wanted` rows as done, with their responses as far as those have come."""
-        places = np.array([self._places.get(key, -1) for key in _keys(batch.points)], int)
+        places = np.array([self._places.get(key, -1) for key in point_keys(batch.points)], int)
         rows, kept = np.flatnonzero(wanted & (places >= 0)), self._rows.arrays()
         if len(rows):
             stored = FlatResponse._make(map(kept.get, FlatResponse._fields))
             batch.fill(rows, stored.map(lambda part: part[places[rows]]), batch.form)
         batch.done[wanted] = True
-
-
-def _keys(points: object) -> list[bytes]:
-    return [point.tobytes() for point in np.asarray(points) + 0.0]

@@ -1,10 +1,8 @@
 """The progress bar."""
 
-import contextlib
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
 from typing import Any
 
 from qnstop_jax.driver.hardware import devices
@@ -50,14 +48,12 @@ class Progress:
             self._bar.close()
 
 
-@contextlib.contextmanager
-def counter(unit: str, total: int, wanted: bool | None) -> Iterator[Callable[[], object]]:
-    """Yield a function that counts on a bar. A `total` of 0 is not known."""
+def counter(unit: str, total: int, wanted: bool | None, **options: Any) -> Any:
+    """Return a bar of tqdm's that counts. A `total` of 0 is not known."""
     from tqdm.auto import tqdm
 
     shown, delay = _has_display() if wanted is None else wanted, QUIET_SECONDS * (wanted is None)
-    with tqdm(total=total or None, unit=f" {unit}", disable=not shown, delay=delay) as bar:
-        yield bar.update
+    return tqdm(total=total or None, unit=f" {unit}", disable=not shown, delay=delay, **options)
 
 
 def _has_display() -> bool:

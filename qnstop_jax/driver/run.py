@@ -144,7 +144,7 @@ class Run(Ledger):
         box, generator = self.request.box, self.request.generator
         if generator is not None and len(self.stages) < self.budget.stages:
             point = self.request.exact_box.point(
-                generator.generate(self.result()), "the generated start"
+                generator.generate(self.result()), "the generated start point"
             )
             origins = np.asarray(box.admit(point))[None]
         else:

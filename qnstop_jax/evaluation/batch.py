@@ -58,6 +58,12 @@ class Batch:
         count = len(points)
         return cls.of(points, np.zeros((count, 2), np.uint32), np.zeros(count, int), form)
 
+    @classmethod
+    def drawn(cls, points: AnyArray, rng: np.random.Generator) -> Batch:
+        """As `at`, with seeds from a generator."""
+        seeds = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
+        return cls.of(points, seeds, np.zeros(len(points), int))
+
     def blank(self, form: Form = UNKNOWN) -> Batch:
         """Return the same points without responses."""
         return Batch.of(self.points, self.seeds, self.owners, form)
@@ -153,3 +159,8 @@ class Batch:
         batch.response = stored.map(lambda part: np.array(part, float)).within(batch.response)
         batch.done, batch.units = arrays["done"], arrays.get("units")
         return batch
+
+
+def point_keys(points: Any) -> list[bytes]:
+    """Return a key for each point, for looking it up. Adding zero makes -0.0 and 0.0 the same."""
+    return [point.tobytes() for point in np.asarray(points) + 0.0]

@@ -39,6 +39,12 @@ class Constraint(NamedTuple):
         finite = (np.isfinite(limits) & (lower < upper) for limits in (lower, upper))
         return [*map(np.flatnonzero, finite), np.flatnonzero(lower == upper)]
 
+    def as_linear(self) -> "LinearConstraint":
+        """Return one that has a `matrix` in SciPy's form."""
+        from scipy.optimize import LinearConstraint
+
+        return LinearConstraint(self.matrix, self.lower, self.upper)
+
     def names(self, count: int) -> list[str]:
         return [self.name + f"[{i}]" * (count > 1) for i in range(count)]
 

@@ -49,7 +49,7 @@ class Annealing(Method):
             change of value in the first round.
         cooling: the factor from one temperature to the next.
         rounds: the rounds at each temperature. By default as many as spread the budget over ten
-            decades of temperature.
+            decades of temperature, or 5 if only time limits the run.
         sweeps: the passes of each chain over all variables in a round. By default enough for
             eight moves of each variable in a neighborhood.
         chains: the number of chains, which is also the number of points in one `ask`.

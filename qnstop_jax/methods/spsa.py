@@ -62,7 +62,8 @@ class SPSA(Method):
 
     Args:
         a: the gain. By default each variable gets its own, from curvatures measured as it runs.
-        c: the perturbation, as a share of each side: 0.1, or 0.001 without noise.
+        c: the perturbation, as a share of each side: 0.1, or 0.001 without noise. That default
+            widens up to 0.1 where it sees no change.
         stability: A; by default a tenth of the iterations that the budget allows.
         alpha: the exponent of the gain's decay.
         gamma: the exponent of the perturbation's decay.
@@ -72,7 +73,8 @@ class SPSA(Method):
         tolerance: the rise that blocks a step; by default twice the measured noise.
         injected_noise: the standard deviation, as a share of each side, of a random move that is
             added to the first step and fades slowly.
-        optimizer: an Optax optimizer that turns gradients into steps, in place of the gain.
+        optimizer: an Optax optimizer that turns gradients into steps, in place of the gain. It
+            works in the unit cube.
     """
 
     name = "spsa"

@@ -19,25 +19,32 @@ from qnstop_jax.space.starts import PointLike
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A function to minimize, with what is known about it."""
+    """A function to minimize, with what is known about it.
+
+    Args:
+        name: What tables and plots call it.
+        fun: An objective for `minimize`: `fun(x)`, or with noise `fun(x, key)` or `fun(x, rng)`.
+        bounds: Anything that `minimize` accepts as bounds.
+        x0: The first point. The default is the middle of the box.
+        minimum: The least noise-free value, if it is known.
+        minimizer: A point where the minimum is reached, if one is known.
+        noise_free: What a noisy `fun` estimates, as a function of `x`.
+        citation: The paper that it comes from.
+        budget: The evaluations that one run gets in its paper, and from `qnstop run`.
+        constraints: In SciPy's forms. `fun` may also return constraints and residuals in a
+            `Response`.
+    """
 
     name: str
     fun: Callable[..., Any] = dataclasses.field(repr=False)
-    """An objective for `minimize`: `fun(x)`, or with noise `fun(x, key)` or `fun(x, rng)`."""
     bounds: BoundsLike | None = dataclasses.field(repr=False)
-    """Anything that `minimize` accepts as bounds."""
     x0: PointLike | None = dataclasses.field(default=None, repr=False)
     minimum: float | None = None
-    """The least noise-free value, if it is known."""
     minimizer: PointLike | None = dataclasses.field(default=None, repr=False)
-    """A point where the minimum is reached, if one is known."""
     noise_free: Callable[[Any], Any] | None = dataclasses.field(default=None, repr=False)
-    """What a noisy `fun` estimates, as a function of `x`."""
     citation: str = dataclasses.field(default="", repr=False)
     budget: int | None = dataclasses.field(default=None, repr=False)
-    """The evaluations that one run gets in its paper, and from `qnstop run`."""
     constraints: ConstraintsLike = dataclasses.field(default=None, repr=False)
-    """In SciPy's forms. `fun` may also return constraints and residuals in a `Response`."""
 
     @property
     def dimension(self) -> int:

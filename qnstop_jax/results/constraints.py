@@ -26,7 +26,7 @@ class Fallback(enum.IntEnum):
 FALLBACKS: dict[int, str] = {
     Fallback.SAFER: "The search's estimate was not shown to be feasible, so the run fell back to "
     "a safer point.",
-    Fallback.START: "No better point was shown to be feasible, so the run fell back to its start.",
+    Fallback.START: "No better point was shown to be feasible, so the run fell back to x0.",
     Fallback.UNSHOWN: "No point was shown to be feasible: x is within the noise of a limit.",
 }
 

@@ -127,7 +127,7 @@ def missing_data(structure: Structure, missing: np.ndarray) -> str:
     listed = _listed([structure.name(i, "residuals") for i in places[: MOST_NAMES + 1]])
     which = "all are" if missing.all() else f"{listed} {'are' if len(places) > 1 else 'is'}"
     remedy = "" if missing.all() else ' If their data are missing, pass nan_policy="omit".'
-    text = f"Of the residuals, which have {structure}, {which} NaN or infinite in every run."
+    text = f"Of the residuals, which have {structure}, {which} NaN or infinite in every evaluation."
     return text + remedy
 
 

@@ -55,7 +55,7 @@ def _as_start(bounds: object) -> str | None:
     if not _flat_length(bounds):
         return None
     text = reprlib.repr(bounds)
-    advice = f"If {text} is a start, as in SciPy, pass it as x0, after the bounds."
+    advice = f"If {text} is a first point, as in SciPy, pass it as x0, after the bounds."
     if _flat_length(bounds) != 2:
         return advice
     return (

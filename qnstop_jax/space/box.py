@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 from numpy.typing import DTypeLike
 
-from qnstop_jax.arrays import AnyArray, is_traced, namespace
+from qnstop_jax.arrays import AnyArray, exp_where, is_traced, log_where, namespace
 from qnstop_jax.space.bounds import TWO_ARRAYS_HINT, BoundsLike, as_bounds
 from qnstop_jax.space.lattice import Kind, Lattice
 from qnstop_jax.space.layout import Layout
@@ -172,8 +172,7 @@ class Box(Generic[LimitT]):
         else:
             x = self.frame.origin + unit * self.frame.unit
         if any(self.log):
-            log = np.array(self.log)
-            x = xp.where(log, xp.exp(xp.where(log, x, 0)), x)
+            x = exp_where(self.log, x)
             # A point on a limit gets that limit exactly, which `exp` would miss by rounding.
             first, last, far = (0, 1, np.inf) if self.frame is None else self.frame[2:5]
             x = xp.where((unit <= first) & (unit > -far), self.lower, x)
@@ -262,10 +261,7 @@ class Box(Generic[LimitT]):
             self._refuse(np.isinf(self.lower) | np.isinf(self.upper), f"but {reason}")
 
     def on_axis(self, x: Float[ArrayT, "*batch P"]) -> Float[ArrayT, "*batch P"]:
-        if not any(self.log):
-            return x
-        xp, log = namespace(x), np.array(self.log)
-        return xp.where(log, xp.log(xp.where(log, x, 1)), x)
+        return log_where(self.log, x)
 
     def _axes(self) -> tuple[Float[AnyArray, " P"], Float[AnyArray, " P"]]:
         """Return what a coordinate of 0 stands for, and the length of one unit."""

@@ -53,7 +53,7 @@ def box_and_points(
     example = listed[0] if x0 is None and len(listed) else x0
     if bounds is None and example is None:
         raise TypeError(
-            "give bounds, a start x0, or both: nothing else tells what the variables are"
+            "give bounds, a first point x0, or both: nothing else tells what the variables are"
         )
     with naming_other_reading(bounds, may_be_start=example is None, fits=fits):
         rest = None

@@ -9,12 +9,13 @@ import time
 import uuid
 import zipfile
 from collections.abc import Iterator
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TypeGuard
 
 import numpy as np
 
 from qnstop_jax.arrays import Arrays
 from qnstop_jax.storage.migrations import FORMAT_VERSION, migrate
+from qnstop_jax.warn import warn
 
 _SIGNATURE = "qnstop-jax"
 # No write takes this long, so an older draft is what a kill has left behind.
@@ -36,6 +37,24 @@ def write(path: Path, content: Content) -> None:
     entries["header"] = np.frombuffer(json.dumps(content.header).encode(), np.uint8)
     with replacing(path) as file:
         np.savez(file, allow_pickle=False, **entries | content.arrays)
+
+
+def has_checkpoint(path: Path | None) -> TypeGuard[Path]:
+    """Check the argument `checkpoint`, and return whether its file exists."""
+    if not (path is None or isinstance(path, str | os.PathLike)):
+        raise TypeError(f"checkpoint must be a path, got {path!r}")
+    return path is not None and os.path.exists(os.path.expanduser(path))
+
+
+def write_checkpoint(path: Path, content: Content, *, last: bool) -> bool:
+    """Return False if another program holds the file. The `last` write then goes to a spare one."""
+    with unless_busy(path):
+        write(path, content)
+        return True
+    if last:
+        write(other := spare(path), content)
+        warn(f"another program holds {path}, so the last checkpoint is {other}")
+    return False
 
 
 @contextlib.contextmanager

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
-from tqdm.auto import tqdm
 
+from qnstop_jax.api.arguments import DEFAULT_EVALS
 from qnstop_jax.driver.hardware.devices import DevicesLike, as_mesh
+from qnstop_jax.driver.progress import counter
 from qnstop_jax.evaluation.objective import OnError
 from qnstop_jax.methods.protocol import check_count, check_number
 from qnstop_jax.problems import Problem, get
@@ -23,7 +24,6 @@ from qnstop_jax.study.peers.meter import Meter
 from qnstop_jax.study.saving import Finished
 from qnstop_jax.study.scoring import Scorer, Trajectory
 
-EVALS_PER_VARIABLE = 1000
 # Keeps a random start apart from the numbers that a peer draws from the same seed.
 _START_STREAM = 3
 
@@ -80,14 +80,9 @@ def compare(
         for scorer, budget in zip(scorers, budgets, strict=True)
     }
     study = _Study(lanes, compared, Finished(checkpoint), random_x0)
-    bar = tqdm(
-        total=len(scorers) * len(compared) * len(seed_list),
-        initial=sum(len(trials.seeds) for trials in study.comparison(False)),
-        unit="run",
-        leave=False,
-        delay=0 if progress else 2,
-        disable=None if progress is None else not progress,
-    )
+    total = len(scorers) * len(compared) * len(seed_list)
+    done = sum(len(trials.seeds) for trials in study.comparison(False))
+    bar = counter("runs", total, progress, initial=done, leave=False)
     complete = False
     try:
         for family in families(scorers, budgets):
@@ -103,7 +98,7 @@ def compare(
         raise
     finally:
         bar.close()
-        study.finished.write(complete)
+        study.finished.write(complete, last=True)
     return study.comparison(complete)
 
 
@@ -139,7 +134,7 @@ class _Study:
                     trials = lane.scorer.trials(method.label, lane.seed, lane.x0, lane.budget, run)
                     settings = self._settings(self._lanes[lane.scorer][0], method)
                     self.finished.add(dataclasses.replace(trials, settings=settings))
-                    self.finished.write(if_due=True)
+                    self.finished.write()
                     yield f"{lane.scorer.problem.name}, {method.label}"
 
     def comparison(self, complete: bool) -> Comparison:
@@ -244,7 +239,7 @@ def _as_seeds(seeds: Any) -> list[int]:
 def _budget(problem: Problem, max_evals: Any) -> int:
     budget = max_evals(problem) if callable(max_evals) else max_evals
     if budget is None:
-        return EVALS_PER_VARIABLE * problem.dimension
+        return DEFAULT_EVALS * problem.dimension
     if isinstance(budget, float) and budget.is_integer():  # Such as 1e6.
         budget = int(budget)
     # A curve needs one point for the start and one for the answer.

@@ -13,17 +13,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from qnstop_jax.methods.protocol import check_choice, check_number
 from qnstop_jax.problems.suites import BBOB_NAME
+from qnstop_jax.storage import archive
 from qnstop_jax.storage.archive import Path
 from qnstop_jax.storage.headings import as_text
 from qnstop_jax.study import saving, tables
 from qnstop_jax.study.coco_files import write_coco
 from qnstop_jax.study.plots import plot_comparison
-from qnstop_jax.study.profiles import Costs
+from qnstop_jax.study.profiles import TARGETS, TOLERANCE, costs_of, profile_of
 from qnstop_jax.study.trials import QUARTILES, Trials, quartiles
 
-TARGETS = np.logspace(2, -8, 51)
-"""COCO's gaps."""
-TOLERANCE = 1e-3
 MEASURES = ("value", "gap", "relative-gap")
 
 
@@ -71,7 +69,7 @@ class Comparison:
 
     def save(self, path: Path) -> None:
         """Write one .npz file, at exactly this path. It can serve as a `checkpoint`."""
-        saving.write(path, self.trials, self.complete)
+        archive.write(path, saving.content_of(self.trials, self.complete))
 
     @classmethod
     def load(cls, path: Path) -> "Comparison":
@@ -122,7 +120,7 @@ class Comparison:
 
         The targets are gaps, by default COCO's 51 from 100 to 1e-8.
         """
-        costs = self._costs("runtime", targets)
+        costs = costs_of(self._common(), "runtime", targets)
         return costs.grid, costs.shares()
 
     def data_profile(self, tolerance: ArrayLike = TOLERANCE) -> tuple[NDArray, dict[str, NDArray]]:
@@ -131,7 +129,7 @@ class Comparison:
         A run is solved once its relative gap has been at most `tolerance` (Moré and Wild, 2009).
         With a list of tolerances, the shares have one row for each.
         """
-        return self._profile("profile", tolerance)
+        return profile_of(self._common(), "profile", tolerance)
 
     def performance_profile(
         self, tolerance: ArrayLike = TOLERANCE
@@ -140,7 +138,7 @@ class Comparison:
 
         `tolerance` is as in `data_profile` (Dolan and Moré, 2002).
         """
-        return self._profile("performance", tolerance)
+        return profile_of(self._common(), "performance", tolerance)
 
     def bands(
         self, kind: str = "runtime", targets: ArrayLike | None = None, level: float = 0.95
@@ -155,7 +153,7 @@ class Comparison:
             raise ValueError(f"level must lie between 0 and 1, got {level!r}")
         if kind != "runtime" and targets is not None and np.size(targets) != 1:
             raise ValueError(f"the bands of a profile are for one tolerance, got {targets!r}")
-        costs = self._costs(kind, targets)
+        costs = costs_of(self._common(), kind, targets)
         return costs.grid, costs.bands(level)
 
     def paired_tests(
@@ -204,7 +202,7 @@ class Comparison:
 
     def to_csv(self, path: str | os.PathLike[str], *, curves: bool = False) -> None:
         """Write the `records`."""
-        with open(path, "w", newline="", encoding="utf-8") as file:
+        with open(os.path.expanduser(path), "w", newline="", encoding="utf-8") as file:
             writer = csv.DictWriter(file, _COLUMNS)
             writer.writeheader()
             for row in self.records(curves=curves):
@@ -278,33 +276,6 @@ class Comparison:
         if not found:
             raise ValueError(f"no run was made by all of {methods}; select(methods=...) picks some")
         return Comparison(tuple(found), self.complete)
-
-    def _costs(self, kind: str, targets: ArrayLike | None) -> Costs:
-        is_runtime, common = kind == "runtime", self._common()
-        targets = (TARGETS if is_runtime else TOLERANCE) if targets is None else targets
-        for target in np.ravel(targets).tolist() or [0]:
-            check_number("a target" if is_runtime else "tolerance", target, above=0)
-        measure, names, methods = (
-            "gap" if is_runtime else "relative-gap",
-            common.problems,
-            common.methods,
-        )
-        each = [common[name, methods[0]] for name in names]
-        units = np.array([trials.problem.dimension + (not is_runtime) for trials in each])
-        problems = np.repeat(np.arange(len(each)), [len(trials.seeds) for trials in each])
-        grid = np.unique(np.concatenate([t.evals / u for t, u in zip(each, units, strict=True)]))
-        evals = {
-            m: np.vstack([common.runtimes(n, m, targets, measure) for n in names]) for m in methods
-        }
-        costs = Costs(evals, problems, grid)
-        return costs.as_ratios() if kind == "performance" else costs.over(units[problems])
-
-    def _profile(self, kind: str, tolerance: ArrayLike) -> tuple[NDArray, dict[str, NDArray]]:
-        each = [self._costs(kind, one) for one in np.ravel(tolerance).tolist() or [0]]
-        grid = np.unique(np.concatenate([costs.grid for costs in each]))
-        rows = [costs._replace(grid=grid).shares() for costs in each]
-        shape = *np.shape(tolerance), len(grid)
-        return grid, {m: np.reshape([row[m] for row in rows], shape) for m in rows[0]}
 
     def _summary(
         self,

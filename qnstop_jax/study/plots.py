@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from qnstop_jax.methods.protocol import check_choice
 from qnstop_jax.results.plots import canvas
 from qnstop_jax.results.plots.canvas import COLORS, Path
+from qnstop_jax.study.profiles import TOLERANCE, costs_of
 from qnstop_jax.study.trials import quartiles
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ def draw_profiles(
     comparison: ComparisonLike,
     path: Path,
     *,
-    tolerance: ArrayLike = 1e-3,
+    tolerance: ArrayLike = TOLERANCE,
     level: float | None = 0.95,
     ax: Any = None,
 ) -> "Figure":
@@ -93,7 +94,7 @@ def draw_profiles(
 def _draw_shares(
     ax: "Axes", comparison: ComparisonLike, kind: str, targets: Any, level: float | None
 ) -> None:
-    costs = comparison._costs(kind, targets)
+    costs = costs_of(comparison._common(), kind, targets)
     if kind == "performance":  # Its last step needs some room to show.
         costs = costs._replace(grid=np.r_[costs.grid, 2 * costs.grid[-1]])
     bands = {} if level is None else costs.bands(level)

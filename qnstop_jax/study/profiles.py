@@ -1,11 +1,17 @@
 """The share of a study's runs that each method has solved at each cost, with its uncertainty."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike, NDArray
 
+from qnstop_jax.methods.protocol import check_number
+
+TARGETS = np.logspace(2, -8, 51)
+"""COCO's gaps."""
+TOLERANCE = 1e-3
 RESAMPLES = 1000
 
 
@@ -47,3 +53,27 @@ class Costs(NamedTuple):
             shares = weights @ (solved / costs.shape[1])
             bands[method] = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return bands
+
+
+def costs_of(study: Any, kind: str, targets: ArrayLike | None) -> Costs:
+    """Return those for one kind of figure, of a `Comparison` in which all methods made all runs."""
+    is_runtime, names, methods = kind == "runtime", study.problems, study.methods
+    targets = (TARGETS if is_runtime else TOLERANCE) if targets is None else targets
+    for target in np.ravel(targets).tolist() or [0]:
+        check_number("a target" if is_runtime else "tolerance", target, above=0)
+    measure, each = "gap" if is_runtime else "relative-gap", [study[n, methods[0]] for n in names]
+    units = np.array([trials.problem.dimension + (not is_runtime) for trials in each])
+    problems = np.repeat(np.arange(len(each)), [len(trials.seeds) for trials in each])
+    grid = np.unique(np.concatenate([t.evals / u for t, u in zip(each, units, strict=True)]))
+    evals = {m: np.vstack([study.runtimes(n, m, targets, measure) for n in names]) for m in methods}
+    costs = Costs(evals, problems, grid)
+    return costs.as_ratios() if kind == "performance" else costs.over(units[problems])
+
+
+def profile_of(study: Any, kind: str, tolerance: ArrayLike) -> tuple[NDArray, dict[str, NDArray]]:
+    """Return one axis for all tolerances, and each method's shares with a row for each."""
+    each = [costs_of(study, kind, one) for one in np.ravel(tolerance).tolist() or [0]]
+    grid = np.unique(np.concatenate([costs.grid for costs in each]))
+    rows = [costs._replace(grid=grid).shares() for costs in each]
+    shape = *np.shape(tolerance), len(grid)
+    return grid, {m: np.reshape([row[m] for row in rows], shape) for m in rows[0]}

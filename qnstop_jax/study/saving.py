@@ -1,6 +1,5 @@
 """A study's runs in a file, and the checkpoint that keeps them as they finish."""
 
-import os
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -18,7 +17,7 @@ TIME_SHARE = 0.05
 _ARRAYS = (*BY_SEED, "evals")
 
 
-def write(path: archive.Path, study: Iterable[Trials], complete: bool) -> None:
+def content_of(study: Iterable[Trials], complete: bool) -> archive.Content:
     """An entry of an archive costs a millisecond, so each field's arrays stand end to end."""
     entries: list[dict[str, Any]] = []
     columns: dict[str, list[np.ndarray]] = {}
@@ -36,7 +35,7 @@ def write(path: archive.Path, study: Iterable[Trials], complete: bool) -> None:
         )
     header = {"comparison": {"complete": complete, "trials": entries}}
     arrays = {f"comparison/{name}": np.concatenate(parts) for name, parts in columns.items()}
-    archive.write(path, archive.Content(header, arrays))
+    return archive.Content(header, arrays)
 
 
 def read(path: archive.Path) -> tuple[tuple[Trials, ...], bool]:
@@ -62,10 +61,7 @@ class Finished:
     """The runs so far, by problem and method. With a path they include those of earlier calls."""
 
     def __init__(self, path: archive.Path | None) -> None:
-        if not (path is None or isinstance(path, str | os.PathLike)):
-            raise TypeError(f"checkpoint must be a path, got {path!r}")
-        exists = path is not None and os.path.exists(os.path.expanduser(path))
-        saved, self._complete = read(path) if path is not None and exists else ((), False)
+        saved, self._complete = read(path) if archive.has_checkpoint(path) else ((), False)
         self._runs = {(trials.problem.name, trials.method): trials for trials in saved}
         self._path, self._due = path, 0.0
         if path is not None:
@@ -92,10 +88,12 @@ class Finished:
             if before < np.inf > now and not np.isclose(now, before, rtol=1e-6, atol=1e-12):
                 self._refuse(saved, "value at the first answer", before, now)
 
-    def write(self, complete: bool = False, *, if_due: bool = False) -> None:
+    def write(self, complete: bool = False, *, last: bool = False) -> None:
+        """Write the file if that is due, which the first time and the `last` are."""
         began = time.monotonic()
-        if self._path is not None and not (if_due and began < self._due):
-            write(self._path, self._runs.values(), complete or self._complete)
+        if self._path is not None and (last or began >= self._due):
+            content = content_of(self._runs.values(), complete or self._complete)
+            archive.write_checkpoint(self._path, content, last=last)
             self._due = began + (time.monotonic() - began) / TIME_SHARE
 
     def _refuse(self, saved: Trials, what: str, before: object, now: object) -> None:

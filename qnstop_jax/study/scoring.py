@@ -182,8 +182,7 @@ def with_data(objective: Objective, data: list[Any]) -> Objective:
 
 
 def _evaluate(objective: Objective, points: NDArray, rng: np.random.Generator) -> Batch:
-    seeds = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
-    batch = Batch.of(np.asarray(points, float), seeds, np.zeros(len(points), int))
+    batch = Batch.drawn(np.asarray(points, float), rng)
     Evaluator(objective).fill(batch)
     return batch
 

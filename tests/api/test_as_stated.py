@@ -262,7 +262,7 @@ def test_a_saved_scale_stays_unrounded_for_an_integer(tmp_path):
         ({"batch_size": 2.5}, "batch_size must be an integer"),
         ({"bounds": [(np.nan, 2), (0, 2)]}, r"x\[0\].*a limit must be a number"),
         ({"x0": [np.inf, 1]}, "x0 has inf"),
-        ({"x0": None}, "give bounds, a start x0, or both"),
+        ({"x0": None}, "give bounds, a first point x0, or both"),
     ],
 )
 def test_bad_input_is_refused_by_name(options, message):

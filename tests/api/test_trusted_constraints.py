@@ -145,7 +145,7 @@ def test_a_run_that_falls_back_says_so_in_its_message_and_its_plots(tmp_path):
         return qn.Response(bowl(x), inequalities=limit - x @ x + 0.05 * rng.normal())
 
     result = qn.minimize(simulate, BOX, [0, 0, 0], max_evals=300)
-    assert result.success and not result.x.any() and "fell back to its start" in result.message
+    assert result.success and not result.x.any() and "fell back to x0" in result.message
     result.save(tmp_path / "result.npz")
     assert qn.Result.load(tmp_path / "result.npz").message == result.message
     progress, traces = result.plot(kind="progress"), result.plot()

@@ -9,7 +9,7 @@ import scipy.optimize
 import qnstop_jax as qn
 
 TWO_ARRAYS = np.array([0.0, 1.0]), np.array([2.0, 3.0])
-START, LIMITS = "is a start.*x0", r"qn.Bounds\(lower, upper\)"
+START, LIMITS = "is a first point.*x0", r"qn.Bounds\(lower, upper\)"
 
 
 def total(x):

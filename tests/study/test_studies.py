@@ -1,6 +1,9 @@
 """Studies of many problems: in lockstep, saved, resumed and extended."""
 
 import dataclasses
+import errno
+import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -11,6 +14,7 @@ from scipy import optimize
 
 import qnstop_jax as qn
 from qnstop_jax.problems import Problem
+from qnstop_jax.study import saving
 
 BOWL = Problem("bowl", lambda x: float(np.sum((x - 0.3) ** 2)), [(-1, 1)] * 2, [0.9, 0.9], 0)
 SAMPLE = Path(__file__).parents[1] / "data" / "comparisons" / "format-3.npz"
@@ -40,6 +44,25 @@ def test_the_sample_of_format_3_opens():
     loaded = qn.Comparison.load(SAMPLE)
     assert loaded.runtimes("line", "countdown", [4, 0]).tolist() == [[6, 10]] * 2
     assert loaded["line", "countdown"].x.tolist() == [[0], [0]]
+
+
+@pytest.mark.parametrize("released", [True, False])
+def test_a_checkpoint_that_is_open_elsewhere_loses_no_run(released, tmp_path, monkeypatch):
+    made, path, replace = [], tmp_path / "study.npz", os.replace
+
+    def unless_held(old, new):
+        if made and new == path and not (released and len(made) == 3):
+            raise PermissionError(errno.EACCES, "It is being used by another process")
+        replace(old, new)
+
+    monkeypatch.setattr(os, "replace", unless_held)
+    monkeypatch.setattr(saving, "TIME_SHARE", np.inf)  # It is written after every run.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        study = qn.compare(BOWL, [lambda fun, x0: made.append(fun(x0))], 3, 5, checkpoint=path)
+    assert study.complete and len(caught) == (not released)
+    (kept,) = [path] if released else tmp_path.glob("study-*.npz")
+    assert_same(qn.Comparison.load(kept), study)
 
 
 def test_a_study_resumes_and_takes_more_methods_and_seeds(tmp_path):

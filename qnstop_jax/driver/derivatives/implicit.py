@@ -22,6 +22,7 @@ from qnstop_jax.driver.derivatives.problem import Point, Problem
 from qnstop_jax.driver.request import Request
 from qnstop_jax.evaluation.tracing import Traced
 from qnstop_jax.methods import sampling
+from qnstop_jax.results.estimates import flat
 from qnstop_jax.results.result import Result
 from qnstop_jax.space.key_order import key_order, with_key_order
 
@@ -42,7 +43,7 @@ NOT_ISOLATED = (
 
 def differentiable(result: Result, request: Request, objective: object) -> Result:
     """Return the result of a search on constants, as a function of the request's traced data."""
-    box, linear, x = request.box, request.task.built_in, _flat(result.x)
+    box, linear, x = request.box, request.task.built_in, flat(result.x)
     if not is_traced((objective, box.lower, box.upper)):
         return result
     # The search cannot move an integer by a little, so it is held where it is.
@@ -131,12 +132,12 @@ def _point_jvp(primals: tuple[Problem, newton.Minimum], tangents: Any) -> tuple[
     (problem, minimum), point = primals, _point(*primals)
 
     def conditions(at: Array, problem: Problem = problem) -> Array:
-        return _flat(problem.conditions(_shaped(at, point), minimum.active))
+        return flat(problem.conditions(_shaped(at, point), minimum.active))
 
     move = lax.custom_linear_solve(
-        lambda move: jax.jvp(conditions, (_flat(point),), (move,))[1],
-        -_jvp(functools.partial(conditions, _flat(point)), problem, tangents[0]),
-        lambda _, wanted: _flat(minimum.factors.solve(_shaped(wanted, point))),
+        lambda move: jax.jvp(conditions, (flat(point),), (move,))[1],
+        -_jvp(functools.partial(conditions, flat(point)), problem, tangents[0]),
+        lambda _, wanted: flat(minimum.factors.solve(_shaped(wanted, point))),
         symmetric=True,
     )
     return point, _shaped(move, point)
@@ -177,12 +178,8 @@ def _report(is_smooth: Array, is_isolated: Array) -> None:
         warn(is_smooth)
 
 
-def _flat(tree: Any) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
-
-def _shaped(flat: Array, like: Tree) -> Tree:
+def _shaped(vector: Array, like: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(like)
-    parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    parts = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
     shaped = (part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
     return with_key_order(jax.tree.unflatten(structure, shaped), key_order(like))

@@ -12,8 +12,9 @@ from qnstop_jax.arrays import choose, typed_like
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Count, Points
 from qnstop_jax.methods import sampling
-from qnstop_jax.methods.adaptive.restarts import AdaptiveState, Restarts
+from qnstop_jax.methods.adaptive.restarts import Restarts
 from qnstop_jax.methods.adaptive.search import Record, Responses, design_size
+from qnstop_jax.methods.adaptive.state import AdaptiveState
 
 
 class Queue(NamedTuple):

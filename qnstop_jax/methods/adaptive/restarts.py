@@ -1,22 +1,20 @@
-"""Runs any search as a series of episodes, and keeps the record of their answers."""
+"""Runs any search as a series of episodes."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from qnstop_jax import loops
-from qnstop_jax.arrays import choose, typed_like, usual_promotion
-from qnstop_jax.linalg.shapes import Count, Flag, Mask, Matrix, Points, Scalar, Vector
+from qnstop_jax.arrays import choose, typed_like
+from qnstop_jax.linalg.shapes import Flag, Mask, Points, Scalar, Vector
 from qnstop_jax.methods import sampling
-from qnstop_jax.methods.adaptive import ellipsoid, stopping
-from qnstop_jax.methods.adaptive.noise import Noise
+from qnstop_jax.methods.adaptive import ellipsoid, records, stopping
 from qnstop_jax.methods.adaptive.region import Region
 from qnstop_jax.methods.adaptive.schedule import Episode, Next, next_episode
 from qnstop_jax.methods.adaptive.search import (
-    AVERAGING,
     DESCENT,
     POLISH,
     SCAN,
@@ -29,104 +27,8 @@ from qnstop_jax.methods.adaptive.search import (
     design_size,
 )
 from qnstop_jax.methods.adaptive.sizing import Sizes, can_probe, is_steep
+from qnstop_jax.methods.adaptive.state import AdaptiveState, Handover, Shape
 from qnstop_jax.methods.shortlist import Shortlist
-
-# A start has converged when this many restarts have ended at the record again, and they are at
-# least this share of all. A basin half as large would then have been found 98 times in 100.
-AGREEMENTS = 10
-AGREEING_SHARE = 0.25
-
-
-class AdaptiveState(NamedTuple):
-    key: Array
-    search: Any
-    """The state of the present episode."""
-    kind: Count
-    independent: Flag
-    """Whether that began without regard to the record."""
-    record: Record
-    margin: Scalar
-    """By how much the last batch had to beat the best point to replace it."""
-    waiting: Any = ()
-    """What is kept of points that have not reached the search yet."""
-
-    @property
-    def center(self) -> Vector:
-        return self.search.center
-
-    @property
-    def noisy(self) -> Flag:
-        return self.record.noise.seen
-
-    @property
-    def glitches(self) -> Flag:
-        return self.record.noise.glitches
-
-    @property
-    def difference_steps(self) -> Vector:
-        return jnp.where(jnp.isfinite(self.record.steps), self.record.steps, jnp.nan)
-
-    @property
-    def size_factors(self) -> Vector:
-        return self.record.sizes.factors * self.record.sizes.straight
-
-    @property
-    def constraint_variations(self) -> Array:
-        return self.record.variations
-
-    @property
-    def unconverged(self) -> Flag:
-        return ~self.record.descended
-
-    @property
-    def agreements(self) -> Count:
-        return self.record.agreements.astype(jnp.int32)
-
-    @property
-    @usual_promotion()
-    def radius(self) -> Scalar:
-        """τ, the geometric mean of the semi-axes of the ellipsoid xᵀWx = τ²."""
-        return ellipsoid.radius_and_shape(self.search.arms)[0]
-
-    @property
-    @usual_promotion()
-    def shape(self) -> Matrix:
-        """W, which has determinant 1."""
-        return ellipsoid.radius_and_shape(self.search.arms)[1]
-
-    @property
-    @usual_promotion()
-    def gradient(self) -> Vector:
-        return self.search.quadratic()[0]
-
-    @property
-    @usual_promotion()
-    def hessian(self) -> Matrix:
-        return self.search.quadratic()[1]
-
-    @property
-    @usual_promotion()
-    def mu(self) -> Scalar:
-        """The multiplier for which the step −(H + μW)⁻¹g is no longer than the trust radius."""
-        return self.search.quadratic()[2] / self.radius**2
-
-
-class Handover(NamedTuple):
-    """What the next leg of the plan begins with."""
-
-    record: Record
-    episode: Episode
-
-    @property
-    def point(self) -> Vector:
-        return self.episode.point
-
-
-class Shape(NamedTuple):
-    """The ellipsoid of the longest descent that has been in the lead."""
-
-    arms: Matrix
-    age: Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,28 +39,10 @@ class Restarts:
 
     def init(self, key: Array, x0: Vector) -> AdaptiveState:
         """Descend from the start, which solves a smooth problem before any search elsewhere."""
-        zero, no, setting = jnp.zeros((), x0.dtype), jnp.asarray(False), self.search.setting
-        record = Record(
-            point=x0,
-            value=zero + jnp.inf,
-            rounding=zero,
-            polished=no,
-            steps=jnp.full_like(x0, jnp.inf),
-            variations=jnp.full(setting.constraints + setting.equalities, jnp.inf, x0.dtype),
-            sizes=Sizes.assumed(x0, self._is_sized(x0) & self.search.probes_at_once),
-            noise=Noise.unknown(setting, x0),
-            designs=zero,
-            widest_spread=zero,
-            sweeps=zero,
-            credit=zero + 10,
-            scanned=no,
-            descended=no,
-            restarts=zero,
-            agreements=zero,
-            converged=no,
-            met=no,
+        record = records.first(
+            self.search.setting, x0, self._is_sized(x0) & self.search.probes_at_once
         )
-        return self._begin(key, self._first_seed(record), no, record)
+        return self._begin(key, self._first_seed(record), jnp.asarray(False), record)
 
     def sized(self, record: Record) -> "Restarts":
         """Return this with the start and the sizes of the record in its region."""
@@ -174,7 +58,7 @@ class Restarts:
 
     def shape(self, state: AdaptiveState, before: Shape | None) -> Shape:
         now = Shape(state.search.arms, state.search.progress.age)
-        leads = (state.kind <= POLISH) & self._leads(state.search, state.record)
+        leads = (state.kind <= POLISH) & records.leads(self.search, state.search, state.record)
         return now if before is None else choose(leads & (now.age >= before.age), now, before)
 
     def ask(self, state: AdaptiveState) -> tuple[Points, AdaptiveState]:
@@ -207,11 +91,13 @@ class Restarts:
 
     def _has_estimate(self, state: AdaptiveState) -> Flag:
         search, record = state.search, state.record
-        return self._leads(search, record) | (jnp.isinf(record.value) & (search.progress.age > 0))
+        return records.leads(self.search, search, record) | (
+            jnp.isinf(record.value) & (search.progress.age > 0)
+        )
 
     def handover(self, state: AdaptiveState) -> Handover:
         noise, record = state.record.noise.size, state.record
-        leads = self._leads(state.search, record) | jnp.isinf(record.value)
+        leads = records.leads(self.search, state.search, record) | jnp.isinf(record.value)
         episode = self._episode(state, leads, stopping.is_heavy(noise, record))
         if self.search.setting.constrained and self.search.explores:
             # These values include a price for violations, so the best point is only a start.
@@ -243,7 +129,7 @@ class Restarts:
         # Sweeps get two designs for each one of the other episodes. The debt is capped, so that
         # one long descent does not rule out descents for the rest of the run.
         earned = elapsed * jnp.where(state.kind == SWEEP, 0.5, -1).astype(old.credit.dtype)
-        leads = self._leads(search, old)
+        leads = records.leads(self.search, search, old)
         record = old._replace(
             noise=info.noise,
             steps=jnp.where(leads, info.steps, old.steps),
@@ -253,7 +139,7 @@ class Restarts:
             credit=jnp.maximum(old.credit + earned, -30),
             met=jnp.asarray(False),
         )
-        margin = self._margin(search, old) * ~leads
+        margin = records.margin(self.search, search, old) * ~leads
         moved = typed_like(state, state._replace(search=search, record=record, margin=margin))
         moved, info = loops.once((moved, info))
 
@@ -263,8 +149,10 @@ class Restarts:
         moved = moved._replace(record=moved.record._replace(sizes=sizes, widest_spread=spread))
 
         def restart(state: AdaptiveState) -> AdaptiveState:
-            ended = self._episode(state, self._leads(state.search, old), info.heavy_noise)
-            record = choose(again, state.record, self._enter(state, ended, info))
+            ended = self._episode(
+                state, records.leads(self.search, state.search, old), info.heavy_noise
+            )
+            record = choose(again, state.record, records.entered(self.search, state, ended, info))
             # A run that has met `tol` may be resumed with a smaller one.
             ended = ended._replace(unfinished=info.unfinished | record.met)
             new = self._restart(state.key, record, ended, again)
@@ -272,7 +160,11 @@ class Restarts:
             return new._replace(margin=state.margin, waiting=self._outdated(state.waiting))
 
         # A restart that has come back to a polished record would only polish it again.
-        back = (self._distance(search.point, old) < 1) & (search.value >= old.value) & old.polished
+        back = (
+            (records.distance(self.search, search.point, old) < 1)
+            & (search.value >= old.value)
+            & old.polished
+        )
         back &= (state.kind == DESCENT) & jnp.isfinite(search.value) & ~old.noise.seen
         return loops.when(info.over | back | again, restart, moved)
 
@@ -299,53 +191,6 @@ class Restarts:
         first = jnp.isinf(record.value) & (old.rounds == 0) & ~old.open.any() & ~info.noise.seen
         doubted = self._is_sized(old.start) & first & (steep | stuck)
         return sizes._replace(open=sizes.open | doubted), changed | doubted.any()
-
-    def _enter(self, state: AdaptiveState, ended: Episode, info: Info) -> Record:
-        """Return the record with the answer of an episode that is over."""
-        record, setting = state.record, self.search.setting
-        near = self._distance(ended.point, record)
-        # Under noise, equal values at different points may be a coincidence.
-        equal = jnp.abs(ended.value - record.value) <= self._margin(ended, record)
-        same = ((near < 1) | (equal & ~record.noise.seen)) & jnp.isfinite(
-            ended.value + record.value
-        )
-        new = ended.leads & ~same
-        # An episode that was flat from its first design has seen very little of the box.
-        weight = jnp.where(state.search.progress.age > 1, 1, 0.2) * state.independent
-        restarts = jnp.where(new, 0, record.restarts + weight)
-        agreements = jnp.where(new, 0, record.agreements + weight * same)
-        converged = agreements >= jnp.maximum(AGREEMENTS, AGREEING_SHARE * restarts)
-        polished, met = info.converged, jnp.asarray(False)
-        if setting.tol is not None:
-            polished, met = polished & ~info.doubtful, self._meets_tol(record, ended, info)
-        if setting.may_be_noisy:
-            # Averaging ends only where the noise vanishes. Among glitches, a polish that leaves
-            # the point where it was has confirmed it.
-            stayed = (near < 0.1) & (ended.kind == POLISH) & jnp.isinf(record.value)
-            stayed &= info.converged
-            exact = jnp.where(record.noise.only_glitches, stayed, ended.kind == AVERAGING)
-            converged |= exact & jnp.isfinite(ended.value)
-        best = ended.point, ended.value, info.rounding, polished
-        point, value, rounding, polished = choose(ended.leads, best, record[:4])
-        return record._replace(
-            point=point,
-            value=value,
-            rounding=rounding,
-            polished=polished,
-            scanned=jnp.where(ended.kind == SCAN, ~ended.leads, record.scanned & ~new),
-            descended=record.descended | info.converged | (agreements > 0),
-            restarts=restarts.astype(value.dtype),
-            agreements=agreements.astype(value.dtype),
-            converged=converged | record.converged,
-            met=met,
-        )
-
-    def _meets_tol(self, record: Record, ended: Episode, info: Info) -> Flag:
-        """An episode that may only be stuck has to end as low as another, from another start."""
-        slack = jnp.maximum(info.rounding, stopping.tolerance(self.search.setting, record))
-        confirms = (ended.value >= record.value - slack) & (ended.kind != POLISH)
-        lowest = (ended.value <= record.value + slack) & jnp.isfinite(ended.value)
-        return info.converged & ~info.unfinished & lowest & (confirms | ~info.doubtful)
 
     def _restart(
         self, key: Array, record: Record, ended: Episode, from_start: ArrayLike = False
@@ -388,20 +233,3 @@ class Restarts:
         search, no = state.search, jnp.asarray(False)
         answer = search.point, search.value, search.arms, self.search.base(search)
         return Episode(state.kind, state.independent, *answer, leads, no, heavy_noise)
-
-    def _leads(self, episode: Any, record: Record) -> Flag:
-        return episode.value < record.value - self._margin(episode, record)
-
-    def _margin(self, episode: Any, record: Record) -> Scalar:
-        """Return what another minimum has to win by, so that the first of equal ones is kept."""
-        margin = jnp.maximum(record.rounding, stopping.tolerance(self.search.setting, record))
-        elsewhere = (self._distance(episode.point, record) >= 1) & jnp.isfinite(record.value)
-        return jnp.where(elsewhere, margin, 0)
-
-    def _distance(self, point: Vector, record: Record) -> Scalar:
-        """Return that from the record, where 1 is as far as one minimum can seem to be from itself.
-
-        Values fix a smooth minimum to √eps at best, and a flat or offset one less closely.
-        """
-        blur = float(jnp.finfo(point.dtype).eps) ** 0.25 / 10
-        return jnp.max(jnp.abs(point - record.point) / self.search.region.size(point)) / blur

@@ -33,21 +33,26 @@ _STORED_BOXES = table("centers levels values")
 
 @dataclasses.dataclass(frozen=True)
 class Direct(StatefulMethod):
-    """Divide every box that could hold the minimum. All points of an iteration are one batch."""
+    """Divide every box that could hold the minimum. All points of an iteration are one batch.
+
+    Args:
+        epsilon: A box must promise to beat the best value by this fraction of it. More is more
+            global. The default is 0 while the best value falls, and turns to large boxes when it
+            stalls.
+        aggressive: Divide the best box of every size: larger batches, for many workers.
+        subdomains: Cut the box into this many equal parts, each with a search of its own.
+        min_diameter: Stop when the best point's box is this small, as a fraction of the diagonal.
+        min_improvement: Stop when an iteration lowers the best value, but by less than this
+            fraction of it.
+    """
 
     name: ClassVar[str] = "direct"
 
     epsilon: float | None = None
-    """A box must promise to beat the best value by this fraction of it. More is more global.
-    The default is 0 while the best value falls, and turns to large boxes when it stalls."""
     aggressive: bool = static(False)
-    """Divide the best box of every size: larger batches, for many workers."""
     subdomains: int = static(1)
-    """Cut the box into this many equal parts, each with a search of its own."""
     min_diameter: float = 0.0
-    """Stop when the best point's box is this small, as a fraction of the diagonal."""
     min_improvement: float = 0.0
-    """Stop when an iteration lowers the best value, but by less than this fraction of it."""
 
     def __post_init__(self) -> None:
         for name in ("epsilon", "min_diameter", "min_improvement"):

@@ -23,18 +23,23 @@ DRAWS = 1000
 
 @dataclasses.dataclass(frozen=True)
 class PatternSearch(StatefulMethod):
-    """Try a step up and down each axis, move to any better point, and halve the steps that fail."""
+    """Try a step up and down each axis, move to any better point, and halve the steps that fail.
+
+    Args:
+        step: The first and longest step, as a fraction of each side of the box.
+        min_step: The search has converged when no step this long gives a better point.
+        min_decrease: A better point must gain more than this, in the objective's units: the size of
+            its noise.
+        batch_size: Evaluate up to this many points at a time and wait for them all, whatever the
+            workers.
+    """
 
     name: ClassVar[str] = "pattern"
 
     step: float = 0.25
-    """The first and longest step, as a fraction of each side of the box."""
     min_step: float = 1e-8
-    """The search has converged when no step this long gives a better point."""
     min_decrease: float = 0.0
-    """A better point must gain more than this, in the objective's units: the size of its noise."""
     batch_size: int | None = static(None)
-    """Evaluate up to this many points at a time and wait for them all, whatever the workers."""
 
     def __post_init__(self) -> None:
         check_number("step", self.step, above=0)

@@ -26,7 +26,8 @@ class GlobalQNSTOP(PublishedQNSTOP):
         oversampling: Points drawn for each site kept. The Fortran's is 5; the default is 2 for
             up to 16 variables, and 1 beyond.
         projection: "nearest" reflects sites into the box and clips the center. "radial" pulls
-            both toward the middle of the box, as the Fortran does.
+            both toward the middle of the box, as the Fortran does, which is poor for an optimum on
+            a bound.
         gradient: "regression", or "autodiff" for a JAX objective's own gradient at the center.
         design: "uniform", or "axes" for the 2p ends of the ellipsoid's axes.
         eigenvalues: How V and W get within their ratios. "clip" raises the eigenvalues that are too

@@ -36,7 +36,8 @@ class STRONG(Experiment):
         hessian: "regression" on a central composite design, "bfgs", or "auto" for the first
             with up to 17 variables.
         step: "exact" minimizes the model in the trust region; "cauchy" is the paper's step.
-        batch_size: the points of one `ask`; by default those of stage I's design.
+        batch_size: the points of one `ask`; by default those of stage I's design, or 1 with
+            common random numbers.
     """
 
     name = "strong"

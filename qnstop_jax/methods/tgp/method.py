@@ -31,22 +31,30 @@ SHORT_STEP, LEAP_PERIOD = 4e-3, 2
 
 @dataclasses.dataclass(frozen=True)
 class TGPPatternSearch(PatternSearch):
-    """A Latin hypercube first; then the model's ranked points, and pattern search between them."""
+    """A Latin hypercube first; then the model's ranked points, and pattern search between them.
+
+    It takes the options of `PatternSearch`, and these.
+
+    Args:
+        design_size: Points in the first Latin hypercube: 10p by default, or a third of a smaller
+            budget.
+        ranked: How many of the model's points go ahead of the pattern after each fit, or 3% of the
+            evaluations so far if that is more.
+        candidates: Points in the Latin hypercube that they are chosen from. The ball adds half as
+            many.
+        exponent: g in the improvement max(best - f, 0) ** g. A larger one explores more.
+        patience: Stop after this many evaluations without a better point, once the pattern has
+            converged. The default is 200 + 50p.
+    """
 
     name: ClassVar[str] = "tgp-pattern"
 
     min_step: float = 1e-6
     design_size: int | None = static(None)
-    """Points in the first Latin hypercube: 10p by default, or a third of a smaller budget."""
     ranked: int = static(4)
-    """How many of the model's points go ahead of the pattern after each fit."""
     candidates: int = static(2000)
-    """Points in the Latin hypercube that they are chosen from. The ball adds half as many."""
     exponent: float = 1.0
-    """g in the improvement max(best - f, 0) ** g. A larger one explores more."""
     patience: int | None = static(None)
-    """Stop after this many evaluations without a better point, once the pattern has converged.
-    The default is 200 + 50p."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

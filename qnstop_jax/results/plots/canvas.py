@@ -57,7 +57,9 @@ def figure_of(ax: "Axes") -> "Figure":
 
 def finish(figure: "Figure", path: Path) -> "Figure":
     if path is not None:
-        figure.savefig(path, dpi=130)
+        figure.savefig(
+            os.path.expanduser(path) if isinstance(path, str | os.PathLike) else path, dpi=130
+        )
     return figure
 
 
@@ -111,9 +113,7 @@ def history_of(result: ResultLike, field: str, level: str) -> History:
 
 def check_single(fun: ArrayLike) -> None:
     if np.ndim(fun):
-        raise ValueError(
-            "this is a batch of results; pick one with jax.tree.map(lambda a: a[i], results)"
-        )
+        raise ValueError("this is a batch of results; pick one with results[i]")
 
 
 def chosen_start(result: ResultLike, start: int | None = None) -> int:

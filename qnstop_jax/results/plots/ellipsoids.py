@@ -62,7 +62,7 @@ def draw_ellipsoids(
             ax.plot(*_in_user_units(box, unit).T, color=color, linewidth=1.2)
     centers = box.select(all_centers[rows, start])
     ax.plot(*centers.T, ".-", color="black", linewidth=0.8, markersize=4, label="centers")
-    ax.plot(*centers[:1].T, "o", color="black", markerfacecolor="white", label="start")
+    ax.plot(*centers[:1].T, "o", color="black", markerfacecolor="white", label="first point")
     answer = box.select(np.asarray(box.layout.ravel(result.x, "x")))
     ax.plot(*answer, "*", color="black", markerfacecolor="gold", markersize=13, label="answer")
     ax.legend(fontsize="small", framealpha=0.9)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from qnstop_jax.results.constraints import FALLBACKS
+from qnstop_jax.results.estimates import flat
 from qnstop_jax.results.plots import canvas
 from qnstop_jax.space import names
 from qnstop_jax.space.choices import Choice
@@ -33,9 +34,7 @@ def draw_progress(
     spent, points = own["nfev"], own.get("path", own.get("best_x"))
     variables = {} if points is None else _variables(result._layout, points)
     # Under noise the lines follow the best draw, which is not the answer.
-    answer = np.concatenate(
-        [np.ravel(a[start]) for a in jax.tree.leaves(without_rest(result.starts.x)[0])]
-    )
+    answer = np.asarray(flat([a[start] for a in jax.tree.leaves(without_rest(result.starts.x)[0])]))
 
     rows = max(len(variables), 4)
     figure = canvas.new_figure(path, 10 if variables else 6.4, max(6, 0.85 * rows))

@@ -110,10 +110,8 @@ def intervals(
             objective = dataclasses.replace(objective, task=task)
         refits, freedom = _refits(objective, box, x, fit, absolute_sigma, options)
         if on_host:
-            advance = stack.enter_context(
-                counter("refits", draws * (method != "profile"), progress)
-            )
-            refits = HostRefits(**vars(refits), fill=fill, advance=advance)
+            bar = stack.enter_context(counter("refits", draws * (method != "profile"), progress))
+            refits = HostRefits(**vars(refits), fill=fill, advance=bar.update)
         absolute = absolute_sigma or refits.form.has_value
         if not (absolute or is_traced(freedom)) and freedom < 1:
             raise ValueError("intervals need more residuals than variables, or absolute_sigma=True")
@@ -244,9 +242,7 @@ _profile, _bootstrap = jax.jit(profile), jax.jit(bootstrap, static_argnums=(2, 3
 def _in_structure(
     ends: Ends, refits: Refits, box: Box, valid: Any, method: str, level: float, threshold: Any
 ) -> Intervals:
-    xp = namespace(ends.points, refits.x, valid)
-    varied = np.isin(np.arange(len(refits.x)), refits.varied)
-    places = np.maximum(np.cumsum(varied) - 1, 0)
+    xp, (varied, places) = namespace(ends.points, refits.x, valid), refits.places
     is_open = ends.is_open[:, places] & varied
     with np.errstate(all="ignore"):
         limits = xp.where(is_open, refits.limits, refits.whole(ends.points))

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from qnstop_jax.api.optimizer import Optimizer
 from qnstop_jax.api.solve import solve
-from qnstop_jax.arrays import AnyArray, namespace
+from qnstop_jax.arrays import AnyArray, exp_where, log_where, namespace
 from qnstop_jax.evaluation.batch import Batch
 from qnstop_jax.evaluation.form import Form
 from qnstop_jax.evaluation.misfit import Misfit
@@ -95,15 +95,18 @@ class Refits:
     def center(self) -> Points:
         return self.on_axes(self.x)
 
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which of all variables get an interval, and the places of those in a point."""
+        is_varied = np.isin(np.arange(len(self.x)), self.varied)
+        return is_varied, np.maximum(np.cumsum(is_varied) - 1, 0)
+
     def on_axes(self, x: Float[AnyArray, "*n P"]) -> Points:
-        xp, own, log = namespace(x), x[..., np.array(self.varied)], np.array(self.log)
-        return xp.where(log, xp.log(xp.where(log, own, 1)), own)
+        return log_where(self.log, x[..., np.array(self.varied)])
 
     def whole(self, points: Points) -> Float[AnyArray, "*n P"]:
-        xp, log = namespace(points, self.x), np.array(self.log)
-        own = xp.where(log, xp.exp(xp.where(log, points, 0)), points)
-        is_varied = np.isin(np.arange(len(self.x)), self.varied)
-        own = own[..., np.maximum(np.cumsum(is_varied) - 1, 0)]
+        xp, (is_varied, places) = namespace(points, self.x), self.places
+        own = exp_where(self.log, points)[..., places]
         return xp.clip(xp.where(is_varied, own, self.x), *self.limits)
 
     def unchanged(self, starts: Points, seed: UInt32[AnyArray, "2"]) -> Change:

@@ -62,8 +62,6 @@ def pareto(
 
     Ctrl-C returns the front so far. An exception carries it as `partial_result`.
     """
-    from scipy.optimize import LinearConstraint
-
     known = [*map(_as_source, known)] if isinstance(known, list) else _as_source(known)
     fixed = {"fun": Objectives(fun), "method": "adaptive", "maximize": False, "history": "none"}
     request = as_request(
@@ -74,18 +72,14 @@ def pareto(
     check_workers(workers)
     if workers not in (None, 1) and request.objective.on_host_if_plain().traced is not None:
         warn(UNUSED_WORKERS)
-    walls = [LinearConstraint(one.matrix, one.lower, one.upper) for one in request.task.built_in]
     # Limits in the shape of a point, since a search gets no x0 that could lend them one.
-    options = {
-        "bounds": _shaped(bounds, request),
-        "constraints": walls,
-        "constraint_tol": constraint_tol,
-    }
+    limits, linear = _shaped(bounds, request), [one.as_linear() for one in request.task.built_in]
+    options = {"bounds": limits, "constraints": linear, "constraint_tol": constraint_tol}
     with (
         Evaluator(request.objective.on_host_if_plain(), workers, 1, _BLOCKS) as evaluator,
-        counter("evaluations", int(request.max_evals), progress) as tick,
+        counter("evaluations", int(request.max_evals), progress) as bar,
     ):
-        record = Record(request, evaluator, tick)
+        record = Record(request, evaluator, bar.update)
         if not isinstance(log, bool | None):
             record.log.attach(log)
         try:

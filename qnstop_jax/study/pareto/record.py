@@ -10,7 +10,7 @@ from jaxtyping import Float
 from qnstop_jax.driver.known import scores_of
 from qnstop_jax.driver.log import Log
 from qnstop_jax.driver.request import Request
-from qnstop_jax.evaluation.batch import Batch
+from qnstop_jax.evaluation.batch import Batch, point_keys
 from qnstop_jax.evaluation.evaluator import Evaluator
 from qnstop_jax.evaluation.form import surest
 from qnstop_jax.evaluation.objectives import PREFIX
@@ -29,7 +29,9 @@ class Table(NamedTuple):
 
 
 class Record:
-    def __init__(self, request: Request, evaluator: Evaluator, tick: Callable[[], object]) -> None:
+    def __init__(
+        self, request: Request, evaluator: Evaluator, tick: Callable[[int], object]
+    ) -> None:
         self._request, self._evaluator, self._tick = request, evaluator, tick
         self.log, self.form = Log(request.box.layout, 1), request.task.form
         self.nfev, self.noisy = 0, request.noise.present
@@ -58,7 +60,7 @@ class Record:
         points = points.astype(self._dtype)
         if self.noisy is not False:
             return self._pay(points)
-        keys = [point.tobytes() for point in points + 0.0]
+        keys = point_keys(points)
         if new := {key: row for row, key in enumerate(keys) if key not in self._seen}:
             self._pay(points[[*new.values()]])
         return Batch.joined(
@@ -80,8 +82,8 @@ class Record:
 
     def trust(self, points: Float[np.ndarray, "n P"]) -> None:
         """Let the draws at these points count."""
-        draws, keys = self.everything(), {*map(np.ndarray.tobytes, points.astype(self._dtype))}
-        own = draws.rows(np.array([point.tobytes() in keys for point in draws.points]))
+        draws, keys = self.everything(), {*point_keys(points.astype(self._dtype))}
+        own = draws.rows(np.array([key in keys for key in point_keys(draws.points)]))
         self.trusted = Batch.joined([self.trusted, own])
 
     def table(self) -> Table:
@@ -110,13 +112,12 @@ class Record:
             self._keep(batch.rows(batch.done))
             self.nfev += int(batch.done.sum())
         self.log.check()
-        for _ in points:
-            self._tick()
+        self._tick(len(points))
         return batch
 
     def _keep(self, batch: Batch) -> None:
         self._batches.append(batch)
-        self._seen |= {p.tobytes(): (batch, row) for row, p in enumerate(batch.points + 0.0)}
+        self._seen |= {key: (batch, row) for row, key in enumerate(point_keys(batch.points))}
 
 
 def _means(draws: Batch) -> tuple[Batch, Batch]:
@@ -126,13 +127,7 @@ def _means(draws: Batch) -> tuple[Batch, Batch]:
     groups = [np.flatnonzero(places == i) for i in np.flatnonzero(counts > 1)]
     means, errors = (Batch.at(points[counts > 1], draws.form) for _ in range(2))
     for row, rows in enumerate(groups):
-        own = draws.rows(rows).response
-        means.fill(
-            slice(row, row + 1), own.map(lambda a: a[0] + (a - a[0]).mean(axis=0)), draws.form
-        )
-        errors.fill(
-            slice(row, row + 1),
-            own.map(lambda a: (a - a[0]).std(0, ddof=1) / len(a) ** 0.5),
-            draws.form,
-        )
+        own, place = draws.rows(rows).response, slice(row, row + 1)
+        means.fill(place, own.map(lambda a: a[0] + (a - a[0]).mean(axis=0)), draws.form)
+        errors.fill(place, own.map(lambda a: (a - a[0]).std(0, ddof=1) / len(a) ** 0.5), draws.form)
     return means, errors

@@ -54,11 +54,11 @@ class Meter:
 
     def constraints(self) -> list[Any]:
         """Return them in SciPy's forms. Linear ones are known, and cost no evaluation."""
-        from scipy.optimize import LinearConstraint, NonlinearConstraint
+        from scipy.optimize import NonlinearConstraint
 
         given = as_constraints(self.scorer.problem.constraints, len(self.lane.x0))
-        form, listed = self.scorer.form, []
-        linear = [one for one in given if one.matrix is not None]
+        form = self.scorer.form
+        listed = [one.as_linear() for one in given if one.matrix is not None]
         places = _nonlinear_places(given, form.counts, (form.inequalities, form.equalities))
         for part, upper, own in zip(
             ("inequalities", "equalities"), (np.inf, 0), places, strict=True
@@ -68,7 +68,7 @@ class Meter:
                 return self.read(x, part)[0, own]
 
             listed += [NonlinearConstraint(margins, 0, upper)] * bool(len(own))
-        return [*(LinearConstraint(one.matrix, one.lower, one.upper) for one in linear), *listed]
+        return listed
 
     def recommend(self, x: Any) -> None:
         if self.scorer.noisy and x is not None:

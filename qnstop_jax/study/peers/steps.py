@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qnstop_jax.arrays import namespace
+from qnstop_jax.arrays import exp_where, namespace
 from qnstop_jax.space.box import Box
 
 
@@ -21,5 +21,4 @@ def coordinates(box: Box, x: Any) -> Any:
 
 def points(box: Box, free: Any) -> Any:
     """Undo `coordinates`, and return the nearest allowed points."""
-    xp, log, x = namespace(free), np.array(box.log), box.spread(free)
-    return box.snap(xp.where(log, xp.exp(xp.where(log, x, 0)), x) if log.any() else x)
+    return box.snap(exp_where(box.log, box.spread(free)))

@@ -161,8 +161,7 @@ def _evaluate(
     rounded = box.astype(objective.dtype)
     rounded.check_resolution()
     points = rounded.to_user(design.astype(objective.dtype))
-    seeds = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
-    batch = Batch.of(points, seeds, np.zeros(len(points), int))
+    batch = Batch.drawn(points, rng)
 
     def finished() -> tuple[np.ndarray, np.ndarray]:
         # A float32 point on a limit can lie an ulp outside the float64 box.

@@ -136,5 +136,4 @@ def _next_trust(state: Descent, path: Array, seen: Design, last: Array, rejected
 
 def _off_ridges(seen: Design) -> Array:
     """Step to a site where both are below the center. A start on a face has no slope there."""
-    ridge = jnp.maximum(seen.plus, seen.minus) < seen.center
-    return ridge * jnp.where(seen.plus < seen.minus, 1, -1).astype(seen.center.dtype)
+    return (jnp.maximum(seen.plus, seen.minus) < seen.center) * seen.lower_ends

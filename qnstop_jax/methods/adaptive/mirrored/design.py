@@ -41,6 +41,11 @@ class Design(NamedTuple):
         return jnp.where(self.complete, (self.plus - self.minus) / 2, 0)
 
     @property
+    def lower_ends(self) -> Array:
+        """(p,) 1 where the lower value is at the center plus the arm, and else −1."""
+        return jnp.where(self.plus < self.minus, 1, -1).astype(self.center.dtype)
+
+    @property
     def bends(self) -> Array:
         """(p,) second differences; 0 where a value is missing."""
         return finite_or((self.plus - self.center) + (self.minus - self.center), 0)

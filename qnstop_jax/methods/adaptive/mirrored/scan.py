@@ -24,5 +24,4 @@ def jumps(draws: Array, region: Region, center: Array) -> Array:
 
 def scan(seen: Design) -> Array:
     """Return the step that makes every jump that helped, all at once."""
-    helped = jnp.minimum(seen.plus, seen.minus) < seen.center
-    return helped * jnp.where(seen.plus < seen.minus, 1, -1).astype(seen.center.dtype)
+    return (jnp.minimum(seen.plus, seen.minus) < seen.center) * seen.lower_ends

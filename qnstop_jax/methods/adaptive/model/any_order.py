@@ -14,8 +14,9 @@ from qnstop_jax.methods import sampling
 from qnstop_jax.methods.adaptive.model import design, repeats
 from qnstop_jax.methods.adaptive.model.search import Model, ModelState
 from qnstop_jax.methods.adaptive.model.state import Descent
-from qnstop_jax.methods.adaptive.restarts import AdaptiveState, Restarts
+from qnstop_jax.methods.adaptive.restarts import Restarts
 from qnstop_jax.methods.adaptive.search import Info, Record, Responses
+from qnstop_jax.methods.adaptive.state import AdaptiveState
 
 # A point that is still out after so many later ones is taken for lost.
 WINDOW = 256

@@ -84,11 +84,8 @@ def remember(descent: Descent, new: Responses, noise: Scalar) -> Descent:
 
 def reshape(search: Search, descent: Descent, growth: Scalar, count: int) -> Descent:
     """Scale the ellipsoid, and turn it toward the Hessian no faster than that is learned."""
-    model, p = descent.limits.lagrangian(descent.model), descent.moving
-    curvatures, axes = linalg.eigh(ratio(model.hessian, model.variation), few=True)
-    # A curvature that is slight beside the slope says nothing of the right shape.
-    floor = ratio(linalg.norm(model.slopes), model.variation) / 10
-    logs = jnp.log(jnp.maximum(jnp.abs(curvatures) + floor, 1e-4))
+    (curvatures, floor, axes), p = descent.curvatures(), descent.moving
+    logs = jnp.log(jnp.maximum(curvatures + floor, 1e-4))
     # A Hessian takes some p² evaluations to learn. Residuals and constraints curve in their own
     # directions, which an ellipsoid as thin as the objective's valley would not sample.
     fastest = min(0.3, 0.03 * count**0.5 if search.setting.has_parts else 1)
@@ -104,14 +101,9 @@ def reshape(search: Search, descent: Descent, growth: Scalar, count: int) -> Des
         apart, same = descent.held | descent.held[:, None], jnp.eye(len(axes), dtype=axes.dtype)
         change, undo = jnp.where(apart, same, change), jnp.where(apart, same, undo)
     arms, inverse = matmul(change, descent.arms), matmul(descent.inverse, undo)
-    return descent._replace(
-        arms=arms,
-        # A step of Newton's method keeps rounding from drawing the two apart.
-        inverse=2 * inverse - matmul(inverse, matmul(arms, inverse)),
-        model=descent.model.turned(change),
-        objective=descent.objective.turned(change),
-        limits=descent.limits.changed(Quadratic.turned, change),
-    )
+    # A step of Newton's method keeps rounding from drawing the two apart.
+    inverse = 2 * inverse - matmul(inverse, matmul(arms, inverse))
+    return descent.turned(change)._replace(arms=arms, inverse=inverse)
 
 
 def _is_poor(search: Search, descent: Descent) -> Flag:

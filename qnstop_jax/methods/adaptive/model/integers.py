@@ -7,7 +7,6 @@ from qnstop_jax import linalg
 from qnstop_jax.arrays import choose, ratio
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Matrix, Points, Vector
-from qnstop_jax.methods.adaptive.model.memory import Quadratic
 from qnstop_jax.methods.adaptive.model.state import Descent
 from qnstop_jax.space.lattice import Lattice
 
@@ -46,7 +45,7 @@ def settled(descent: Descent, lattice: Lattice) -> Descent:
         normal**2
     )
     alike, known = this[:, None] == this, descent.memory.rows
-    new = _turned(_turned(descent, mirror), jnp.diag(1 - axis))
+    new = descent.turned(mirror).turned(jnp.diag(1 - axis))
     elsewhere = jnp.any(this & lattice.differs(known.points, descent.center), axis=1)
     known = known._replace(values=jnp.where(elsewhere, jnp.inf, known.values))
     new = new._replace(
@@ -58,20 +57,10 @@ def settled(descent: Descent, lattice: Lattice) -> Descent:
     return choose(descent.fitted & (jnp.min(reach) < 0.5), new, descent)
 
 
-def _turned(descent: Descent, change: Matrix) -> Descent:
-    return descent._replace(
-        model=descent.model.turned(change),
-        objective=descent.objective.turned(change),
-        limits=descent.limits.changed(Quadratic.turned, change),
-    )
-
-
 def _compensation(descent: Descent, lattice: Lattice) -> Matrix:
     """Return the matrix that takes a move of the integers to the cheapest whole move with it."""
-    model = descent.limits.lagrangian(descent.model)
-    curvatures, axes = linalg.eigh(ratio(model.hessian, model.variation), few=True)
-    floor = ratio(linalg.norm(model.slopes), model.variation) / 10 + 1e-3
-    spread = matmul(axes.T, descent.arms) / jnp.sqrt(jnp.abs(curvatures) + floor)[:, None]
+    curvatures, floor, axes = descent.curvatures()
+    spread = matmul(axes.T, descent.arms) / jnp.sqrt(curvatures + (floor + 1e-3))[:, None]
     lengths = jnp.linalg.norm(spread, axis=0)
     # This is the regression of all variables on the integers, in a normal law of that spread.
     together, whole = linalg.gram(ratio(spread, lengths)), ~lattice.real

@@ -7,6 +7,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from qnstop_jax import linalg
+from qnstop_jax.arrays import ratio
 from qnstop_jax.linalg import matmul
 from qnstop_jax.linalg.shapes import Flag, Matrix, Points, Scalar, Values, Vector
 from qnstop_jax.methods.adaptive.model.constraints import Bounded, Constrained
@@ -75,6 +77,23 @@ class Descent(NamedTuple):
 
     def in_arms(self, points: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
         return matmul(points - self.center, self.inverse)
+
+    def turned(self, change: Matrix) -> "Descent":
+        """Return the descent with its models in arms that are `change` times the present ones."""
+        return self._replace(
+            model=self.model.turned(change),
+            objective=self.objective.turned(change),
+            limits=self.limits.changed(Quadratic.turned, change),
+        )
+
+    def curvatures(self) -> tuple[Vector, Scalar, Matrix]:
+        """Return the sizes of the Lagrangian's curvatures, a floor for them, and their axes.
+
+        A curvature that is slight beside the slope says nothing of the right shape.
+        """
+        model = self.limits.lagrangian(self.model)
+        curvatures, axes = linalg.eigh(ratio(model.hessian, model.variation), few=True)
+        return jnp.abs(curvatures), ratio(linalg.norm(model.slopes), model.variation) / 10, axes
 
     def errors(self, points: Points, values: Values) -> Values:
         """Return by how much the values lie above the model, which is 0 until there is one."""
