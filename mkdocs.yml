@@ -51,6 +51,7 @@ nav:
       - reference.md
       - api.md
       - workbench.md
+      - files.md
       - glossary.md
   - Background:
       - adaptive.md

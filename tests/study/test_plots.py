@@ -118,6 +118,13 @@ def test_the_plots_import_neither_matplotlib_nor_pandas_nor_a_layer_above(run_sc
     assert not output.split()
 
 
+def test_iterations_of_one_point_have_one_line_and_no_center(tmp_path):
+    result = qn.minimize(lambda x: np.sum((x - 0.3) ** 2), [(-1, 1)] * 2, max_evals=20, log=True)
+    (line,) = result.plot(tmp_path / "run.png").axes[0].get_lines()
+    assert line.get_label() == "evaluated"
+    np.testing.assert_allclose(line.get_ydata()[:4], result.evaluations.value[:4])
+
+
 def test_the_progress_view_has_the_value_each_variable_the_radius_and_the_failures(tmp_path):
     def fun(x):
         return np.nan if x["b"] > 5 else valley([x["z"], x["b"]]) + 100

@@ -49,15 +49,19 @@ def draw_traces(
     sites, centers = _scale_axis(ax, np.stack([sites, centers]))
 
     others = np.setdiff1d(range(count), colored)
+    # With one point an iteration, the history has its value in both places.
+    is_single = bool((np.diff(history.nfev, axis=0, prepend=0) <= 1).all())
+    solid = "evaluated" if is_single else "best site"
     if len(others):
-        _draw_crowd(ax, iterations, sites[:, others])
+        _draw_crowd(ax, iterations, sites[:, others], solid)
     # A line through a single iteration would be invisible.
     marker = "o" if len(sites) == 1 else None
     for place, start in enumerate(colored):
         style: Any = {"color": canvas.COLORS[place % len(canvas.COLORS)], "marker": marker}
         name = f"start {start}{' (best)' * (start == best)}: " if count > 1 else ""
-        ax.plot(iterations, sites[:, start], "-", label=f"{name}best site", **style)
-        ax.plot(iterations, centers[:, start], ":", label=f"{name}center", **style)
+        ax.plot(iterations, sites[:, start], "-", label=name + solid, **style)
+        if not is_single:
+            ax.plot(iterations, centers[:, start], ":", label=f"{name}center", **style)
     canvas.draw_answer(ax, result, minimum)
     if note := FALLBACKS.get(int(getattr(result, "_fallback", 0))):
         ax.set_title(note, loc="left", fontsize="small", wrap=True)
@@ -80,7 +84,7 @@ def _draw_violation(
 
 
 def _draw_crowd(
-    ax: "Axes", iterations: Int[np.ndarray, " T"], values: Float[np.ndarray, "T S"]
+    ax: "Axes", iterations: Int[np.ndarray, " T"], values: Float[np.ndarray, "T S"], label: str
 ) -> None:
     count = values.shape[1]
     lines = np.stack(np.broadcast_arrays(iterations, values.T), axis=-1)
@@ -88,7 +92,7 @@ def _draw_crowd(
     alpha = float(np.clip(2.5 / count**0.5, 0.03, 0.6))
     crowd = canvas.matplotlib("collections").LineCollection
     ax.add_collection(crowd(lines, colors="gray", linewidths=0.6, alpha=alpha))
-    ax.plot([], [], color="gray", linewidth=0.8, label=f"{count:,} more: best site")
+    ax.plot([], [], color="gray", linewidth=0.8, label=f"{count:,} more: {label}")
 
 
 def _scale_axis(ax: "Axes", values: Float[np.ndarray, "2 T S"]) -> Float[np.ndarray, "2 T S"]:
