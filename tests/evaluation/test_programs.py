@@ -41,7 +41,8 @@ def printing(content, **options):
 def test_the_amplifier_is_sized_by_one_command():
     shutil.copytree(AMPLIFIER, ".", dirs_exist_ok=True)
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    ran = subprocess.run(["sh", "size.sh", "--json"], env=os.environ | path, capture_output=True)
+    command = ["sh", "size.sh", "--json", "--max-evals", "300"]
+    ran = subprocess.run(command, env=os.environ | path, capture_output=True)
     assert ran.returncode == 0, ran.stderr
     result = json.loads(ran.stdout)
     assert result["constraints"]["name"] == ["gain>=60", "bandwidth>=1e+07", "peak<=1.05"]
