@@ -60,6 +60,11 @@ def test_help_and_editors_know_every_keyword():
     assert list(Options.__annotations__) == list(parameters)[3:]
 
 
+@pytest.mark.parametrize("name", ["minimize", "least_squares", "solve", "Optimizer", "intervals"])
+def test_help_does_not_spell_out_the_types_of_arrays(name):
+    assert "numpy._typing" not in str(inspect.signature(getattr(qn, name)))
+
+
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"^::: qnstop_jax\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M)
     assert sorted(listed) == sorted(qn.__all__)

@@ -1,5 +1,7 @@
 """Calibration: `minimize` for a function that returns residuals."""
 
+from __future__ import annotations  # So that help() shows the aliases of types by name.
+
 import dataclasses
 import inspect
 import numbers
@@ -140,4 +142,5 @@ def _missing(
     missing = xp.isnan(Structure.of(returned, "the residuals", 1 if vectorized else None, xp)[1][0])
     if xp is np and missing.all():
         raise ValueError('nan_policy="omit" needs an x0 at which not all residuals are NaN')
-    return missing
+    # A traced fit cannot raise. With nothing left out, it ends as NO_FINITE_VALUE.
+    return missing & ~missing.all()

@@ -1,5 +1,7 @@
 """The one-call entry point."""
 
+from __future__ import annotations  # So that help() shows the aliases of types by name.
+
 import dataclasses
 import math
 from collections.abc import Callable

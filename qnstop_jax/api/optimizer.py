@@ -1,5 +1,7 @@
 """Ask and tell, for evaluations that happen somewhere else."""
 
+from __future__ import annotations  # So that help() shows the aliases of types by name.
+
 import contextlib
 import pickle
 from collections.abc import Sequence

@@ -1,5 +1,7 @@
 """This package as a method of `scipy.optimize.minimize`."""
 
+from __future__ import annotations  # So that help() shows the aliases of types by name.
+
 import dataclasses
 import inspect
 import math

@@ -1,5 +1,7 @@
 """The search as a pure state, for a loop of the user's own."""
 
+from __future__ import annotations  # So that help() shows the aliases of types by name.
+
 import contextlib
 import dataclasses
 import math

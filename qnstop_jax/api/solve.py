@@ -1,5 +1,7 @@
 """The search as a pure function, for use under jit and vmap."""
 
+from __future__ import annotations  # So that help() shows the aliases of types by name.
+
 from collections.abc import Callable
 
 from jax.typing import ArrayLike, DTypeLike

@@ -15,11 +15,11 @@ from qnstop_jax.status import Status
 MOST_VARIABLES = 12
 
 
-def rows(results: Any) -> dict[str, str]:
+def rows(results: Any) -> dict[str, str | None]:
     codes = np.asarray(results.code)
     counts = collections.Counter(codes.ravel().tolist()).most_common()
     shape = " × ".join(f"{length:,}" for length in codes.shape)
-    summary = {
+    summary: dict[str, str | None] = {
         "results": f"{shape}, of which {np.sum(results.success):,} succeeded",
         "status": ", ".join(f"{count:,} {Status(code).name}" for code, count in counts),
     }
@@ -28,6 +28,7 @@ def rows(results: Any) -> dict[str, str]:
     return summary | {
         "fun": _range(results.fun),
         "x": _variables(without_rest(results.x)[0], codes.ndim, names.choices(results._layout)),
+        "x_stderr": _error_bars(results.x_stderr, codes.size),
         "nfev": _range(results.nfev),
         "method": f"{results.method} ({results.evaluation} objective{', noisy' * results.noisy})",
     }
@@ -42,6 +43,13 @@ def _variables(x: Any, axes: int, choices: dict[str, Choice]) -> str:
     lines = [f"{name:<{max(map(len, shown))}}  {text}" for name, text in texts.items()]
     more = sum(1 for _ in columns)
     return "\n".join(lines + [f"and {more:,} more"] * bool(more))
+
+
+def _error_bars(errors: Any, count: int) -> str | None:
+    if errors is None:
+        return None
+    table = np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(errors)])
+    return f"all finite in {np.isfinite(table).all(axis=1).sum():,}"
 
 
 def _counts(choice: Choice, indices: np.ndarray) -> str:

@@ -1,5 +1,7 @@
 """Run several methods on several problems, over many seeds."""
 
+from __future__ import annotations  # So that help() shows the aliases of types by name.
+
 import dataclasses
 import numbers
 from collections.abc import Callable, Iterable, Iterator

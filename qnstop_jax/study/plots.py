@@ -107,7 +107,9 @@ def _draw_shares(
     ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel=_AXES[kind])
     ax.set(xlim=(min(1, costs.grid[-1] / 2), costs.grid[-1]))
     canvas.sparse_log_labels(ax)
-    ax.legend(loc="lower right" if kind == "performance" else "upper left", **canvas.LEGEND)
+    place: Any = "lower right" if kind == "performance" else "upper left"
+    title = None if level is None else f"with {100 * level:g}% bands"
+    ax.legend(loc=place, title=title, title_fontsize="small", **canvas.LEGEND)
     canvas.tidy(ax)
 
 

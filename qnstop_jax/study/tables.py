@@ -81,8 +81,10 @@ def formatted(
     header, *body = [*rows.values(), ["better / unclear / worse", "", *totals]]
     caption = (
         f"Median gap to the minimum. (+) is better than {escaped(reference)} and (-) is worse, by "
-        f"Wilcoxon's signed-rank test with Holm's correction at p = {significance:g}. Gaps below "
-        f"{tolerance:g} count as equal."
+        f"Wilcoxon's signed-rank test with Holm's correction at the level {significance:g}. Gaps "
+        f"below {tolerance:g} count as equal."
+        + " Fewer than six runs can never show a difference." * any(t.runs < 6 for t in tests)
+        + f" In the row for {OVERALL}, each one's median is a run." * (OVERALL in rows)
     )
     if style == "text":
         return f"{aligned([header, *body])}\n{textwrap.fill(caption, 90)}"

@@ -207,10 +207,12 @@ def test_each_data_set_of_a_batch_omits_its_own_gaps():
     def one(data):
         return fit(lambda x: x[0] * jnp.exp(-x[1] * T) + x[2] - data, nan_policy="omit")
 
-    gaps = np.stack([GAPS, GAPS[::-1]])
+    gaps = np.stack([GAPS, GAPS[::-1], GAPS | True])
     results = jax.vmap(one)(jnp.where(gaps, jnp.nan, Y))
-    for x, errors, own in zip(results.x, results.x_stderr, gaps, strict=True):
+    for x, errors, own in zip(results.x[:2], results.x_stderr[:2], gaps[:2], strict=True):
         assert_is(x, errors, reference(lambda x, own=own: decay(x)[~own]))
+    assert results[2].status == qn.Status.NO_FINITE_VALUE
+    assert "x_stderr: all finite in 2\n" in str(results)
 
 
 def test_missing_data_are_named_early():

@@ -223,6 +223,18 @@ def test_the_bootstrap_of_a_simulator_sees_that_its_errors_are_correlated():
 
 
 @pytest.mark.slow
+def test_a_simulator_with_one_output_for_each_variable_has_the_interval_of_its_own_scatter():
+    def misses(x, rng):
+        return x + [0.01, 0.3] * rng.normal(size=2) - 5
+
+    bounds, options = [(0, 10)] * 2, {"cheap": True, "max_evals": 400}
+    fit = qn.least_squares(misses, bounds=bounds, **options)
+    found = qn.intervals(misses, fit, bounds, draws=99, **options)
+    np.testing.assert_allclose((found.upper - found.lower) / 2, [0.0196, 0.588], rtol=0.4)
+    assert (found.lower < 5).all() and (found.upper > 5).all()
+
+
+@pytest.mark.slow
 def test_the_bootstrap_takes_a_noisy_likelihood():
     def fun(x, rng):
         return np.sum((SAMPLE - x[0]) ** 2) / 8 + 0.05 * rng.normal()

@@ -1,5 +1,7 @@
 """The entry point, which checks that the objective is the fit's and runs one of the methods."""
 
+from __future__ import annotations  # So that help() shows the aliases of types by name.
+
 import contextlib
 import dataclasses
 import inspect
@@ -31,7 +33,7 @@ from qnstop_jax.space.box import Box
 from qnstop_jax.space.starts import box_and_points
 from qnstop_jax.study.intervals.bootstrap import bootstrap
 from qnstop_jax.study.intervals.profile import profile
-from qnstop_jax.study.intervals.refits import TOL, HostRefits, Refits
+from qnstop_jax.study.intervals.refits import TOL, HostRefits, Refits, freedom_of
 from qnstop_jax.study.intervals.result import Ends, Intervals
 from qnstop_jax.warn import warn
 
@@ -108,13 +110,17 @@ def intervals(
                 raise ValueError(f"fun failed at the fit's x. {first.errors[0]}")
             task = dataclasses.replace(task, form=first.form)
             objective = dataclasses.replace(objective, task=task)
-        refits, freedom = _refits(objective, box, x, fit, absolute_sigma, options)
+        refits = _refits(objective, box, x, fit, absolute_sigma, options)
         if on_host:
             bar = stack.enter_context(counter("refits", draws * (method != "profile"), progress))
             refits = HostRefits(**vars(refits), fill=fill, advance=bar.update)
-        absolute = absolute_sigma or refits.form.has_value
-        if not (absolute or is_traced(freedom)) and freedom < 1:
-            raise ValueError("intervals need more residuals than variables, or absolute_sigma=True")
+        absolute, freedom = absolute_sigma or refits.form.has_value, refits.freedom
+        if not (absolute or is_traced(freedom)) and freedom < (0 if fit.noisy else 1):
+            raise ValueError(
+                "intervals need more residuals than variables, or as many for a stochastic "
+                "simulator. If the data's standard deviations are known, fit with those as sigma, "
+                "and absolute_sigma=True."
+            )
         threshold = _threshold(level, np.inf if absolute else freedom, refits.form.residuals.size)
         residuals = None if refits.form.has_value else residuals
         if fit.noisy:  # One evaluation would tell nothing, but the fit's mean residuals do.
@@ -175,17 +181,15 @@ def _refits(
     fit: Result,
     absolute: bool,
     options: dict[str, Any],
-) -> tuple[Refits, Any]:
-    """Also return the degrees of freedom."""
+) -> Refits:
     task, varied, log = objective.task, box.continuous, np.array(box.log)
     if not len(varied):
         raise ValueError("only continuous variables get intervals, and this fit has none")
     form, misfit, xp = task.form, task.misfit(), namespace(x, box.lower, fit.fun)
-    freedom = form.residuals.size - misfit.omissions - len(varied) + form.equalities
     # A negative log-likelihood is half of χ².
     variance = 1.0 if form.residuals.size else 0.5
     if not (absolute or form.has_value):
-        variance = fit.fun / xp.maximum(freedom, 1)
+        variance = fit.fun / xp.maximum(freedom_of(form, misfit, len(varied)), 1)
     usual = xp.where(log | (x == 0), 1, xp.abs(x) / 3)
     errors = xp.nan if fit.x_stderr is None else flat(fit.x_stderr) / xp.where(log, x, 1)
     sizes = xp.where(xp.isfinite(errors) & (errors > 0), 3 * errors, usual)
@@ -206,7 +210,7 @@ def _refits(
         form=form,
         noisy=fit.noisy,
         options=tuple(kept.items()),
-    ), freedom
+    )
 
 
 def _threshold(level: float, freedom: Any, most: int) -> Any:

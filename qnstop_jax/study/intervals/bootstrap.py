@@ -43,7 +43,7 @@ def bootstrap(
     if residuals is not None and not absolute:
         # Each refit is judged by its own misfit, as the fit is, which gives Student's interval.
         share = ratio(refits.misfit.loss.total(white) / refits.variance, found.value)
-        moves *= jnp.where(on_bound, 1, jnp.sqrt(share)[:, None])
+        moves *= jnp.where(on_bound | _is_saturated(refits), 1, jnp.sqrt(share)[:, None])
     points = jnp.where(on_bound, found.point, jnp.clip(center + moves, *limits))
     points = jnp.where(worked[:, None], points, jnp.nan)
     ends = _quantiles(points, [(1 - level) / 2, (1 + level) / 2])
@@ -55,6 +55,11 @@ def bootstrap(
         )
     converged = jnp.mean(found.converged & worked) >= level
     return Ends(ends, is_open, jnp.full(ends.shape, converged), center, 0 * center[0], points[None])
+
+
+def _is_saturated(refits: Refits) -> Array:
+    """Return whether the residuals cannot show the data's scatter, but a simulator can."""
+    return jnp.asarray(refits.noisy & (refits.freedom < 1))
 
 
 def _quantiles(points: Array, shares: list[float]) -> Array:
@@ -70,7 +75,9 @@ def _errors(
     """Return errors as large as the data's: a simulator's own, and beyond those the residuals."""
     key, kept = sampling.as_key(seed), jnp.asarray(refits.misfit.kept(jnp.ones_like(white)))
     count, center = kept.sum(), jnp.asarray(refits.center)
-    wanted = count if absolute else jnp.sum(white**2) * count / (count - len(center))
+    wanted = (
+        count if absolute else jnp.sum(white**2) * count / jnp.maximum(refits.freedom, refits.noisy)
+    )
     if absolute:
         errors = jax.random.normal(key, (draws, len(white)), white.dtype)
     else:
@@ -86,9 +93,9 @@ def _errors(
     runs = jnp.where(jnp.isfinite(runs), runs, jnp.nan)
     own = jnp.nan_to_num(runs - jnp.nanmean(runs, axis=0)) * (draws / (draws - 1)) ** 0.5
     share = ratio(jnp.sum(own**2) / draws, wanted)
-    return own / jnp.sqrt(jnp.maximum(share, 1)) + errors * kept * jnp.sqrt(
-        jnp.maximum(1 - share, 0)
-    )
+    share = share if absolute else jnp.where(_is_saturated(refits), 1, share)
+    rest = errors * kept * jnp.sqrt(jnp.maximum(1 - share, 0))
+    return own / jnp.sqrt(jnp.maximum(share, 1)) + rest
 
 
 def _tilts(refits: Refits, draws: int, seed: Array) -> Tilt:

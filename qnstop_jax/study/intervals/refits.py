@@ -69,6 +69,11 @@ class Outcome(NamedTuple):
     converged: Bool[AnyArray, "*n"]
 
 
+def freedom_of(form: Form, misfit: Misfit, variables: int) -> Any:
+    """Return how many residuals are left to show the scatter of the data."""
+    return form.residuals.size - misfit.omissions - variables + form.equalities
+
+
 _STATIC = {"static": True}
 
 
@@ -100,6 +105,10 @@ class Refits:
         """Which of all variables get an interval, and the places of those in a point."""
         is_varied = np.isin(np.arange(len(self.x)), self.varied)
         return is_varied, np.maximum(np.cumsum(is_varied) - 1, 0)
+
+    @property
+    def freedom(self) -> Any:
+        return freedom_of(self.form, self.misfit, len(self.varied))
 
     def on_axes(self, x: Float[AnyArray, "*n P"]) -> Points:
         return log_where(self.log, x[..., np.array(self.varied)])

@@ -1,5 +1,7 @@
 """The entry point."""
 
+from __future__ import annotations  # So that help() shows the aliases of types by name.
+
 import dataclasses
 import itertools
 from collections.abc import Callable

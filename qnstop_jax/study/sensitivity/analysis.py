@@ -1,5 +1,7 @@
 """Which variables matter: a global sensitivity analysis over the box."""
 
+from __future__ import annotations  # So that help() shows the aliases of types by name.
+
 from collections.abc import Callable
 from typing import Any
 
