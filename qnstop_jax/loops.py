@@ -67,10 +67,11 @@ def kept(array: Array) -> Array:
     return array / jnp.where(jnp.isnan(array), array, 1)
 
 
-def in_chunks(function: Callable[..., Tree]) -> Callable[..., Tree]:
+def in_chunks(function: Callable[..., Tree], members: int = 1) -> Callable[..., Tree]:
     """Have the CPU work through a large vmap of `function` in parts that fit its caches.
 
-    A loop within it then also waits only for the slowest member of a part.
+    A loop within it then also waits only for the slowest member of a part. The function may
+    itself be a vmap of so many `members`.
     """
     whole = custom_vmap(function)
 
@@ -85,22 +86,23 @@ def in_chunks(function: Callable[..., Tree]) -> Callable[..., Tree]:
             return function(*jax.tree.unflatten(structure, [next(sources[flag]) for flag in flags]))
 
         def all_rows(shared: list[Array], own: list[Array]) -> Any:
-            return _by_parts(jax.vmap(functools.partial(member, shared)), own)
+            return _by_parts(jax.vmap(functools.partial(member, shared)), own, members)
 
         shared, own = (
             [a for a, f in zip(leaves, flags, strict=True) if f == is_own]
             for is_own in (False, True)
         )
         with meshes.entered(leaves):
-            results = meshes.by_shards(all_rows, own)(shared, own)
+            # A further vmap around this one has to be divided too.
+            results = meshes.by_shards(in_chunks(all_rows, members * size), own)(shared, own)
         return results, jax.tree.map(lambda _: True, results)
 
     return whole
 
 
-def _by_parts(together: Callable[[list[Array]], Any], own: list[Array]) -> Any:
+def _by_parts(together: Callable[[list[Array]], Any], own: list[Array], members: int) -> Any:
     size = len(own[0])
-    count = -(-size // (CHUNK * cores()))
+    count = -(-size // max(CHUNK * cores() // members, 1))
     each = -(-size // count)
 
     def in_turn(own: Any) -> Any:

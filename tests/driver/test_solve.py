@@ -39,6 +39,21 @@ def test_each_solve_of_a_batch_is_the_run_of_minimize(fun, target, walk):
         )
 
 
+def test_a_vmap_around_a_vmap_is_worked_through_in_parts_too(monkeypatch):
+    monkeypatch.setattr(loops, "CHUNK", 8)
+    monkeypatch.setattr(loops, "cores", lambda: 1)
+
+    def wasteful(x):
+        return jnp.sort(x * jnp.arange(10_000, dtype=x.dtype))[-1]
+
+    nested = jax.jit(jax.vmap(jax.vmap(loops.in_chunks(wasteful))))
+    table = np.arange(101 * 3, dtype=np.float32).reshape(101, 3)
+    np.testing.assert_array_equal(nested(table), 9999 * table)
+    all_at_once = table.nbytes * 10_000
+    assert nested.lower(table).compile().memory_analysis().temp_size_in_bytes < all_at_once / 10
+
+
+
 def test_a_vmap_in_parts_keeps_each_solve_in_its_place(walk, monkeypatch):
     monkeypatch.setattr(loops, "CHUNK", 4)
     count = 8 * loops.cores() + 5  # Three parts or more, of which the last is not full.
