@@ -49,15 +49,13 @@ def stop_if(condition: ArrayLike, status: Status) -> Count:
     return jnp.where(condition, status.value, Status.RUNNING.value)
 
 
-def snap(
-    points: Float[Array, "*n p"], steps: ArrayLike, lower: ArrayLike = 0, upper: ArrayLike = 1
-) -> Float[Array, "*n p"]:
-    """Clip points to their limits, and move integer variables to the middle of their cells."""
-    points = jnp.clip(points, lower, upper)
+def snap(points: Float[Array, "*n p"], steps: ArrayLike) -> Float[Array, "*n p"]:
+    """Clip points to the unit cube, and move integer variables to the middle of their cells."""
+    points = jnp.clip(points, 0, 1)
     if not jnp.ndim(steps):
         return points
     steps = jnp.asarray(steps, points.dtype)
-    middles = jnp.minimum((jnp.floor(points / steps) + 0.5) * steps, upper - steps / 2)
+    middles = jnp.minimum((jnp.floor(points / steps) + 0.5) * steps, 1 - steps / 2)
     return jnp.where(steps > 0, middles, points)
 
 
