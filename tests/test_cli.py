@@ -164,3 +164,8 @@ def test_a_problems_constraints_reach_run_and_compare(tmp_path, monkeypatch, cap
     assert main(["compare", "walled.py:it", *flags.split()]) == 0
     assert qn.Comparison.load("study.npz")["it", "SLSQP"].value[0] == pytest.approx(1)
     assert (tmp_path / "runtimes.png").stat().st_size
+
+
+def test_help_does_not_wait_for_jax():
+    code = "import sys, qnstop_jax.cli; sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -10,8 +10,6 @@ import numpy as np
 
 import qnstop_jax as qn
 from qnstop_jax.cli import limits
-from qnstop_jax.space.bounds import Bounds, Integer, Real, Variable
-from qnstop_jax.space.choices import Choice
 
 _OBJECTIVE = (
     "a name from `qnstop problems`, or a function or Problem as FILE.py:NAME or MODULE:NAME"
@@ -196,22 +194,22 @@ def _value(text: str) -> float | str:
     return text.strip()
 
 
-def _bounds(text: str) -> Bounds | dict[str, Variable | Choice]:
+def _bounds(text: str) -> object:
     if (named := _named(text)) is None:
         variables = [variable for part in text.split(",") for variable in _limits(part)]
-        return Bounds(*map(np.array, zip(*variables, strict=True)))
-    kinds: dict[str, Variable | Choice] = {}
+        return qn.Bounds(*map(np.array, zip(*variables, strict=True)))
+    kinds: dict[str, object] = {}
     for name, part in named.items():
         if "|" in part:
             values = part.removesuffix(":ordered").split("|")
             try:
-                kinds[name] = Choice(map(_value, values), ordered=part.endswith(":ordered"))
+                kinds[name] = qn.Choice(map(_value, values), ordered=part.endswith(":ordered"))
             except ValueError as error:
                 raise argparse.ArgumentTypeError(f"for {name}, {error}") from None
             continue
         (low, high, log, whole), *more = _limits(part)
         lower, upper = (np.full(1 + len(more), side) if more else side for side in (low, high))
-        kinds[name] = (Integer if whole else Real)(lower, upper, log)
+        kinds[name] = (qn.Integer if whole else qn.Real)(lower, upper, log)
     return kinds
 
 

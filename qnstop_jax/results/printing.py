@@ -17,6 +17,7 @@ DIGITS = 6
 # Noise leaves a minimizer far less sure than the value there.
 NOISY_DIGITS = 4
 MOST_NAMED = 12
+_NOISY_FIT = "under noise these errors may be far too small; use qn.intervals"
 
 
 def rows(result: Any) -> dict[str, object]:
@@ -30,6 +31,7 @@ def rows(result: Any) -> dict[str, object]:
         "success": result.success,
         "fun": _value(result),
         "x": estimates.table(result) or _tree(variables, digits, result._choices),
+        "note": _NOISY_FIT if result.noisy and result.x_stderr is not None else None,
         "on bounds": _on_bounds(result),
         "limits": result.constraints and constraints.table(result.constraints),
         "violation": f"{violation:.3g}" if violation else None,

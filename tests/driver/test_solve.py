@@ -53,7 +53,6 @@ def test_a_vmap_around_a_vmap_is_worked_through_in_parts_too(monkeypatch):
     assert nested.lower(table).compile().memory_analysis().temp_size_in_bytes < all_at_once / 10
 
 
-
 def test_a_vmap_in_parts_keeps_each_solve_in_its_place(walk, monkeypatch):
     monkeypatch.setattr(loops, "CHUNK", 4)
     count = 8 * loops.cores() + 5  # Three parts or more, of which the last is not full.
