@@ -63,7 +63,9 @@ class Result:
     fun_stderr: float
     """The standard error of that mean: 0 without noise, NaN until noise is excluded or measured."""
     constraint_violation: float
+    """The largest at `x`."""
     nfev: int
+    """Finished calls of the objective."""
     nit: int
     """Iterations of the start that ran longest."""
     nfailed: int

@@ -39,9 +39,8 @@ class Restarts:
 
     def init(self, key: Array, x0: Vector) -> AdaptiveState:
         """Descend from the start, which solves a smooth problem before any search elsewhere."""
-        record = records.first(
-            self.search.setting, x0, self._is_sized(x0) & self.search.probes_at_once
-        )
+        probed = self._is_sized(x0) & self.search.probes_at_once
+        record = records.first(self.search.setting, x0, probed)
         return self._begin(key, self._first_seed(record), jnp.asarray(False), record)
 
     def sized(self, record: Record) -> "Restarts":
@@ -91,9 +90,8 @@ class Restarts:
 
     def _has_estimate(self, state: AdaptiveState) -> Flag:
         search, record = state.search, state.record
-        return records.leads(self.search, search, record) | (
-            jnp.isinf(record.value) & (search.progress.age > 0)
-        )
+        is_first = jnp.isinf(record.value) & (search.progress.age > 0)
+        return records.leads(self.search, search, record) | is_first
 
     def handover(self, state: AdaptiveState) -> Handover:
         noise, record = state.record.noise.size, state.record
@@ -149,9 +147,8 @@ class Restarts:
         moved = moved._replace(record=moved.record._replace(sizes=sizes, widest_spread=spread))
 
         def restart(state: AdaptiveState) -> AdaptiveState:
-            ended = self._episode(
-                state, records.leads(self.search, state.search, old), info.heavy_noise
-            )
+            leads = records.leads(self.search, state.search, old)
+            ended = self._episode(state, leads, info.heavy_noise)
             record = choose(again, state.record, records.entered(self.search, state, ended, info))
             # A run that has met `tol` may be resumed with a smaller one.
             ended = ended._replace(unfinished=info.unfinished | record.met)
@@ -160,11 +157,8 @@ class Restarts:
             return new._replace(margin=state.margin, waiting=self._outdated(state.waiting))
 
         # A restart that has come back to a polished record would only polish it again.
-        back = (
-            (records.distance(self.search, search.point, old) < 1)
-            & (search.value >= old.value)
-            & old.polished
-        )
+        near = records.distance(self.search, search.point, old) < 1
+        back = near & (search.value >= old.value) & old.polished
         back &= (state.kind == DESCENT) & jnp.isfinite(search.value) & ~old.noise.seen
         return loops.when(info.over | back | again, restart, moved)
 
