@@ -97,9 +97,9 @@ def leads(search: Search, episode: Any, record: Record) -> Flag:
 
 def margin(search: Search, episode: Any, record: Record) -> Scalar:
     """Return what another minimum has to win by, so that the first of equal ones is kept."""
-    margin = jnp.maximum(record.rounding, stopping.tolerance(search.setting, record))
+    least = jnp.maximum(record.rounding, stopping.tolerance(search.setting, record))
     elsewhere = (distance(search, episode.point, record) >= 1) & jnp.isfinite(record.value)
-    return jnp.where(elsewhere, margin, 0)
+    return jnp.where(elsewhere, least, 0)
 
 
 def distance(search: Search, point: Vector, record: Record) -> Scalar:

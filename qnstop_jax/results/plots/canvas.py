@@ -113,7 +113,9 @@ def history_of(result: ResultLike, field: str, level: str) -> History:
 
 def check_single(fun: ArrayLike) -> None:
     if np.ndim(fun):
-        raise ValueError("this is a batch of results; pick one with results[i]")
+        raise ValueError(
+            "this is a batch of results; pick one with jax.tree.map(lambda a: a[i], results)"
+        )
 
 
 def chosen_start(result: ResultLike, start: int | None = None) -> int:

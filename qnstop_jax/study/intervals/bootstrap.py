@@ -75,9 +75,9 @@ def _errors(
     """Return errors as large as the data's: a simulator's own, and beyond those the residuals."""
     key, kept = sampling.as_key(seed), jnp.asarray(refits.misfit.kept(jnp.ones_like(white)))
     count, center = kept.sum(), jnp.asarray(refits.center)
-    wanted = (
-        count if absolute else jnp.sum(white**2) * count / jnp.maximum(refits.freedom, refits.noisy)
-    )
+    saturated = _is_saturated(refits) & (not absolute)
+    freedom = jnp.where(saturated, 1, jnp.maximum(refits.freedom, 0))
+    wanted = count if absolute else jnp.sum(white**2) * count / freedom
     if absolute:
         errors = jax.random.normal(key, (draws, len(white)), white.dtype)
     else:
@@ -92,8 +92,7 @@ def _errors(
     runs = jnp.asarray(refits.misfit.whiten(runs))
     runs = jnp.where(jnp.isfinite(runs), runs, jnp.nan)
     own = jnp.nan_to_num(runs - jnp.nanmean(runs, axis=0)) * (draws / (draws - 1)) ** 0.5
-    share = ratio(jnp.sum(own**2) / draws, wanted)
-    share = share if absolute else jnp.where(_is_saturated(refits), 1, share)
+    share = jnp.where(saturated, 1, ratio(jnp.sum(own**2) / draws, wanted))
     rest = errors * kept * jnp.sqrt(jnp.maximum(1 - share, 0))
     return own / jnp.sqrt(jnp.maximum(share, 1)) + rest
 
